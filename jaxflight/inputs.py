@@ -29,7 +29,7 @@ class Input:
     high: float = math.inf
     choices: tuple[str, ...] = ()
     make: Callable[[], Any] | None = None
-    required: bool = False
+    required: bool = False  # whether it cannot be None
 
     def convert(self, value: Any) -> Any:
         if self.kind == "curves" and isinstance(value, list | tuple | np.ndarray):
@@ -73,7 +73,7 @@ def _flat(values: Any) -> list[Any]:
 
 
 def declare(kind: Any, about: str, default: Any = REQUIRED, *, kw_only: bool = False, **details: Any) -> Any:
-    spec = Input(kind, about, required=default is REQUIRED, **details)
+    spec = Input(kind, about, **{"required": default is not None} | details)
     options = {"default_factory": default} if callable(default) else {"default": default}
     static = kind in ("flag", "choice")
     return eqx.field(converter=spec.convert, static=static, metadata={"input": spec}, kw_only=kw_only, **options)

@@ -25,10 +25,10 @@ def command(
     scenario = common.load_scenario(file, settings)
     from jaxflight.cli import cache
     from jaxflight.io.scenario.document import located
-    from jaxflight.studies.corridor import prepared, solve_corridor
+    from jaxflight.studies.corridor import checked_entry, solve_corridor
 
     with located(file):
-        result = cache.call(solve_corridor, prepared(scenario))
+        result = cache.call(solve_corridor, checked_entry(scenario))
     pictures.write(result, scenario, lambda: _figures(result, scenario))
     report: dict[str, Any] = {"status": str(result.status)}
     for name, unit in _UNITS.items():

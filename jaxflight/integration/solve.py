@@ -14,6 +14,7 @@ from jaxflight.integration.block import Block
 from jaxflight.integration.lanewise import Kernel
 from jaxflight.integration.marks import Peaks, Samples
 from jaxflight.integration.packing import in_blocks, lanes_first, lanes_last
+from jaxflight.integration.perturbed import Perturbed, substituted
 from jaxflight.integration.replay import Moves, Probes
 from jaxflight.integration.system import Problem, Solution
 
@@ -42,11 +43,6 @@ class _Flat:
     def block(self, arrays: Sequence[Array], mapped: Sequence[bool], shape: tuple[int, ...]) -> Block:
         axes = jax.tree.unflatten(self.structure, [0 if each else None for each in mapped])
         return Block(self.problem(arrays), axes, shape)
-
-
-def substituted(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
-    replaced = dict(zip(places, values, strict=True))
-    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def _like(template: PyTree, leaves: Sequence[Array]) -> Any:
@@ -123,15 +119,12 @@ def _moves(problem: Problem, probes: Probes, perturbed: list[int], tangents: lis
 
 @solve.def_jvp
 def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
-    (problem,), flat = primals, _Flat(primals[0])
-    leaves, structure = jax.tree.flatten(problem)
-    pairs = [pair for pair in zip(leaves, structure.flatten_up_to(tangents[0]), strict=True) if eqx.is_array(pair[0])]
-    perturbed = [i for i, (leaf, tangent) in enumerate(pairs) if tangent is not None and eqx.is_inexact_array(leaf)]
-    given, found = [pairs[i][1] for i in perturbed], _find(problem)
-    moves, gauged = _moves(problem, _probes(problem, found), perturbed, given), problem.gauged
+    (problem,) = primals
+    perturbed, found = Perturbed(eqx.filter(problem, eqx.is_array), tangents[0]), _find(problem)
+    moves, gauged = _moves(problem, _probes(problem, found), perturbed.places, perturbed.tangents), problem.gauged
 
     def marked(own: list[Array], t: Array, y: Array) -> tuple[Array, Array]:
-        problem = flat.problem(substituted(flat.arrays, perturbed, own))
+        problem = eqx.combine(perturbed.tree(own), primals[0])
 
         def gauges(span: marks.Span, t: Array, y: Array) -> Array:
             piece = problem.system.piece(span.t, tuple(span.y))
@@ -140,9 +133,10 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solut
         peaks = jnp.diagonal(jax.vmap(gauges)(found.peaks.span, t, y)) if gauged else t
         return peaks, jnp.asarray(problem.times, float)
 
-    span, own = found.peaks.span, [flat.arrays[i] for i in perturbed]
+    span = found.peaks.span
     at_peaks = span.t + found.peaks.fraction * (span.end - span.t), found.peaks.y
-    _, (peaks, times) = jax.jvp(marked, (own, *at_peaks), (given, moves.probed_t[:gauged], moves.probed_y[:gauged]))
+    along = perturbed.tangents, moves.probed_t[:gauged], moves.probed_y[:gauged]
+    _, (peaks, times) = jax.jvp(marked, (perturbed.values, *at_peaks), along)
     # A sample stays at its own time, even where that is the end of a step that moves.
     rates = jnp.pad(found.sample_rates, [(0, 0), (0, len(problem.y) - problem.integrated)])
     samples = moves.probed_y[gauged:] + rates * (times - moves.probed_t[gauged:])[:, None]

@@ -59,6 +59,18 @@ def default_of(scenario: Scenario, inner: str) -> Any:
     return np.float64(0) if value is None else value
 
 
+def as_schedule(scenario: Scenario, inner: str, start: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """A curve as (times since `start`, values), if it is a constant or a plain table over time."""
+    curve = default_of(scenario, inner)
+    if not callable(curve):
+        return np.zeros(1), np.full(1, curve)
+    if isinstance(curve, Table) and curve.over == ("phase_time",):
+        return curve.points[0], curve.value
+    if isinstance(curve, Table) and curve.over == ("time",) and not inner.endswith(".thrust"):
+        return curve.points[0] - start, curve.value
+    return None
+
+
 def guess_at(curve: Any, inner: str, flown: Mapping[str, Any]) -> np.ndarray:
     """A curve's values where the guess had the quantities `flown`."""
     if isinstance(curve, Table) and len(curve.over) == 1:

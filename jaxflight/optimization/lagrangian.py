@@ -24,7 +24,7 @@ RUNNING, CONVERGED, STALLED, INFEASIBLE = range(4)
 _FIRST_PENALTY, _LAST_PENALTY = 30.0, 1e9
 _FIRST_BARRIER, _LAST_BARRIER = 1e-3, 1e-9
 _RADIUS = 0.3  # the longest first step of a round, in the program's norm. A soft wall stands at twice this.
-_SEARCHED_STEPS, _PLAIN_STEPS = 6, 100  # in a round, with and without a line search
+_SEARCHED_STEPS, _PLAIN_STEPS = 20, 100  # in a round, with and without a line search
 _NOISE = 2e-8  # of the scaled objective, from rounding on the largest of planets
 _PATIENCE = 8  # rounds on one set of multipliers
 
@@ -48,6 +48,7 @@ class Solution(eqx.Module):
     settled: Bool[Array, ""]  # whether x minimizes the Lagrangian of these multipliers
     age: Int[Array, ""]  # of the multipliers, in rounds
     last_violation: Scalar  # when they last changed
+    gained: Scalar  # how far the Lagrangian has fallen since then
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -57,15 +58,27 @@ class Solution(eqx.Module):
 def begin(program: Any, x: Any, multipliers: Any = None, barrier: Scalar = _FIRST_BARRIER) -> Solution:
     """With `multipliers`, a start near an optimum."""
     numerics: Any = np if isinstance(x, np.ndarray) else jnp
-    penalty = _FIRST_PENALTY if multipliers is None else 1e3
-    barrier = max(barrier, _LAST_BARRIER)
-    multipliers = np.zeros(len(program.equal) + 2 * len(x)) if multipliers is None else multipliers
-    numbers = [
-        numerics.asarray(each, float) for each in (x, np.nan, np.inf, multipliers, penalty, barrier, _RADIUS, np.inf)
-    ]
+
+    def real(value: Any) -> Any:
+        return numerics.asarray(value, float)
+
     zero = numerics.zeros((), np.int32)
-    fields = [*numbers[:4], zero, zero, zero, *numbers[4:7], numerics.zeros((), bool), zero, numbers[7]]
-    return Solution(*fields)
+    return Solution(
+        x=real(x),
+        objective=real(np.nan),
+        violation=real(np.inf),
+        multipliers=real(np.zeros(len(program.equal) + 2 * len(x)) if multipliers is None else multipliers),
+        status=zero,
+        rounds=zero,
+        steps=zero,
+        penalty=real(_FIRST_PENALTY if multipliers is None else 1e3),
+        barrier=real(max(barrier, _LAST_BARRIER)),
+        radius=real(_RADIUS),
+        settled=numerics.zeros((), bool),
+        age=zero,
+        last_violation=real(np.inf),
+        gained=real(0),
+    )
 
 
 class _Terms(NamedTuple):
@@ -126,7 +139,7 @@ def _whitening(hessian: Array, gradient: Array, weights: Array, free: Array, rad
 @functools.cache
 def _lbfgs() -> optax.GradientTransformation:
     search = optax.scale_by_zoom_linesearch(max_linesearch_steps=15, initial_guess_strategy="one")
-    return optax.lbfgs(memory_size=_SEARCHED_STEPS, linesearch=search)
+    return optax.lbfgs(memory_size=10, linesearch=search)
 
 
 def _descend(
@@ -160,17 +173,21 @@ def _descend(
 def _updated(state: Solution, rows: _Rows, gaps: Array) -> Solution:
     """New multipliers, a lighter barrier, and a heavier penalty if the constraints have closed too slowly."""
     violation = rows.violation(gaps)
-    slow = (violation > FEASIBLE) & (violation > 0.05 * state.last_violation)
-    hopeless = (state.penalty >= 1e6) & (violation > 1e-5) & (violation > 0.9 * state.last_violation)
+    # While the iterate still runs down a curved valley, steeper walls would only slow it.
+    travelling = ~state.settled & (violation < 0.02) & (state.gained > 1e-5 + 10 * state.barrier)
+    slow = ~travelling & (violation > FEASIBLE) & (violation > 0.1 * state.last_violation)
+    stuck = (state.penalty >= _LAST_PENALTY) | ((state.penalty >= 1e6) & (violation > 0.9 * state.last_violation))
+    hopeless = slow & stuck & (violation > 1e-5)
     return changed(
         state,
         multipliers=rows.terms(gaps, state).force,
         penalty=jnp.minimum(state.penalty * jnp.where(slow, 10, 1), _LAST_PENALTY),
-        barrier=jnp.maximum(state.barrier / 10, _LAST_BARRIER),
+        barrier=jnp.maximum(state.barrier / jnp.where(travelling, 1, 10), _LAST_BARRIER),
         radius=jnp.maximum(state.radius, _RADIUS / 8),
         last_violation=violation,
         age=jnp.int32(0),
-        status=jnp.where(hopeless | (slow & (state.penalty >= _LAST_PENALTY)), INFEASIBLE, state.status),
+        gained=jnp.zeros(()),
+        status=jnp.select([hopeless, slow & (state.penalty >= _LAST_PENALTY)], [INFEASIBLE, STALLED], state.status),
     )
 
 
@@ -198,7 +215,8 @@ def _round(program: Any, optimizer: Any, before: Solution) -> Solution:
     value, expected = scaled[0] + terms.value.sum(), jnp.sum((gradient @ axes) ** 2) + 1e-30
 
     slack = jnp.sum(terms.force * abs(gaps) * ~rows.equal)
-    finished = (before.barrier <= 1.01 * _LAST_BARRIER) & due & (violation <= FEASIBLE) & (slack < 1e-6)
+    resting = before.settled | (due & (before.gained < 1e-5))
+    finished = (before.barrier <= 1.01 * _LAST_BARRIER) & resting & (violation <= FEASIBLE) & (slack < 1e-6)
     status = jnp.where(finished, jnp.where(before.settled & (expected < 1e-6), CONVERGED, STALLED), state.status)
     status = jnp.where(jnp.isfinite(value + expected), status, STALLED).astype(jnp.int32)
     axes *= jnp.sqrt(expected)
@@ -239,6 +257,7 @@ def _round(program: Any, optimizer: Any, before: Solution) -> Solution:
         | ((square * expected < enough) & (gain < 10 * enough + expected) & (damping < 1e-4)),
         age=state.age + 1,
         last_violation=state.last_violation,
+        gained=state.gained + gain,
     )
 
 

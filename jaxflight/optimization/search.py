@@ -14,10 +14,12 @@ from jaxflight.optimization.lagrangian import CONVERGED, INFEASIBLE, RUNNING, ST
 from jaxflight.optimization.program import Program, Unknowns, evaluate
 from jaxflight.simulation.scenario import Scenario
 
-_PASSES = 14
+_PASSES = 18
 _MOST_SUBSTEPS = 64
 # Fixed steps that differ more than this from the adaptive flight, on a constraint's scale, are split.
 _DISCREPANCY = 3e-3
+# Between these lies the scaled distance at which a flight that grazes an event is kept from it.
+_FIRST_MARGIN, _LAST_MARGIN = 1e-4, 0.3
 # Past this many unknowns, the mesh is refined no further.
 _MOST_UNKNOWNS = 600
 
@@ -125,13 +127,8 @@ class Search:
             candidate = self.checked(program, solution, change)
             check, outline = candidate.check, program.outline
             state, near = _resumed(program, solution), solution.violation < 1e-5
-            if outline.stepped and near and (check.strays or check.discrepancy > _DISCREPANCY) and _can_split(program):
-                grazes = check.strays and program.substeps >= 4
-                margin = max(10 * program.margin, 1e-4) if grazes else program.margin
-                shifts = np.zeros_like(program.shifts)
-                program = changed(
-                    program, substeps=np.asarray(2 * program.substeps), margin=np.asarray(margin), shifts=shifts
-                )
+            if outline.stepped and near and (truer := _truer(candidate)) is not None:
+                program = truer
                 continue
             if not (near or (program.coarse and solution.violation < 0.05)):
                 break
@@ -175,11 +172,32 @@ def _can_refine(program: Program) -> bool:
     return 2 * len(program.guess) <= _MOST_UNKNOWNS and 2 * knots_of(program) <= min(limits.KNOTS, mesh.PADDED_ROWS + 1)
 
 
+def _halved(program: Program, x: Unknowns) -> tuple[Program, float]:
+    """With steps half as long, and how much that changes."""
+    finer = changed(program, substeps=np.asarray(2 * program.substeps))
+    return finer, float(np.abs(np.subtract(*(evaluate(each, x).scaled for each in (program, finer)))).max())
+
+
 def _steady(program: Program, x: Unknowns) -> Program:
     """With steps short enough that halving them changes little at the guess."""
     while program.outline.stepped and _can_split(program):
-        finer = changed(program, substeps=np.asarray(2 * program.substeps))
-        if np.abs(np.subtract(*(evaluate(each, x).scaled for each in (program, finer)))).max() <= _DISCREPANCY:
+        finer, change = _halved(program, x)
+        if change <= _DISCREPANCY:
             break
         program = finer
     return program
+
+
+def _truer(candidate: Candidate) -> Program | None:
+    """Where the adaptive flight went another way: shorter steps if they matter, or else a wider berth of the events
+    that it met between them."""
+    program, solution, check, _ = candidate
+    if not check.strays and check.discrepancy <= _DISCREPANCY:
+        return None
+    program = changed(program, shifts=np.zeros_like(program.shifts))
+    finer, change = _halved(program, solution.x)
+    if _can_split(program) and not (check.strays and change < max(program.margin, _FIRST_MARGIN)):
+        return finer
+    if check.strays and program.margin < _LAST_MARGIN:
+        return changed(program, margin=np.asarray(max(5 * program.margin, _FIRST_MARGIN)))
+    return None

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxflight.inputs import changed
+from jaxflight.integration.perturbed import Perturbed
 from jaxflight.integration.system import Piece
 from jaxflight.numerics import Scalar
 from jaxflight.optimization.outline import Span
@@ -177,21 +179,17 @@ def _march_jvp(primals: Any, tangents: Any, *, span: Span) -> Any:
     """Each step's Jacobian needs only the state before it, so they are one batch. What is left is a linear chain."""
     leg, substeps, starts, steps, kicks = primals
     states = _march(*primals, span=span)
-    leaves, structure = jax.tree.flatten(leg)
-    given = structure.flatten_up_to(tangents[0])
-    moved = [i for i, leaf in enumerate(leaves) if given[i] is not None and eqx.is_inexact_array(leaf)]
-    shared = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaves[i]) for i in moved)])
-    d_shared = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(given[i]) for i in moved)])
+    perturbed = Perturbed(leg, tangents[0])
+    # The empty array gives the others their type when there are none.
+    shared, unravel = ravel_pytree((perturbed.values, jnp.zeros(0)))
+    d_shared, _ = ravel_pytree((perturbed.tangents, jnp.zeros(0)))
     d_starts, d_steps, d_kicks = (
         jnp.zeros_like(primal) if tangent is None else tangent
         for primal, tangent in zip(primals[2:], tangents[2:], strict=True)
     )
 
     def advance(y: State, step: Step, shared: Array) -> State:
-        own, ends = list(leaves), np.cumsum([np.size(leaves[i]) for i in moved], dtype=int)
-        for i, part in zip(moved, jnp.split(shared, ends), strict=False):
-            own[i] = part.reshape(np.shape(leaves[i]))
-        return _advance(jax.tree.unflatten(structure, own), span, substeps, y, step)
+        return _advance(perturbed.tree(unravel(shared)[0]), span, substeps, y, step)
 
     before = jnp.concatenate([starts[:, None], states[:, :-1]], axis=1)
     flat = jax.vmap(jax.jacfwd(advance, (0, 1, 2)), (0, 0, None))(*map(jnp.concatenate, (before, steps)), shared)

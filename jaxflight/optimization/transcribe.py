@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxflight import limits
-from jaxflight.curves import Table
 from jaxflight.errors import InputError
 from jaxflight.inputs import changed
 from jaxflight.numerics import is_double
 from jaxflight.optimization import endings, mesh, nodes, outputs, rows
-from jaxflight.optimization.controls import default_of, guess_at, phases_under, with_schedules
+from jaxflight.optimization.controls import as_schedule, default_of, guess_at, phases_under, with_schedules
 from jaxflight.optimization.outline import Outline, Parts, Row, Span
 from jaxflight.optimization.problem import Problem, allowed_range
 from jaxflight.optimization.program import Program, evaluate
@@ -86,13 +85,19 @@ def _controls_by_phase(scenario: Scenario, problem: Problem) -> list[dict[str, s
 
 def fly_guess(scenario: Scenario, problem: Problem) -> Flight:
     """Where it can, this writes the guess as an answer is written, so that one compiled flight serves both."""
-    schedules, clock = [], "phase_time" if scenario.phases else "time"
-    for phase, controls in zip(names.in_force(scenario), _controls_by_phase(scenario, problem), strict=True):
-        curves = {inner: default_of(phase, inner) for inner in controls.values() if not inner.endswith(".thrust")}
-        tables = {inner: each for inner, each in curves.items() if isinstance(each, Table) and each.over == (clock,)}
-        schedules.append({inner: (np.zeros(1), np.full(1, c)) for inner, c in curves.items() if not callable(c)})
-        schedules[-1] |= {inner: (each.points[0], each.value) for inner, each in tables.items()}
-    return whole_flight(flyer(with_schedules(scenario, schedules, mesh.PADDED_ROWS), problem))
+    phases = list(zip(names.in_force(scenario), _controls_by_phase(scenario, problem), strict=True))
+    starts = np.zeros(len(phases))
+    # An answer's tables count from the start of their phase. Each flight gets one more of those starts right.
+    for _ in phases:
+        schedules = [
+            {inner: rows for inner in controls.values() if (rows := as_schedule(phase, inner, start))}
+            for (phase, controls), start in zip(phases, starts, strict=True)
+        ]
+        flight = whole_flight(flyer(with_schedules(scenario, schedules, mesh.PADDED_ROWS), problem))
+        starts, before = np.cumsum([0, *endings.flown_lengths(flight)[:-1]]), starts
+        if np.allclose(starts, before, rtol=1e-12, atol=0):
+            break
+    return flight  # pyright: ignore[reportPossiblyUnbound]
 
 
 def steerable(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool) -> tuple[Scenario, bool]:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from jaxflight.frames import Vector
 from jaxflight.integration.block import adapted
 from jaxflight.integration.dop853 import Dop853
-from jaxflight.integration.solve import solve, substituted
+from jaxflight.integration.perturbed import Perturbed
+from jaxflight.integration.solve import solve
 from jaxflight.integration.system import SKIPPED, Problem
 from jaxflight.numerics import Scalar
 from jaxflight.simulation import checks
@@ -191,14 +192,11 @@ def fly(scenario: Scenario, times: Float[Array, " samples"], *, plan: Plan) -> F
 @fly.def_jvp
 def _fly_jvp(primals: tuple[Scenario, Array], tangents: Any, *, plan: Plan) -> tuple[Flight, Any]:
     """A failed flight's tangents are cut off at both ends, so its NaN never reaches an input that others share."""
-    leaves, structure = jax.tree.flatten(primals)
-    given = structure.flatten_up_to(tangents)
-    perturbed = [i for i, leaf in enumerate(leaves) if given[i] is not None and eqx.is_inexact_array(leaf)]
+    perturbed = Perturbed(primals, tangents)
 
     def flown(*own: Array) -> tuple[Any, Any]:
-        scenario, times = jax.tree.unflatten(structure, substituted(leaves, perturbed, own))
-        return eqx.partition(_fly(scenario, times, plan), eqx.is_inexact_array)
+        return eqx.partition(_fly(*perturbed.tree(own), plan=plan), eqx.is_inexact_array)
 
-    values, linear, rest = jax.linearize(flown, *(leaves[i] for i in perturbed), has_aux=True)
-    moved = linear(*(jnp.where(rest.ok, given[i], 0) for i in perturbed))
+    values, linear, rest = jax.linearize(flown, *perturbed.values, has_aux=True)
+    moved = linear(*(jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents))
     return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.ok, tangent, 0), moved)

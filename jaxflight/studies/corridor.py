@@ -204,7 +204,7 @@ def check_corridor(scenario: Scenario, corridor: Any) -> None:
         require(scenario, "heat_rate", "corridor.max_heat_rate")
 
 
-def prepared(scenario: Scenario) -> tuple[Scenario, Corridor]:
+def checked_entry(scenario: Scenario) -> tuple[Scenario, Corridor]:
     entry = unguided(scenario) if isinstance(scenario, Scenario) else scenario
     prepare(entry)
     check_corridor(entry, scenario.corridor)
@@ -217,14 +217,14 @@ def find_corridor(scenario: Scenario) -> CorridorResult:
     The overshoot limit is flown lift down, and the undershoot limit lift up, at `beta_ratio` times the ballistic
     coefficient. The scenario's own entry angle, steering, engines, later phases and stop conditions play no part.
     """
-    return _compiled(*prepared(scenario))
+    return _compiled(*checked_entry(scenario))
 
 
 def limiting_scenarios(scenario: Scenario, result: CorridorResult) -> dict[str, Scenario]:
     """The flights at the "overshoot" and "undershoot" limits of one corridor, if it has limits."""
     if np.isnan(result.overshoot):
         return {}
-    entry, corridor = unguided(scenario), prepared(scenario)[1]
+    entry, corridor = unguided(scenario), checked_entry(scenario)[1]
     sides = {"overshoot": False, "undershoot": True}
     return {name: entering(entry, corridor, getattr(result, name), np.array(side)) for name, side in sides.items()}
 
@@ -260,4 +260,4 @@ def corridor_chart(
         listed = eqx.is_array(values) and values.ndim == 1 and values.size > 0
         if not listed or not (is_traced(values) or (np.isfinite(values) & (values >= 0)).all()):
             raise InputError(f"{name} must be a list of finite numbers, none below 0.")
-    return _chart(*prepared(scenario), *grid.values())
+    return _chart(*checked_entry(scenario), *grid.values())

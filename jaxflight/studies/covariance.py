@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxflight.errors import InputError
 from jaxflight.numerics import is_double
 from jaxflight.simulation.flying import fly
-from jaxflight.simulation.outputs import plan_for
-from jaxflight.simulation.plan import Plan, specialized
+from jaxflight.simulation.outputs import prepared
+from jaxflight.simulation.plan import Plan
 from jaxflight.simulation.scenario import Scenario
 from jaxflight.studies import printing
 from jaxflight.studies.design import PLACE, chosen_outputs, output_column
@@ -107,9 +107,9 @@ def linear_covariance(scenario: Scenario, outputs: Sequence[str] | None = None) 
         steps = identity[:, places[each.name]].reshape(edges[-1], *each.shape)
         inputs[each.key] = np.asarray(each.rows(np.asarray(mean)[None])[0])
         directions[each.key] = each.rows(steps) - each.rows(0 * steps)
-    bare, may_rest = specialized(filled, inputs)
     asked = (*outputs, "final.altitude", "final.position")
-    values, slopes, status = _linearized(bare, inputs, directions, plan_for(filled, asked, may_rest), asked)
+    bare, plan = prepared(filled, {key: each.shape for key, each in inputs.items()}, asked)
+    values, slopes, status = _linearized(bare, inputs, directions, plan, asked)
     if status != "ok":
         raise InputError(f"the flight at the mean of the dispersions fails, so it cannot be linearized: {status}.")
     values, slopes = np.asarray(values, float), np.asarray(slopes, float)

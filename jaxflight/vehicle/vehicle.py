@@ -18,7 +18,7 @@ class Vehicle(eqx.Module):
     reference_area: Scalar | None = declare("number", "Of the coefficients.", None, unit="m^2", low=0)
     nose_radius: Scalar | None = declare("number", "Needed for heating.", None, unit="m", above=0)
     aero: Aero | Any = declare("part", "Drag and lift.", Aero, make=Aero)
-    heating: Heating | Any = declare("part", "At the stagnation point.", Heating, make=Heating)
+    heating: Heating | Any = declare("part", "At the stagnation point.", Heating, make=Heating, required=False)
     engine: Engine | None = declare("part", "A rocket engine.", None, make=Engine)
     engines: dict[str, Engine | None] = declare("parts", "More engines, by name.", dict, make=Engine)
     parachute: Parachute | None = declare("part", "A parachute.", None, make=Parachute)

@@ -96,3 +96,9 @@ def test_importing_changes_no_setting_of_jax():
     script = "import jax; before = dict(jax.config.values); from jaxflight import *; "
     script += "assert before.items() <= jax.config.values.items()"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("name", ["vehicle.mass", "atmosphere", "guidance", "guidance.bank", "solver.tolerance"])
+def test_an_input_that_must_have_a_value_refuses_none(name):
+    with pytest.raises(jf.InputError, match=f"{name} needs a value"):
+        jf.load_example("capsule").replace({name: None})
