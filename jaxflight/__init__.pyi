@@ -44,8 +44,8 @@ from .simulation.simulate import PrecisionWarning as PrecisionWarning
 from .simulation.simulate import simulate as simulate
 from .simulation.simulate import vector_field as vector_field
 from .studies.campaign import Campaign as Campaign
-from .studies.corridor import corridor_chart as corridor_chart
 from .studies.corridor import find_corridor as find_corridor
+from .studies.corridor_chart import corridor_chart as corridor_chart
 from .studies.corridor_flights import Corridor as Corridor
 from .studies.covariance import linear_covariance as linear_covariance
 from .studies.distributions import Choice as Choice

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflight.errors import InputError
+
 REQUIRED: Any = dataclasses.MISSING
 
 
@@ -68,12 +70,21 @@ def as_array(value: Any) -> Any:
     return value
 
 
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    """Also takes a float such as 1e6."""
+    number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not number or not low <= value <= high or value != int(value):
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+    return int(value)
+
+
 def _flat(values: Any) -> list[Any]:
     return [leaf for each in values for leaf in _flat(each)] if isinstance(values, list | tuple) else [values]
 
 
 def declare(kind: Any, about: str, default: Any = REQUIRED, *, kw_only: bool = False, **details: Any) -> Any:
-    spec = Input(kind, about, **{"required": default is not None} | details)
+    details.setdefault("required", default is not None)
+    spec = Input(kind, about, **details)
     options = {"default_factory": default} if callable(default) else {"default": default}
     static = kind in ("flag", "choice")
     return eqx.field(converter=spec.convert, static=static, metadata={"input": spec}, kw_only=kw_only, **options)

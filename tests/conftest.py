@@ -6,7 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxflight.cli.common import hasten_old_compiler
+from jaxflight.cli.start import hasten_old_compiler
 
 os.environ["JAXFLIGHT_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)

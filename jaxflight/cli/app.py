@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxflight import __version__
-from jaxflight.cli import common
+from jaxflight.cli import answer
 from jaxflight.errors import InputError, InputWarning
 
 # Each is a module of this package, with a function `command`.
@@ -60,17 +60,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):
             return 141
-        common.tell(f"error: {error}")
+        answer.tell(f"error: {error}")
         return 2
     if code == 130:
-        common.tell("interrupted")
+        answer.tell("interrupted")
     return code
 
 
 def _run(arguments: list[str]) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
-        warnings.showwarning = lambda message, *_, **__: common.tell(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: answer.tell(f"warning: {message}")
         try:
             return app(arguments, prog_name="jaxflight", standalone_mode=False) or 0
         except SystemExit as stop:
@@ -86,7 +86,7 @@ def _run(arguments: list[str]) -> int:
             cause = str(error)
         except _UsageError as error:
             cause = f"{error.format_message()} See {error.ctx.command_path if error.ctx else 'jaxflight'} --help."
-    common.tell(f"error: {cause}")
+    answer.tell(f"error: {cause}")
     if "--json" in arguments:
-        common.print_json({"status": f"invalid_input: {cause}"})
+        answer.print_json({"status": f"invalid_input: {cause}"})
     return 2

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from jaxflight.cli import common
-from jaxflight.errors import InputError, suggestion
+from jaxflight.cli import answer
+from jaxflight.errors import InputError, printable, suggestion
 from jaxflight.examples import bundled
 from jaxflight.io.atomic import atomic_path
 
@@ -20,7 +20,7 @@ def command(
     examples = bundled()
     if name is None:
         titles = (each.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for each in examples.values())
-        common.print_table(list(zip(examples, titles, strict=True)))
+        answer.print_table(list(zip(examples, titles, strict=True)))
         print("\nFly one with `jaxflight run NAME`, or copy it with `jaxflight examples NAME`.")
         return
     source = examples.get(name.removesuffix(".toml"))
@@ -32,4 +32,4 @@ def command(
         raise InputError(f"{target} exists already. Give another path.")
     with atomic_path(target) as temporary:
         temporary.write_bytes(source.read_bytes())
-    print(common.printable(f"Wrote {target}"))
+    print(printable(f"Wrote {target}"))

@@ -5,14 +5,14 @@ from typing import Annotated
 import typer
 
 from jaxflight import limits
-from jaxflight.cli import common
+from jaxflight.cli import answer, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption, is_kml
 from jaxflight.errors import InputError
 from jaxflight.io.atomic import check_target
 
 
 def command(
-    file: common.FileArgument,
+    file: start.FileArgument,
     samples: Annotated[int, typer.Option(metavar="N", min=1, max=limits.SAMPLES, help="How many flights.")] = 1000,
     seed: Annotated[int, typer.Option(metavar="S", min=0, help="Decides the inputs of every sample.")] = 0,
     out: Annotated[
@@ -23,7 +23,7 @@ def command(
             "Repeat it for both.",
         ),
     ] = None,
-    settings: common.SetOption = None,
+    settings: start.SetOption = None,
     outputs: Annotated[
         list[str] | None,
         typer.Option("--output", metavar="NAME", help='Compute only this output, such as "peak.load". Repeatable.'),
@@ -35,7 +35,7 @@ def command(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fly on this Dask cluster.")] = None,
     plot: PlotOption = None,
     page: ReportOption = None,
-    as_json: common.JsonOption = False,
+    as_json: answer.JsonOption = False,
 ) -> None:
     """Fly samples of a scenario's dispersions."""
     pictures, maps = Pictures.checked(plot, page, file), list(filter(is_kml, out or ()))
@@ -43,9 +43,10 @@ def command(
         raise InputError(f"--out names {len(folders)} folders, and a campaign has one.")
     for path in maps:
         check_target(path)
-    scenario = common.load_scenario(file, settings)
-    from jaxflight.io.campaign import campaign_report, monte_carlo
+    scenario = start.load_scenario(file, settings)
+    from jaxflight.io.campaign import monte_carlo
     from jaxflight.io.kml import write_kml
+    from jaxflight.io.summaries import campaign_report
 
     campaign = monte_carlo(
         scenario,
@@ -61,5 +62,5 @@ def command(
         write_kml(campaign, path, title=pictures.title, planet=scenario.planet.name)
     pictures.write(campaign, scenario)
     if as_json and 0 < campaign.failed < campaign.samples:
-        common.tell(f"warning: {campaign.failed} of {campaign.samples} samples failed, and the statistics omit them.")
-    common.finish(campaign_report(campaign), as_json, lambda: print(campaign))
+        answer.tell(f"warning: {campaign.failed} of {campaign.samples} samples failed, and the statistics omit them.")
+    answer.finish(campaign_report(campaign), as_json, lambda: print(campaign))

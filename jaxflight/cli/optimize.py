@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxflight.cli import common
+from jaxflight.cli import answer, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption, is_kml
 from jaxflight.cli.summary import print_flight
-from jaxflight.errors import InputError
+from jaxflight.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from jaxflight.optimization.optimum import Optimum
     from jaxflight.optimization.search import Progress
 
 
 def command(
-    file: common.FileArgument,
-    settings: common.SetOption = None,
+    file: start.FileArgument,
+    settings: start.SetOption = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="PATH", help="Write the answer as a scenario file, or its path as .kml.", readable=False),
@@ -39,14 +38,15 @@ def command(
     ] = None,
     plot: PlotOption = None,
     page: ReportOption = None,
-    as_json: common.JsonOption = False,
+    as_json: answer.JsonOption = False,
 ) -> None:
     """Solve a scenario's [optimize] table. Ctrl-C keeps the best so far."""
     pictures = Pictures.checked(plot, page, file)
-    scenario = common.load_scenario(file, settings)
+    scenario = start.load_scenario(file, settings)
     from jaxflight.io.atomic import check_target
     from jaxflight.io.kml import write_kml
     from jaxflight.io.scenario import save
+    from jaxflight.io.summaries import optimum_report
     from jaxflight.optimization.optimize import optimize
     from jaxflight.optimization.optimum import check_sensitivity
 
@@ -61,7 +61,7 @@ def command(
         options["refine"] = None
     with _progress() as show:
         optimum = optimize(scenario, progress=show, **options)
-        report = _report(optimum, list(sensitivities or ()) if optimum.ok else [])
+        report = optimum_report(optimum, list(sensitivities or ()) if optimum.ok else [])
     if out is not None and is_kml(out):
         write_kml(optimum.flight, out, title=pictures.title, planet=scenario.planet.name)
     elif out is not None:
@@ -71,11 +71,11 @@ def command(
     def summarize() -> None:
         print(optimum)
         for name, each in report["sensitivities"].items():
-            print(common.printable(f"  d(optimum)/d({name}) = {each['value']:.6g} {each['unit']}"))
+            print(printable(f"  d(optimum)/d({name}) = {each['value']:.6g} {each['unit']}"))
         print()
         print_flight(report | {"status": str(optimum.flight.status)})
 
-    common.finish(report, as_json, summarize)
+    answer.finish(report, as_json, summarize)
 
 
 @contextlib.contextmanager
@@ -90,38 +90,3 @@ def _progress() -> Iterator[Callable[["Progress"], None] | None]:
             f"{now.solver}: {now.knots} knots, step {now.steps}, objective {now.objective:.8g} (SI), "
             f"violation {now.violation:.1e}"
         )
-
-
-def _report(optimum: "Optimum", sensitivities: list[str]) -> dict[str, Any]:
-    """That of the flight, and the answer, with angles in degrees."""
-    from jaxflight.io.results import flight_report, written, written_unit
-    from jaxflight.simulation.names import describe
-
-    def figure(value: Any, unit: str) -> dict[str, Any]:
-        return {"value": written(value, unit), "unit": written_unit(unit)}
-
-    def slope(value: float, per: str) -> dict[str, Any]:
-        unit = f"{written_unit(optimum.unit) or 1} per {written_unit(per) or 1}"
-        return {"value": written(value, optimum.unit) / written(1.0, per), "unit": unit}
-
-    scenario = optimum.scenario
-    return flight_report(optimum.flight) | {
-        "status": optimum.status,
-        "objective": written(optimum.objective, optimum.unit),
-        "objective_unit": written_unit(optimum.unit),
-        "violation": optimum.violation,
-        "mesh_change": written(optimum.mesh_change, optimum.unit),
-        "variables": {name: figure(each, describe(scenario, name).unit) for name, each in optimum.variables.items()},
-        "controls": {
-            name: {"time": each.time} | figure(each.value, each.unit) for name, each in optimum.controls.items()
-        },
-        "constraints": {
-            name: figure(each.value, each.unit)
-            | {key: written(bound, each.unit) for key, bound in each.bounds.items()}
-            | {"violation": each.violation, "active": each.active, "multiplier": slope(each.multiplier, each.unit)}
-            for name, each in optimum.constraints.items()
-        },
-        "sensitivities": {
-            name: slope(optimum.sensitivity(name), describe(scenario, name).unit) for name in sensitivities
-        },
-    }

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxflight.cli import common, run
+from jaxflight.cli import answer, run, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption
 
 
@@ -21,11 +21,11 @@ def command(
     ] = None,
     plot: PlotOption = None,
     page: ReportOption = None,
-    as_json: common.JsonOption = False,
+    as_json: answer.JsonOption = False,
 ) -> None:
     """Fly one sample of a campaign again, alone."""
     pictures = Pictures.checked(plot, page, f"Sample {sample} of {Path(folder).resolve().name}")
-    common.start_jax()
+    start.start_jax()
     from jaxflight.io import results
     from jaxflight.io import scenario as files
     from jaxflight.io.campaign import load_campaign

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxflight import limits
-from jaxflight.cli import common
+from jaxflight.cli import answer, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption
 from jaxflight.cli.summary import print_flight
 from jaxflight.errors import InputError
@@ -20,8 +20,8 @@ _PICTURE_ROWS, _PHASE_ROWS = 1024, 256
 
 
 def command(
-    file: common.FileArgument,
-    settings: common.SetOption = None,
+    file: start.FileArgument,
+    settings: start.SetOption = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="PATH", help="Write the trajectory to a .csv, .parquet or .kml file.", readable=False),
@@ -34,7 +34,7 @@ def command(
     ] = None,
     plot: PlotOption = None,
     page: ReportOption = None,
-    as_json: common.JsonOption = False,
+    as_json: answer.JsonOption = False,
 ) -> None:
     """Fly a scenario."""
     from jaxflight.io.units import to_si
@@ -47,7 +47,7 @@ def command(
     if seconds is not None and seconds <= 0:
         raise InputError(f"--step {step} must be above 0 s.")
     pictures = Pictures.checked(plot, page, file)
-    fly_and_answer(common.load_scenario(file, settings), out, pictures, as_json, rows or 501, seconds)
+    fly_and_answer(start.load_scenario(file, settings), out, pictures, as_json, rows or 501, seconds)
 
 
 def fly_and_answer(
@@ -59,6 +59,7 @@ def fly_and_answer(
     step: float | None = None,
 ) -> None:
     from jaxflight.io import results
+    from jaxflight.io.summaries import flight_report
 
     flight = None
     if out is not None:
@@ -67,8 +68,8 @@ def fly_and_answer(
         results.write_flight(flight, out, title=pictures.title, planet=scenario.planet.name)
     if pictures.wanted:
         pictures.write(flight := fly_for_pictures(scenario), scenario)
-    report = results.flight_report(fly(scenario) if flight is None else flight)
-    common.finish(report, as_json, lambda: print_flight(report))
+    report = flight_report(fly(scenario) if flight is None else flight)
+    answer.finish(report, as_json, lambda: print_flight(report))
 
 
 def fly(scenario: "Scenario", times: Any = None) -> "Flight":

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxflight.cli.common import print_table
+from jaxflight.cli.answer import print_table
 from jaxflight.errors import printable
 
 _FINALS = ("time", "altitude", "latitude", "longitude", "speed", "flight_path_angle", "heading", "downrange")
@@ -22,7 +22,7 @@ def figure(value: float | None, unit: str = "") -> str:
 
 
 def print_flight(report: Mapping[str, Any]) -> None:
-    """`report` is that of `io.results.flight_report`."""
+    """`report` is that of `io.summaries.flight_report`."""
     final, peak, units = report["final"], report["peak"], report["units"]
     outcome = f"ended by {report['ended_by']}" if report["status"] == "ok" else "failed. Its last values"
     print(printable(f"The flight {outcome}:"), end="\n\n")

@@ -14,14 +14,14 @@ import numpy as np
 import jaxflight
 from jaxflight import limits
 from jaxflight.errors import InputError, InputWarning
+from jaxflight.inputs import whole
 from jaxflight.io.campaign_folder import Folder, claimed
 from jaxflight.io.campaign_manifest import Manifest
-from jaxflight.io.results import written, written_unit
 from jaxflight.io.scenario import loads
 from jaxflight.simulation.scenario import Scenario
 from jaxflight.studies import cluster
 from jaxflight.studies.campaign import Campaign
-from jaxflight.studies.design import Design, Rows, fly_here, whole
+from jaxflight.studies.design import Design, Rows, fly_here
 
 PART_ROWS = 8192
 
@@ -161,36 +161,3 @@ def load_campaign(folder: str | os.PathLike) -> Campaign:
         return loads(stored.manifest.scenario, stored.path)
 
     return _stored(stored, parts, scenario)
-
-
-def campaign_report(campaign: Campaign) -> dict[str, Any]:
-    """What `--json` says of a campaign. Failed samples are a finding, so it is "ok" unless all of them failed."""
-
-    def statistics(name: str) -> dict[str, Any]:
-        entry, unit = campaign.statistics[name], campaign.columns[name].unit
-
-        def numbers(values: Any, count: int) -> dict[str, float]:
-            return dict(zip(values._fields, written(values[:count], unit).tolist(), strict=False))
-
-        percentiles = {f"{percent:g}": numbers(each, 3) for percent, each in entry.percentiles.items()}
-        return {"unit": written_unit(unit)} | numbers(entry, 4) | {"percentiles": percentiles}
-
-    ellipse: Any = campaign.ellipse()
-    if ellipse is not None:
-        units = dict.fromkeys(["latitude", "longitude", "azimuth"], "rad") | {"semi_major": "m", "semi_minor": "m"}
-        ellipse = {name: written(getattr(ellipse, name), unit).tolist() for name, unit in units.items()} | {
-            "probability": ellipse.probability,
-            "inside": ellipse.inside,
-            "units": {name: written_unit(unit) for name, unit in units.items()},
-        }
-    return {
-        "status": "ok" if campaign.failed < campaign.samples else f"all_failed: {next(iter(campaign.failures))}",
-        "samples": campaign.samples,
-        "failed": campaign.failed,
-        "failures": campaign.failures,
-        "seed": campaign.seed,
-        "sampling": campaign.sampling,
-        "statistics": {name: statistics(name) for name in campaign.statistics},
-        "ellipse": ellipse,
-        "drivers": campaign.drivers,
-    }

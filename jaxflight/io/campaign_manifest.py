@@ -15,10 +15,11 @@ import numpy as np
 import jaxflight
 from jaxflight import limits
 from jaxflight.errors import InputError
+from jaxflight.inputs import whole
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.results import written_unit
 from jaxflight.io.scenario import dumps
-from jaxflight.studies.design import Column, Design, whole
+from jaxflight.studies.design import Column, Design
 from jaxflight.studies.dispersions import check_draws
 
 FORMAT = 1

@@ -12,7 +12,7 @@ from jaxflight.errors import InputError, printable
 from jaxflight.io.atomic import atomic_path, check_target
 from jaxflight.io.track import Track
 from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.results import Flight, Quantities
+from jaxflight.simulation.results import Flight
 
 if TYPE_CHECKING:
     import pandas
@@ -36,30 +36,6 @@ def inert(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def flight_report(flight: Flight) -> dict[str, Any]:
-    """What `--json` says of a flight. Every entry of `phases` was flown, so each has final values of its own."""
-
-    def values(quantities: Quantities) -> dict[str, Any]:
-        return {
-            name: None if value is None else written(value, QUANTITIES[name].unit).tolist()
-            for name, value in quantities.items()
-        }
-
-    flown = [phase for phase in flight.phases.values() if phase.reached]
-    return {
-        "status": str(flight.status),
-        "ended_by": str(flight.ended_by),
-        "final": values(flight.final),
-        "peak": values(flight.peak),
-        "phases": [
-            {"name": each.name, "ended_by": str(each.ended_by), "final": values(each.final), "peak": values(each.peak)}
-            for each in flown
-        ],
-        "phases_not_reached": [name for name, phase in flight.phases.items() if not phase.reached],
-        "units": {name: written_unit(QUANTITIES[name].unit) for name in flight.final},
-    }
-
-
 def _columns(flight: Flight) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The trajectory by column, and the units. Rows past the end of the flight repeat its last, and are dropped."""
     track = Track.of(flight)
@@ -78,7 +54,7 @@ def to_dataframe(flight: Flight) -> "pandas.DataFrame":
     try:
         import pandas
     except ModuleNotFoundError:
-        raise ModuleNotFoundError('A DataFrame needs pandas: pip install "jaxflight[pandas]"') from None
+        raise ModuleNotFoundError("A DataFrame needs pandas: pip install pandas") from None
     frame = pandas.DataFrame(columns)
     frame.attrs["units"] = units
     return frame

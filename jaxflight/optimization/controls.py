@@ -59,7 +59,7 @@ def default_of(scenario: Scenario, inner: str) -> Any:
     return np.float64(0) if value is None else value
 
 
-def as_schedule(scenario: Scenario, inner: str, start: float) -> tuple[np.ndarray, np.ndarray] | None:
+def as_schedule(scenario: Scenario, inner: str, start: float) -> tuple[Any, Any] | None:
     """A curve as (times since `start`, values), if it is a constant or a plain table over time."""
     curve = default_of(scenario, inner)
     if not callable(curve):

@@ -8,9 +8,10 @@ import optax
 
 from jaxflight import limits
 from jaxflight.errors import InputError, suggestion
-from jaxflight.inputs import changed
-from jaxflight.optimization import lagrangian, mesh, transcribe
+from jaxflight.inputs import changed, whole
+from jaxflight.optimization import guess, lagrangian, mesh, transcribe
 from jaxflight.optimization.optimum import Optimum, optimum_of
+from jaxflight.optimization.outlining import steerable
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program, Unknowns
 from jaxflight.optimization.search import Candidate, Progress, Search, Settings
@@ -57,15 +58,14 @@ def optimize(
         progress: called after each round.
     """
     problem = transcribe.checked_problem(scenario, problem)
-    knots = transcribe.checked_knots(scenario, problem, knots, segments)
+    knots, segments = transcribe.checked_mesh(scenario, problem, knots, segments)
     if solver not in SOLVERS:
         raise InputError(f"solver = {solver!r} is not a choice. {suggestion(str(solver), SOLVERS)}")
     for name, value in [("tolerance", tolerance), ("refine", 1.0 if refine is None else refine)]:
         if isinstance(value, bool) or not isinstance(value, int | float) or not 1e-7 <= value < np.inf:
             raise InputError(f"{name} must be a number of at least 1e-7, not {value!r}.")
-    transcribe.check_count("starts", starts, 1, limits.STARTS)
-    transcribe.check_count("seed", seed, 0, 2**32 - 1)
-    transcribe.check_count("max_rounds", max_rounds, 1, 2**31 - 1)
+    starts, seed = whole("starts", starts, 1, limits.STARTS), whole("seed", seed, 0, 2**32 - 1)
+    max_rounds = whole("max_rounds", max_rounds, 1, 2**31 - 1)
     solvers = ("optax",) if solver == "auto" and optimizer is not None else SOLVERS[solver]
     settings = Settings(solvers, optimizer, refine if warm_start is None else None, tolerance, max_rounds, progress)
     search, interrupted = Search(changed(scenario, optimize=problem), settings), False
@@ -83,8 +83,8 @@ def optimize(
 
 
 def _from_guess(search: Search, problem: Problem, knots: int, segments: int, starts: int, seed: int) -> None:
-    scenario = transcribe.within_bounds(search.scenario, problem)
-    program = transcribe.build(scenario, problem, transcribe.fly_guess(scenario, problem), knots, segments)
+    scenario = guess.within_bounds(search.scenario, problem)
+    program = transcribe.build(scenario, problem, guess.fly_guess(scenario, problem), knots, segments)
     for i in range(starts + (0 if problem.controls else _RETRIES)):
         if i >= starts and search.succeeds(search.best()):
             break
@@ -127,7 +127,7 @@ def _from_answer(search: Search, problem: Problem, earlier: Optimum) -> None:
     phases = [[phase.name for phase in each.phases] for each in (search.scenario, earlier.scenario)]
     if jax.tree.structure(problem) != jax.tree.structure(program.problem) or phases[0] != phases[1]:
         raise InputError("warm_start must answer a problem with the same phases, objective, unknowns and constraints.")
-    bare, may_rest = transcribe.steerable(search.scenario, problem, outline.spans, outline.stepped)
+    bare, may_rest = steerable(search.scenario, problem, outline.spans, outline.stepped)
     if may_rest != outline.plan.may_rest:
         raise InputError("warm_start must start at rest if this scenario does, and only then.")
     program = changed(program, scenario=bare, problem=problem, shifts=np.zeros_like(program.shifts))

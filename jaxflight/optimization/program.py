@@ -1,11 +1,10 @@
 """The nonlinear program that both solvers share: minimize f(x), with c(x) = 0 where `equal` and c(x) ≤ 0 elsewhere."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,20 +12,16 @@ from jaxtyping import Array, Float
 
 from jaxflight.inputs import changed
 from jaxflight.numerics import Scalar
-from jaxflight.optimization import lagrangian, nodes, outputs, rows
+from jaxflight.optimization import derivatives, lagrangian, outputs, rows
 from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.outline import STATED, Outline, Parts
 from jaxflight.optimization.problem import Problem, as_limits
 from jaxflight.optimization.shooting import Marcher, shoot
-from jaxflight.optimization.stepping import hamiltonian, march
 from jaxflight.simulation.flying import fly
 from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.plan import layout_of
 from jaxflight.simulation.scenario import Scenario
 
 Unknowns = Float[Array | np.ndarray, " unknowns"]
-# Up to this many unknowns, an adaptive flight is differentiated forward, which compiles sooner.
-_FEW = 24
 
 
 class Values(NamedTuple):
@@ -39,17 +34,9 @@ class Values(NamedTuple):
     states: list[Array]
 
 
-class Local(NamedTuple):
-    """`scaled` and its Jacobian. `curvature(weights)` is close to the Hessian of `weights @ scaled`."""
-
-    scaled: Float[Array, " rows"]
-    jacobian: Float[Array, "rows unknowns"]
-    curvature: Callable[[Array], Array]
-
-
 class Program(eqx.Module):
     """A problem as plain functions of scaled unknowns `x`, from `jaxflight.transcribe`. It is a pytree, and all of its
-    methods work under `jit`, `vmap` and `grad`."""
+    methods work under `jit`, `vmap` and `grad`. Those after `solve` serve the solvers, and are not public."""
 
     scenario: Scenario
     problem: Problem
@@ -152,7 +139,8 @@ class Program(eqx.Module):
         outline, problem, parts = self.outline, self.problem, self.parts(x)
         if outline.stepped:
             scenario = self.varied(self.scenario, parts)
-            records: Any = shoot(scenario, outline, self.mesh, self.references, parts, marcher or self._kicked(None))
+            marcher = marcher or derivatives.kicked_marcher(self, None)
+            records: Any = shoot(scenario, outline, self.mesh, self.references, parts, marcher)
             lengths, states = jnp.stack([each.t[-1] - each.t[0] for each in records]), [each.states for each in records]
             sound = functools.reduce(jnp.logical_and, [each.final("mass") > 0 for each in records])
         else:
@@ -175,75 +163,11 @@ class Program(eqx.Module):
         scaled = jnp.concatenate(gaps) / self.scales + self.shifts + self.margin * jnp.concatenate(margins)
         return Values(scaled + jnp.where(sound, 0, jnp.nan), objective, integral, lengths, states)
 
-    def _kicked(self, kicks: list[Array] | None) -> Marcher:
-        def marcher(phase: int, leg: Any, starts: Array, steps: Array) -> Array:
-            own = jnp.zeros((len(starts), steps.shape[1] + 1, starts.shape[1])) if kicks is None else kicks[phase]
-            starts, span = starts + own[:, 0], self.outline.spans[phase]
-            return jnp.concatenate(
-                [starts[:, None], march(leg, self.substeps, starts, steps, own[:, 1:], span=span)], 1
-            )
-
-        return marcher
-
-    def local(self, x: Unknowns) -> Local:
-        if not self.outline.stepped:
-            jacobian, scaled = (jax.jacfwd if len(x) <= _FEW else jax.jacrev)(
-                lambda x: (self.values(x).scaled,) * 2, has_aux=True
-            )(x)
-            return Local(scaled, jacobian, lambda _: jnp.diag(0.1 * self.weights))
-
-        if self.scenario.solver.parameterization not in ("auto", "cartesian"):
-            jacobian, scaled = jax.jacfwd(lambda x: (self.values(x).scaled,) * 2, has_aux=True)(x)
-            return Local(scaled, jacobian, lambda weights: self._cartesian().local(x).curvature(weights))
-
-        def kicked(x: Unknowns, kicks: list[Array]) -> Any:
-            values = self.values(x, self._kicked(kicks))
-            return values.scaled, values.states
-
-        segments, width = self.outline.segments, self.references[0].shape[1]
-        kicks = [jnp.zeros((segments, 2 * span.intervals // segments + 1, width)) for span in self.outline.spans]
-        (scaled, states), linear = jax.linearize(kicked, x, kicks)
-        basis = jnp.eye(len(x))
-        jacobian, motions = jax.vmap(lambda each: linear(each, kicks))(basis)
-
-        def curvature(weights: Array) -> Array:
-            """The second variation: that of the Hamiltonian and the ends, along the motions of the states."""
-            _, costates = jax.linear_transpose(lambda *given: linear(*given)[0], x, kicks)(weights)
-            slope = jax.grad(lambda first, second: self._hamiltonian(first, second, weights, costates), (0, 1))
-            by_x, by_states = jax.vmap(lambda *along: jax.jvp(slope, (x, states), along)[1])(basis, motions)
-            for motion, each in zip(motions, by_states, strict=True):
-                by_x += each.reshape(len(x), -1) @ motion.reshape(len(x), -1).T
-            return (by_x + by_x.T) / 2
-
-        return Local(scaled, jacobian.T, curvature)
-
-    def _cartesian(self) -> "Program":
-        """The same function of `x`. The second derivatives of the other forms take minutes to compile."""
-        scenario = self.scenario.replace({"solver.parameterization": "cartesian"})
-        convert = functools.partial(
-            nodes.converted, *(layout_of(each, self.outline.plan) for each in (self.scenario, scenario))
-        )
-        return changed(self, scenario=scenario, references=tuple(map(jax.vmap(convert), self.references)))
-
-    def _hamiltonian(self, x: Unknowns, states: list[Array], weights: Array, costates: list[Array]) -> Scalar:
-        """The Lagrangian with the states as unknowns of their own, less the terms that are linear in them."""
-        terms = []
-
-        def marcher(phase: int, leg: Any, starts: Array, steps: Array) -> Array:
-            y, costate = states[phase], costates[phase]
-            terms.append(
-                jnp.vdot(costate[:, 0], starts) + hamiltonian(leg, self.outline.spans[phase], y, costate, steps)
-            )
-            return y
-
-        return weights @ self.values(x, marcher).scaled + sum(terms)
+    def local(self, x: Unknowns) -> derivatives.Local:
+        return derivatives.local(self, jnp.asarray(x))
 
     def with_gradient(self, x: Unknowns) -> Array:
-        """`scaled`, with the cheapest derivative for reverse mode."""
-        if self.outline.stepped or len(x) > _FEW:
-            return self.values(x).scaled
-        scaled, jacobian, _ = self.local(fixed := jax.lax.stop_gradient(x))
-        return scaled + jacobian @ (x - fixed)
+        return derivatives.with_gradient(self, jnp.asarray(x))
 
 
 @eqx.filter_jit

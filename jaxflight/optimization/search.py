@@ -175,7 +175,8 @@ def _can_refine(program: Program) -> bool:
 def _halved(program: Program, x: Unknowns) -> tuple[Program, float]:
     """With steps half as long, and how much that changes."""
     finer = changed(program, substeps=np.asarray(2 * program.substeps))
-    return finer, float(np.abs(np.subtract(*(evaluate(each, x).scaled for each in (program, finer)))).max())
+    before, after = (np.asarray(evaluate(each, x).scaled) for each in (program, finer))
+    return finer, float(np.abs(after - before).max())
 
 
 def _steady(program: Program, x: Unknowns) -> Program:

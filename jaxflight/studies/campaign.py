@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxflight.errors import InputError, suggestion
+from jaxflight.inputs import whole
 from jaxflight.simulation.scenario import Scenario
 from jaxflight.studies import printing
-from jaxflight.studies.design import PLACE, Column, Rows, one_sample, whole
+from jaxflight.studies.design import PLACE, Column, Rows, one_sample
 from jaxflight.studies.ellipse import Ellipse, Map, place, vertical
 from jaxflight.studies.statistics import Moments, Percentile, fitted_shares, percentiles, varies
 
@@ -71,7 +72,7 @@ class Campaign:
         try:
             import pandas
         except ModuleNotFoundError:
-            raise ModuleNotFoundError('A DataFrame needs pandas: pip install "jaxflight[pandas]"') from None
+            raise ModuleNotFoundError("A DataFrame needs pandas: pip install pandas") from None
 
         def series(name: str, values: np.ndarray) -> Any:
             values = np.degrees(values) if "rad" in self.columns[name].unit else values

@@ -25,7 +25,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('a scheduler needs Dask. Install it with: pip install "jaxflight[dask]".') from None
+        raise InputError('a scheduler needs Dask. Install it with: pip install "dask[distributed]".') from None
     if isinstance(scheduler, Client):
         yield scheduler
         return

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxflight import limits
 from jaxflight.errors import InputError
-from jaxflight.inputs import changed
+from jaxflight.inputs import changed, whole
 from jaxflight.numerics import is_double, is_traced
 from jaxflight.simulation import names
 from jaxflight.simulation.batch import simulate_batch, usable_cores
@@ -63,14 +63,6 @@ def chosen_outputs(scenario: Scenario, outputs: Sequence[str] | None) -> tuple[S
     outputs = tuple(dict.fromkeys([*([outputs] if isinstance(outputs, str) else outputs), *PLACE]))
     plan_for(filled, outputs, may_rest=False)
     return filled, outputs
-
-
-def whole(name: str, value: Any, low: int, high: int) -> int:
-    """Also takes a float such as 1e6."""
-    number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not number or not low <= value <= high or value != int(value):
-        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
-    return int(value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxflight import limits
 from jaxflight.errors import InputError
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.inputs import changed
+from jaxflight.inputs import changed, whole
 from jaxflight.numerics import Scalar
 from jaxflight.simulation import names
 from jaxflight.simulation.flying import fly
@@ -131,9 +132,7 @@ def train(
     prepare(scenario)
     inputs = [inputs] if isinstance(inputs, str) else list(inputs)
     _check_inputs(scenario, inputs)
-    for name, count in {"steps": steps, "batch_size": batch_size}.items():
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {count!r}.")
+    steps, batch_size = whole("steps", steps, 1, limits.SAMPLES), whole("batch_size", batch_size, 1, limits.SAMPLES)
     if not 0 <= cvar < 1:
         raise InputError(f"cvar must be at least 0 and below 1, not {cvar}. For the worst tenth, give 0.9.")
     optimizer = optimizer or optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01))

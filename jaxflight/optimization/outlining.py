@@ -1,0 +1,80 @@
+"""From a problem and the endings of its phases to the outline of its program."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxflight.inputs import changed
+from jaxflight.optimization import endings, nodes, outputs, rows
+from jaxflight.optimization.controls import phases_under, with_schedules
+from jaxflight.optimization.outline import Outline, Row, Span
+from jaxflight.optimization.problem import Problem, allowed_range
+from jaxflight.simulation import names
+from jaxflight.simulation.plan import Plan, layout_of, specialized
+from jaxflight.simulation.scenario import Scenario
+
+
+def controls_by_phase(scenario: Scenario, problem: Problem) -> list[dict[str, str]]:
+    places = {name: phases_under(scenario, name) for name in sorted(problem.controls)}
+    phases = range(max(1, len(scenario.phases)))
+    return [{name: inner for name, (inner, acting) in places.items() if i in acting} for i in phases]
+
+
+def steerable(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool) -> tuple[Scenario, bool]:
+    """The scenario as a program holds it, and whether it may start at rest."""
+    blank = [dict.fromkeys(span.inputs, (np.arange(2.0), np.ones(2))) for span in spans]
+    bare, may_rest = specialized(with_schedules(scenario, blank), [*problem.variables, *problem.controls])
+    return (changed(bare, phases=bare.phases[: len(spans)]) if stepped else bare), may_rest
+
+
+def spans_of(scenario: Scenario, problem: Problem, chosen: Sequence[str], intervals: int) -> tuple[list[Span], bool]:
+    """The phases, and whether fixed steps can find the end of each."""
+    spans, possible = [], True
+    each = zip(names.in_force(scenario), controls_by_phase(scenario, problem), chosen, strict=False)
+    for phase, controls, ending in each:
+        closing = [name for name, inner in controls.items() if inner.endswith((".throttle", ".thrust"))]
+        tanks = endings.guarded_tanks(phase, ending, any(problem.controls[n].get("min", 0) <= 0 for n in closing))
+        burnout = ending.endswith("burnout")
+        possible &= not burnout or bool(tanks) or endings.burnout_is_known(phase)
+        free = rows.watched_by(ending) is not None or (burnout and bool(tanks))
+        spans.append(Span(ending, free, intervals, tuple(controls), tuple(controls.values()), tanks))
+    return spans, possible
+
+
+def _is_implied(row: Row, own: Sequence[Row], count: int) -> bool:
+    """Whether it is an equality on the very quantity whose event ends its phase."""
+    if row.side or row.kind != "point" or row.output is None:
+        return False
+    return any(each.kind == "event" and each.output == row.output._replace(phase=row.phase % count) for each in own)
+
+
+def outline_of(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool, segments: int) -> Outline:
+    bare, may_rest = steerable(scenario, problem, spans, stepped)
+    read = problem.outputs(scenario)
+    objective = outputs.parse_output(problem.objective, scenario) if isinstance(problem.objective, str) else None
+    capped = objective is not None and stepped and outputs.SIGNS.get(objective.scope) == problem.sign
+    finals = tuple(sorted({*(each.quantity for each in read), *outputs.HELPERS}))
+    peaks = {(each.quantity, sign) for each in read if each.scope != "final" for sign in outputs.signs_of(each)}
+    plan = Plan(finals, () if stepped else tuple(sorted(peaks)), (), may_rest)
+    rolls = any(each.guidance.by_sigma for each in names.in_force(bare))
+    node_size = 6 + rolls + len(nodes.plain_entries(layout_of(bare, plan))) if segments > 1 else 0
+    own = list(rows.phase_rows(scenario, spans, (segments - 1) * node_size)) if stepped else []
+    own += rows.rate_rows(problem, spans)
+    if capped and objective is not None:
+        own += rows.ceiling_rows(objective, spans, stepped)
+    stated = list(rows.stated_rows(scenario, problem, spans, stepped))
+    implied = tuple(row for row in stated if _is_implied(row, own, len(spans)))
+    return Outline(
+        plan=plan,
+        stepped=stepped,
+        spans=tuple(spans),
+        rows=(*(row for row in stated if row not in implied), *own),
+        implied=implied,
+        objective=objective,
+        capped=capped,
+        ranges=tuple(allowed_range(names.describe(scenario, name)) for name in sorted(problem.variables)),
+        control_ranges=tuple((name, *allowed_range(names.describe(scenario, name))) for name in problem.controls),
+        segments=segments,
+        node_size=node_size,
+        rolls=rolls,
+    )
