@@ -46,7 +46,7 @@ def optima(solvers=("auto",)):
 def paper():
     """The paper prints no optimum. The figure is that of Radau collocation on 100 intervals of degree 4."""
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "paper_example.py"))
-    optimum = example["solve"]()
+    optimum = jf.optimize(example["scenario"], example["problem"])
     return "Miller and Rao's example, J", optimum.objective if optimum.ok else np.nan, 25.39
 
 
@@ -84,7 +84,7 @@ def mass_sensitivity():
 
 if __name__ == "__main__":
     print(f"{'case':<54} {'ours':>12} {'published':>10} {'relative':>9}")
-    for case, ours, published in [*optima(SOLVERS), paper()]:
+    for case, ours, published in optima(SOLVERS):
         print(f"{case:<54} {ours:12.5f} {published:10} {ours / published - 1:9.1e}", flush=True)
     print(f"variations of the shuttle that converge: {variations()} of 20", flush=True)
     print("latitude by mass, deg/t: {:.6f} from the multipliers, {:.6f} from two solves".format(*mass_sensitivity()))

@@ -1,7 +1,8 @@
 """The example of A. T. Miller and A. V. Rao, "Nonsingular Euler Parameterizations for Motion of a Point Mass in
 Atmospheric Flight": an entry that ends exactly vertical, solved in the rv form.
 
-It draws the paper's six plots to paper_example.png. With --quick, it only flies and draws the first guess.
+It takes a few minutes, and draws the paper's six plots to paper_example.png. With --quick, it only flies and draws the
+first guess.
 """
 
 import sys
@@ -24,12 +25,9 @@ scenario = jf.Scenario(
         mass=687.0, reference_area=0.6, aero=jf.Aero(lift=jf.Polynomial([0, 1]), drag=0.043, induced_drag=1.0)
     ),
     initial=jf.Initial(altitude=37e3, speed=7138.0, flight_path_angle=0.0, heading=90 * deg),
-    # The guess: the best ratio of lift to drag, a turn to the right, a turn back, and a roll into the dive. Of a dozen
-    # such, this one ends nearest the constraints. With no bank, the guess would be a saddle between mirror solutions.
-    guidance=jf.Guidance(
-        angle_of_attack=ALPHA_BEST,
-        sigma=jf.Table(time=[0, 100, 250, 700, 800], value=np.array([90, 85, -70, -70, -180]) * deg),
-    ),
+    # The guess: the best ratio of lift to drag, and an even roll from lift up to lift down. With no bank, it would be a
+    # saddle between two mirror solutions.
+    guidance=jf.Guidance(angle_of_attack=ALPHA_BEST, sigma=jf.Table(time=[0, 800], value=[0, 180 * deg])),
     solver=jf.Solver(parameterization="rv"),
 )
 
@@ -57,11 +55,6 @@ problem = jf.Problem(
         "path.load": {"max": 441 / 9.80665},
     },
 )
-
-
-def solve():
-    # The augmented Lagrangian finds the valley, and SQP follows it to the end.
-    return jf.optimize(scenario, problem, refine=3e-2, max_rounds=30)
 
 
 def euler_parameters(answer, times):
@@ -112,7 +105,7 @@ if __name__ == "__main__":
         print(guess)
         draw(scenario, guess.trajectory)
     else:
-        optimum = solve()
+        optimum = jf.optimize(scenario, problem)
         print(optimum)
         print(f"J = {optimum.objective:.3f} at {optimum.flight.final.time:.1f} s")
         draw(optimum.scenario, optimum.flight.trajectory)

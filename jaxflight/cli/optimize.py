@@ -78,15 +78,19 @@ def command(
     answer.finish(report, as_json, summarize)
 
 
+def _is_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
 @contextlib.contextmanager
 def _progress() -> Iterator[Callable[["Progress"], None] | None]:
-    if not sys.stderr.isatty():
+    if not _is_terminal():
         yield None
         return
     from rich.console import Console
 
     with Console(stderr=True).status("flying the guess, and compiling") as status:
         yield lambda now: status.update(
-            f"{now.solver}: {now.knots} knots, step {now.steps}, objective {now.objective:.8g} (SI), "
-            f"violation {now.violation:.1e}"
+            f"{now.solver}: {f'{now.knots} knots, ' * bool(now.knots)}step {now.steps}, "
+            f"objective {now.objective:.8g} (SI), violation {now.violation:.1e}"
         )

@@ -46,3 +46,12 @@ def test_an_impossible_problem_exits_with_1(cli, tmp_path):
 def test_bad_input_exits_with_2_before_any_work(cli, arguments, message):
     answer = cli("optimize", *arguments)
     assert answer.code == 2 and message in answer.err
+
+
+def test_a_terminal_shows_the_progress(cli, tmp_path, monkeypatch):
+    shown = []
+    monkeypatch.setattr("jaxflight.cli.optimize._is_terminal", lambda: True)
+    monkeypatch.setattr("rich.status.Status.update", lambda _, text: shown.append(text))
+    (tmp_path / "throw.toml").write_text(THROW)
+    assert cli("optimize", "throw.toml", "--json").json["status"] == "ok"
+    assert shown[-1].startswith("sqp: step") and "objective 866.02" in shown[-1]

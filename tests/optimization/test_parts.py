@@ -118,3 +118,20 @@ def test_many_starts_are_one_vmap():
     starts = np.array([[1.0, 5.0, 5.0, 1.0], [1.5, 4.0, 4.0, 2.0]])
     solutions = jax.jit(jax.vmap(lambda x: lagrangian.solve(Hock71(), x, None, 300)))(starts)
     assert solutions.converged.all() and solutions.objective == pytest.approx(17.0140173, abs=1e-5)
+
+
+@jax.tree_util.register_static
+class Wave(Hock71):
+    """The farthest point along a winding constraint, which a penalty that rises too soon never reaches."""
+
+    equal, weights, scales = np.array([True]), np.ones(2), np.ones(1)
+    bounds = np.array([-1.0, -5.0]), np.array([12.0, 5.0])
+    outline = types.SimpleNamespace(rows=[], each_row=lambda _: np.ones(1))
+
+    def with_gradient(self, x):
+        return jnp.stack([-x[0] / 20, 10 * (x[1] - jnp.sin(8 * x[0]) / 2)])
+
+
+def test_the_lagrangian_follows_a_long_curved_valley():
+    solution = lagrangian.solve(Wave(), np.zeros(2), None, 1000)
+    assert solution.converged and solution.x == pytest.approx(np.array([12, np.sin(96) / 2]), abs=1e-4)
