@@ -78,12 +78,7 @@ def read_atmosphere(
     if profiles is None:
         check_repeats(table, [height, *columns.values()], altitude[rows], given[DENSITY][rows], rows)
     levels, density = averaged(altitude[rows], given[DENSITY][rows])
-    if density[-1] > 2 * density[0]:
-        raise InputError(f"{path}: the density grows with altitude. If the columns are mixed up, set columns.")
-    if table.unit(height, ALTITUDE) is None and np.log(density[0] / density[-1]) * _SMALLEST_SCALE_HEIGHT > np.ptp(
-        levels
-    ):
-        raise table.needs_unit(height, ALTITUDE, "the air thins too fast for metres", "km", "m")
+    _check_density(table, height, levels, density, rows[np.unique(altitude[rows], return_index=True)[1]])
 
     pressure, temperature, sound = (
         _on_levels(table, wanted, levels, altitude, given.get(wanted))
@@ -103,6 +98,21 @@ def _constant(value: float | str | None, unit: str, key: str, lowest: float, hig
     if number is not None and not lowest <= number <= highest:
         raise InputError(f"{key} = {number:g} must lie between {lowest:g} and {highest:g}.")
     return number
+
+
+def _check_density(table: Table, height: int, levels: np.ndarray, density: np.ndarray, rows: np.ndarray) -> None:
+    """That it falls as that of some atmosphere might. `rows` has a row of the table for each level."""
+    if density[-1] > 2 * density[0]:
+        raise InputError(f"{table.path}: the density grows with altitude. If the columns are mixed up, set columns.")
+    falls, widths = -np.diff(np.log(density)), np.diff(levels) / _SMALLEST_SCALE_HEIGHT
+    if table.unit(height, ALTITUDE) is None and falls.sum() > widths.sum():
+        raise table.needs_unit(height, ALTITUDE, "the air thins too fast for metres", "km", "m")
+    for i in np.flatnonzero(np.abs(falls) > 1 + widths)[:1]:
+        first, second = sorted(table.lines[rows[i : i + 2]])
+        warn(
+            f"{table.path}, lines {first} and {second}: the density goes from {density[i]:g} to {density[i + 1]:g} "
+            f"kg/m^3 in {levels[i + 1] - levels[i]:g} m, as in no known atmosphere. Is a cell missing or mistyped?"
+        )
 
 
 def _find_columns(table: Table, column: str | int | None) -> tuple[int, dict[Quantity, int]]:
