@@ -6,10 +6,9 @@ import time
 import jax
 
 import jaxflight as jf
-from jaxflight.examples import bundled
 
 jax.config.update("jax_enable_x64", True)
-capsule = jf.load(bundled()["capsule"])
+capsule = jf.load_example("capsule")
 outputs = ["final.time", "peak.load"]
 
 print("Linear covariance over Monte Carlo")

@@ -15,11 +15,10 @@ import numpy as np
 import optax
 
 import jaxflight as jf
-from jaxflight.examples import bundled
 
 jax.config.update("jax_enable_x64", True)
 
-SCENARIO = jf.load(bundled()["mars-aerocapture"])
+SCENARIO = jf.load_example("mars-aerocapture")
 APOAPSIS, PLANET = SCENARIO["guidance.law.apoapsis"], SCENARIO.planet
 # A flight that has lost too much energy for any orbit is not worth following to the ground.
 SCENARIO = SCENARIO.replace({"stop.orbital_energy.below": -PLANET.mu / (1.8 * PLANET.radius), "vehicle.heating": None})

@@ -6,6 +6,7 @@ so that the function stays smooth where a constraint becomes active.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -79,6 +80,11 @@ def begin(program: Any, x: Any, multipliers: Any = None, barrier: Scalar = _FIRS
         last_violation=real(np.inf),
         gained=real(0),
     )
+
+
+def begin_gently(program: Any, x: Any) -> Solution:
+    """A start that follows the objective at first, where heeding the constraints at once led nowhere."""
+    return changed(begin(program, x), penalty=np.asarray(_FIRST_PENALTY / 300), radius=np.asarray(_RADIUS / 16))
 
 
 class _Terms(NamedTuple):
@@ -272,6 +278,12 @@ def _advance(program: Any, state: Solution, optimizer: Any, until: Array | np.nd
 def advance(program: Any, state: Solution, optimizer: Any, until: int) -> Solution:
     """Go on to the end, or until this many rounds have been taken in all."""
     return _advance(program, state, _lbfgs() if optimizer is None else optimizer, np.asarray(until, np.int32))
+
+
+def rounds(program: Any, state: Solution, max_rounds: int, optimizer: Any) -> Iterator[Solution]:
+    """The state after each round, on the host."""
+    while state.status == RUNNING and state.rounds < max_rounds:
+        yield (state := jax.device_get(advance(program, state, optimizer, int(state.rounds) + 1)))
 
 
 def solve(program: Any, start: Any, optimizer: Any, max_rounds: int) -> Solution:

@@ -10,6 +10,7 @@ from jaxflight import limits
 from jaxflight.errors import InputError, suggestion
 from jaxflight.inputs import changed, whole
 from jaxflight.optimization import guess, lagrangian, mesh, transcribe
+from jaxflight.optimization.lagrangian import Solution
 from jaxflight.optimization.optimum import Optimum, optimum_of
 from jaxflight.optimization.outlining import steerable
 from jaxflight.optimization.problem import Problem
@@ -91,6 +92,8 @@ def _from_guess(search: Search, problem: Problem, knots: int, segments: int, sta
         _run(search, program, mesh.nudged(program, _LATER_NUDGE if i else _FIRST_NUDGE, seed + i))
     if not program.outline.stepped:
         return
+    if search.best().check.violation > 1e-3 and "optax" in search.settings.solvers:
+        _run(search, program, mesh.nudged(program, _FIRST_NUDGE, seed), lagrangian.begin_gently)
     best = search.best()
     answer = best.program.applied(search.scenario, best.check.parts, best.check.lengths)
     if ending := _rival_ending(best):
@@ -102,9 +105,9 @@ def _from_guess(search: Search, problem: Problem, knots: int, segments: int, sta
         _run(search, adaptive, adaptive.guess)
 
 
-def _run(search: Search, program: Program, x: Unknowns) -> None:
+def _run(search: Search, program: Program, x: Unknowns, begin: Callable[..., Solution] = lagrangian.begin) -> None:
     program = mesh.joined(changed(program, guess=x, coarse=np.asarray(search.settings.refine is not None)))
-    search.run(program, lagrangian.begin(program, x))
+    search.run(program, begin(program, x))
 
 
 def _rival_ending(candidate: Candidate) -> dict[int, str]:

@@ -1,10 +1,9 @@
 """From one guess to a checked answer: solve, fly again, refine the mesh, and close what the flight shows."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxflight import limits
@@ -85,45 +84,48 @@ class Search:
         self.candidates.append(Candidate(program, solution, verify.check(self.scenario, program, solution.x), change))
         return self.candidates[-1]
 
-    def _solve_with(self, solver: str, program: Program, state: Solution) -> Solution:
-        done = self.history[-1].steps if self.history else 0
+    def _rounds(self, solver: str, program: Program, state: Solution) -> Iterator[Solution]:
+        if solver == "sqp":
+            return sqp.rounds(program, state, self.settings.max_rounds)
+        return lagrangian.rounds(program, state, self.settings.max_rounds, self.settings.optimizer)
 
-        def report(state: Solution) -> None:
-            self.latest = program, state
+    def _solve_with(self, solver: str, program: Program, state: Solution) -> tuple[Program, Solution]:
+        """A round that gains from the error of the steps is taken again, with shorter ones."""
+        done, rounds = self.history[-1].steps if self.history else 0, self._rounds(solver, program, state)
+        while (after := next(rounds, None)) is not None:
+            if (finer := _outrun(program, after)) is not None:
+                program, rounds = finer, self._rounds(solver, finer, state)
+                continue
+            self.latest = program, (state := after)
             figures = done + int(state.steps), float(state.objective), float(state.violation)
             self.history.append(Progress(solver, knots_of(program), *figures))
             if self.settings.progress is not None:
                 self.settings.progress(self.history[-1])
+        return program, state
 
-        if solver == "sqp":
-            return sqp.solve(program, state, self.settings.max_rounds, report)
-        while state.status == RUNNING and state.rounds < self.settings.max_rounds:
-            state = jax.device_get(lagrangian.advance(program, state, self.settings.optimizer, int(state.rounds) + 1))
-            report(state)
-        return state
-
-    def _solve(self, program: Program, start: Solution) -> Solution:
+    def _solve(self, program: Program, start: Solution) -> tuple[Program, Solution]:
         """Each solver in turn until one converges. Two that stall at one feasible objective have converged too."""
         self.latest, found = (program, start), []
         order = self.settings.solvers[:: 1 if program.outline.stepped else -1]
         for solver in sorted(order, key=lambda each: each != self._winner):
             is_near = found and found[-1].violation < 1e-3
-            found.append(self._solve_with(solver, program, _resumed(program, found[-1]) if is_near else start))
+            program, solution = self._solve_with(solver, program, _resumed(program, found[-1]) if is_near else start)
             # A second solver on an adaptive flight is slow to compile, and would meet the same wall.
-            if found[-1].converged or (found[-1].status == INFEASIBLE and not program.outline.stepped):
+            if solution.converged or (solution.status == INFEASIBLE and not program.outline.stepped):
                 self._winner = solver
-                return found[-1]
+                return program, solution
+            found.append(solution)
         feasible = [each for each in found if each.violation <= self.settings.tolerance / 2]
         if len(feasible) > 1 and np.ptp([each.objective for each in feasible]) < 1e-5 * program.scales[0]:
-            return changed(feasible[-1], status=np.int32(CONVERGED))
-        return min(found, key=lambda each: (max(each.violation, 1e-5), program.problem.sign * each.objective))
+            return program, changed(feasible[-1], status=np.int32(CONVERGED))
+        return program, min(found, key=lambda each: (max(each.violation, 1e-5), program.problem.sign * each.objective))
 
     def run(self, program: Program, state: Solution) -> Candidate:
         """Follow one start to its end."""
         refine, previous, change, candidate = self.settings.refine, np.nan, np.nan, None
-        program = _steady(program, state.x)
+        program, self._winner = _steady(program, state.x), None
         for _ in range(_PASSES):
-            solution = self._solve(program, state)
+            program, solution = self._solve(program, state)
             candidate = self.checked(program, solution, change)
             check, outline = candidate.check, program.outline
             state, near = _resumed(program, solution), solution.violation < 1e-5
@@ -187,6 +189,15 @@ def _steady(program: Program, x: Unknowns) -> Program:
             break
         program = finer
     return program
+
+
+def _outrun(program: Program, state: Solution) -> Program | None:
+    """With shorter steps, if an iterate has gone where these are wrong. Near the constraints, it seldom moves far."""
+    is_due = state.violation > 1e-2 or state.rounds % 8 == 0
+    if not (is_due and program.outline.stepped and 4 * program.substeps < _MOST_SUBSTEPS):
+        return None
+    finer, change = _halved(program, state.x)
+    return finer if change > 10 * _DISCREPANCY else None
 
 
 def _truer(candidate: Candidate) -> Program | None:

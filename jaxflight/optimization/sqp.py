@@ -4,7 +4,7 @@ SLSQP starts from an identity Hessian, and its cost grows with the cube of its r
 coordinates where the Lagrangian's curvature is the identity, and each on the constraints that are near.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -145,8 +145,8 @@ def _independent(rows: np.ndarray) -> np.ndarray:
     return np.isin(np.arange(len(rows)), order[: np.sum(abs(np.diag(triangle)) > 1e-9)])
 
 
-def solve(program: Program, state: Solution, max_rounds: int, report: Callable[[Solution], None]) -> Solution:
-    """Success is a round that ends feasible and changes nothing."""
+def rounds(program: Program, state: Solution, max_rounds: int) -> Iterator[Solution]:
+    """The state after each round. Success is a round that ends feasible and changes nothing."""
     model = _Model(program)
     x = np.clip(state.x, model.low, model.high)
     caution, best, idle = (1e-4 if np.any(state.multipliers) else 0.1), (np.inf, np.inf), 0
@@ -181,5 +181,4 @@ def solve(program: Program, state: Solution, max_rounds: int, report: Callable[[
             rounds=state.rounds + 1,
             steps=state.steps + steps,
         )
-        report(state)
-    return state
+        yield state
