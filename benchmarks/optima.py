@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxflight as jf
-from jaxflight.examples import bundled
 
 jax.config.update("jax_enable_x64", True)
 
@@ -26,7 +25,7 @@ def _heated(shuttle):
 
 def optima(solvers=("auto",)):
     """Rows of (case, ours, published). A solve that fails its check gives NaN."""
-    shuttle, goddard, delta = (jf.load(bundled()[name]) for name in ("shuttle", "goddard", "delta-iii"))
+    shuttle, goddard, delta = (jf.load_example(name) for name in ("shuttle", "goddard", "delta-iii"))
     cases = [
         ("Shuttle, latitude in deg", shuttle, np.degrees(1), 34.1412),
         ("Shuttle with limited heating, latitude in deg", _heated(shuttle), np.degrees(1), 30.6255),
@@ -57,7 +56,7 @@ def rows():
 
 def variations(count=20, seed=0):
     """How many converge from the one guess, with the mass within 20%, the speed within 5% and the angle within 0.5°."""
-    shuttle, converged = jf.load(bundled()["shuttle"]), 0
+    shuttle, converged = jf.load_example("shuttle"), 0
     for mass, speed, angle in np.random.default_rng(seed).uniform(-1, 1, (count, 3)):
         changes = {
             "vehicle.mass": shuttle.vehicle.mass * (1 + 0.2 * mass),
@@ -73,7 +72,7 @@ def variations(count=20, seed=0):
 
 def mass_sensitivity():
     """In degrees a tonne: from the multipliers, and from two more solves."""
-    shuttle = jf.load(bundled()["shuttle"])
+    shuttle = jf.load_example("shuttle")
     optimum, step = jf.optimize(shuttle), 0.01 * shuttle.vehicle.mass
     heavy, light = (
         jf.optimize(shuttle.replace({"vehicle.mass": shuttle.vehicle.mass + change}), warm_start=optimum).objective

@@ -24,10 +24,9 @@ def ours(case, knots=None):
     import jax
 
     import jaxflight as jf
-    from jaxflight.examples import bundled
 
     jax.config.update("jax_enable_x64", True)
-    scenario = jf.load(bundled()[case])
+    scenario = jf.load_example(case)
 
     def solve():
         optimum = jf.optimize(scenario, **({} if knots is None else {"knots": knots, "refine": None}))
