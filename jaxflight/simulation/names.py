@@ -20,6 +20,11 @@ _STUDIES = ("dispersions", "corridor", "optimize")
 _ANY = Input("array", "An input of a module of your own.")
 
 
+def _one_of(parts: Input) -> Input:
+    """The declaration of one named part among several, any of which may be taken away."""
+    return dataclasses.replace(parts, kind="part", required=False)
+
+
 def _children(node: Any, spec: Input | None) -> dict[str, tuple[Any, Input | None]]:
     """What lies under a node, by name, each with its declaration if it has one."""
     if node is None or isinstance(node, np.generic):
@@ -35,8 +40,7 @@ def _children(node: Any, spec: Input | None) -> dict[str, tuple[Any, Input | Non
     if isinstance(node, Polynomial):
         return {"polynomial": (node.polynomial, _ANY)}
     if isinstance(node, dict):
-        part = spec and dataclasses.replace(spec, kind="part")
-        return {name: (child, part) for name, child in node.items()}
+        return {name: (child, spec and _one_of(spec)) for name, child in node.items()}
     if isinstance(node, list | tuple):
         entry = spec and dataclasses.replace(spec, kind="curve")
         return {child.name if isinstance(child, Phase) else str(i): (child, entry) for i, child in enumerate(node)}
@@ -82,7 +86,7 @@ def _descend(node: Any, spec: Input | None, parts: list[str], whole: str) -> tup
         except InputError as error:
             raise InputError(f"{whole}: {error}") from None
     if name not in children and spec is not None and spec.kind == "parts":
-        return node, name, None, dataclasses.replace(spec, kind="part")
+        return node, name, None, _one_of(spec)
     if name not in children:
         above = whole[: len(whole) - len(".".join(parts))]
         if not children:

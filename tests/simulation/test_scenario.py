@@ -102,3 +102,9 @@ def test_importing_changes_no_setting_of_jax():
 def test_an_input_that_must_have_a_value_refuses_none(name):
     with pytest.raises(jf.InputError, match=f"{name} needs a value"):
         jf.load_example("capsule").replace({name: None})
+
+
+def test_one_of_several_engines_can_be_taken_away():
+    engines = {name: jf.Engine(thrust=10.0, isp=300.0) for name in ("core", "booster")}
+    both = jf.load_example("capsule").replace({"vehicle.engines": engines})
+    assert both.replace({"vehicle.engines.booster": None})["vehicle.engines.booster"] is None
