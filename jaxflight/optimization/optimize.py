@@ -75,6 +75,7 @@ def optimize(
             _from_guess(search, problem, knots, segments, starts, seed)
         else:
             _from_answer(search, problem, warm_start)
+        search.backtrack()
     except KeyboardInterrupt:
         if search.latest is None:
             raise

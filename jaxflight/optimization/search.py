@@ -66,6 +66,7 @@ class Search:
         self._winner: str | None = None  # the solver that settled the last solve, which goes first in the next
         self.candidates: list[Candidate] = []
         self.latest: tuple[Program, Solution] | None = None
+        self._trail: list[tuple[Program, Solution]] = []  # each iterate that came a tenth nearer to feasible
 
     def succeeds(self, candidate: Candidate) -> bool:
         return bool(candidate.solution.converged) and candidate.check.violation <= self.settings.tolerance
@@ -84,6 +85,13 @@ class Search:
         self.candidates.append(Candidate(program, solution, verify.check(self.scenario, program, solution.x), change))
         return self.candidates[-1]
 
+    def backtrack(self) -> None:
+        """Pressing on the impossible can end in a flight that only the fixed steps believe. Check earlier iterates."""
+        for program, state in reversed(self._trail):
+            if self.best().check.violation < max(2 * state.violation, _DISCREPANCY):
+                break
+            self.checked(program, state)
+
     def _rounds(self, solver: str, program: Program, state: Solution) -> Iterator[Solution]:
         if solver == "sqp":
             return sqp.rounds(program, state, self.settings.max_rounds)
@@ -97,6 +105,8 @@ class Search:
                 program, rounds = finer, self._rounds(solver, finer, state)
                 continue
             self.latest = program, (state := after)
+            if not self._trail or state.violation < 0.9 * self._trail[-1][1].violation:
+                self._trail.append(self.latest)
             figures = done + int(state.steps), float(state.objective), float(state.violation)
             self.history.append(Progress(solver, knots_of(program), *figures))
             if self.settings.progress is not None:
