@@ -45,7 +45,7 @@ def optima(solvers=("auto",)):
 def paper():
     """The paper prints no optimum. The figure is that of Radau collocation on 100 intervals of degree 4."""
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "paper_example.py"))
-    optimum = jf.optimize(example["scenario"], example["problem"])
+    optimum = example["solve"]()
     return "Miller and Rao's example, J", optimum.objective if optimum.ok else np.nan, 25.39
 
 

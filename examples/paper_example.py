@@ -1,8 +1,8 @@
 """The example of A. T. Miller and A. V. Rao, "Nonsingular Euler Parameterizations for Motion of a Point Mass in
 Atmospheric Flight": an entry that ends exactly vertical, solved in the rv form.
 
-It takes a few minutes, and draws the paper's six plots to paper_example.png. With --quick, it only flies and draws the
-first guess.
+It takes about ten minutes, and draws the paper's six plots to paper_example.png. With --quick, it only flies and draws
+the first guess.
 """
 
 import sys
@@ -57,6 +57,12 @@ problem = jf.Problem(
 )
 
 
+def solve():
+    """The problem has several local optima. Look for them on a coarse mesh, and refine the best."""
+    rough = jf.optimize(scenario, problem, solver="optax", knots=65, refine=None, starts=8, max_rounds=150)
+    return jf.optimize(rough.scenario, problem)
+
+
 def euler_parameters(answer, times):
     """The rv form's own coordinates, from its vector field and a Diffrax solve of our own."""
     import diffrax
@@ -105,7 +111,7 @@ if __name__ == "__main__":
         print(guess)
         draw(scenario, guess.trajectory)
     else:
-        optimum = jf.optimize(scenario, problem)
+        optimum = solve()
         print(optimum)
         print(f"J = {optimum.objective:.3f} at {optimum.flight.final.time:.1f} s")
         draw(optimum.scenario, optimum.flight.trajectory)
