@@ -1,0 +1,8 @@
+"""A JAX function of one case as a kernel for the CPU, with a case in each vector lane. It knows nothing of flight.
+
+docs/native.md describes the way from a jaxpr to machine code.
+"""
+
+from jaxflight.native.kernel import kernel, linear
+
+__all__ = ["kernel", "linear"]

@@ -1,0 +1,35 @@
+"""Which values a program needs, and which of them differ from case to case."""
+
+from collections import defaultdict
+
+from jaxflight.native.ssa import Builder, Value
+
+
+def analyze(program: Builder, in_lanes: bool) -> list[Value]:
+    """Mark values as `live` and as `varying`, and give the live ones.
+
+    A value varies if anything that it depends on does. That includes the test of a loop that it leaves, and the tests
+    that guard a store.
+    """
+    live: list[Value] = list(program.results)
+    users: dict[Value, list[Value]] = defaultdict(list)
+    for value in live:
+        value.live = True
+    for value in live:
+        for arg in value.args:
+            users[arg].append(value)
+            if not arg.live:
+                arg.live = True
+                live.append(arg)
+        if (control := value.region.control) is not None and not control.live:
+            control.live = True
+            live.append(control)
+
+    varying = [value for value in live if value.op == "case"] if in_lanes else []
+    for value in varying:
+        value.varying = True
+        for user in users.pop(value, ()):
+            if not user.varying:
+                user.varying = True
+                varying.append(user)
+    return live

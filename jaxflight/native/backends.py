@@ -1,0 +1,140 @@
+"""How a call runs: as a native kernel where it can, and on XLA anywhere else."""
+
+import functools
+import logging
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from jaxflight.errors import InputError
+from jaxflight.native import xla
+from jaxflight.native.program import Flags, Program
+from jaxflight.native.ssa import Unsupported
+
+VARIABLE = "JAXFLIGHT_BACKEND"
+_ALL_THREADS = 2**20
+_log = logging.getLogger("jaxflight.native")
+
+
+class Call(NamedTuple):
+    """A program for each case of a `batch` of shape () or (cases,). The `mapped` arguments have a row for each."""
+
+    program: Program
+    mapped: Flags
+    batch: tuple[int, ...] = ()
+    native: bool = False  # whether to try for a kernel
+    parallel: bool = True
+
+
+class Kernel(NamedTuple):
+    target: str
+    lanes: int
+
+
+def is_wanted() -> bool:
+    setting = os.environ.get(VARIABLE, "").strip().lower()
+    if setting not in ("", "native", "xla"):
+        raise InputError(f'{VARIABLE} = "{os.environ[VARIABLE]}" is not a back end. Write "native" or "xla".')
+    return setting != "xla"
+
+
+def _build(call: Call) -> Kernel:
+    from jaxflight.native.machine import machine
+    from jaxflight.native.translation import translate
+    from jaxflight.native.vectorizer import assemble
+
+    assembly = assemble(translate(call.program, call.mapped), machine().vector_bytes if call.batch else None)
+    return Kernel(machine().install(assembly), assembly.lanes)
+
+
+def kernel_for(call: Call) -> Kernel | str:
+    """The kernel, or why there is none."""
+    if not call.native:
+        return f"{VARIABLE} is xla"
+    if reason := fault():
+        return reason
+    key = Kernel, call.mapped, bool(call.batch)
+    if key not in call.program.derived:
+        _ = call.program.jaxpr  # An error in the function itself is the caller's to see.
+        try:
+            call.program.derived[key] = _build(call)
+        except (Unsupported, RuntimeError) as error:
+            call.program.derived[key] = reason = f"the native compiler does not take {error}"
+            _log.info("This runs on XLA, since %s.", reason)
+    return call.program.derived[key]
+
+
+def _run(kernel: Kernel, call: Call, *args: Array) -> Sequence[Array]:
+    (cases,) = call.batch or (1,)
+    sizes = np.array([cases, min(-(-cases // kernel.lanes), _ALL_THREADS if call.parallel else 1)], np.uint32)
+    types = [jax.ShapeDtypeStruct(call.batch + kind.shape, kind.dtype) for kind in call.program.outputs]
+    return jax.ffi.ffi_call(kernel.target, types)(*args, sizes)
+
+
+def lower_for_cpu(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
+    # What is exported must run in a process that has never seen this code.
+    if call.native and not context.module_context.lowering_parameters.for_export:
+        if isinstance(kernel := kernel_for(call), Kernel):
+            watch_for_interrupts()
+            return mlir.lower_fun(functools.partial(_run, kernel, call))(context, *args)
+    return _lower_for_xla(context, args, call, xla.CPU_BLOCK)
+
+
+def lower_for_accelerator(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
+    return _lower_for_xla(context, args, call, xla.ACCELERATOR_BLOCK)
+
+
+def _lower_for_xla(context: mlir.LoweringRuleContext, args: Sequence[Any], call: Call, block: int) -> Any:
+    return mlir.lower_fun(functools.partial(xla.run, call.program, call.mapped, call.batch, block))(context, *args)
+
+
+def watch_for_interrupts() -> None:
+    """Let Ctrl-C end kernels. A notebook sets Python's handler anew for each cell, so this is asked often."""
+    if fault.cache_info().currsize and not fault():
+        from jaxflight.native.machine import machine
+
+        machine().interrupts.arm()
+
+
+def load(target: str) -> bool:
+    """Make a kernel from an earlier run callable, if the cache still has it."""
+    from jaxflight.native.machine import machine
+
+    return not fault() and machine().load(target)
+
+
+def _trial(table: Array, x: Array) -> list[Array]:
+    """A loop whose length varies, a lookup, and functions of ours and of the C library."""
+    halved, count = jax.lax.while_loop(lambda s: s[0] > 1, lambda s: (s[0] * 0.5, s[1] + 1), (x, np.int32(0)))
+    return [jax.lax.exp(halved) + jax.lax.tan(jax.lax.dynamic_index_in_dim(table, count, keepdims=False))]
+
+
+def _self_test() -> bool:
+    table, x = np.linspace(0, 1, 40, dtype=np.float32), np.linspace(1.5, 99, 37, dtype=np.float32)
+    scalar = jax.ShapeDtypeStruct((), x.dtype)
+    call = Call(Program(_trial, [jax.ShapeDtypeStruct(table.shape, x.dtype), scalar], [scalar]), (False, True), x.shape)
+    run = jax.jit(functools.partial(_run, _build(call), call))
+    with jax.disable_jit(False):
+        (found,) = run(*jax.device_put((table, x), jax.local_devices(backend="cpu")[0]))
+    count = np.ceil(np.log2(x)).astype(int)
+    return np.allclose(found, np.exp(x / 2.0**count) + np.tan(table[count]), rtol=1e-5)
+
+
+@functools.cache
+def fault() -> str | None:
+    """What keeps kernels from running on this platform, if anything."""
+    try:
+        # A thread of its own is outside any transformation that the caller is in.
+        with ThreadPoolExecutor(1) as thread:
+            reason = None if thread.submit(_self_test).result() else "a trial kernel gave a wrong answer"
+    except Exception as error:
+        reason = f"a trial kernel failed with {error!r}"
+    if reason:
+        _log.info("Everything runs on XLA, since %s.", reason)
+    return reason

@@ -1,0 +1,158 @@
+"""JAX's loops and branches. Small arrays pass through them as scalars, and large ones in buffers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+from jaxflight.native.arrays import Array, Stored, for_each, from_values, is_small, values_of, viewed
+from jaxflight.native.ssa import INDEX, Buffer, Builder, Value
+
+
+class Caller(Protocol):
+    builder: Builder
+
+    def call(self, jaxpr: Any, args: Sequence[Array], held: Sequence[Array] = ()) -> list[Array]:
+        """The results of a jaxpr. It overwrites none of the arrays that are `held`."""
+        ...
+
+    def may_overwrite(self, place: int, operands: Sequence[Array]) -> bool: ...
+
+    def blank(self, aval: Any) -> Stored: ...
+
+
+class _Passage:
+    """The way of some arrays into and out of a loop or a branch. Each large one has a buffer, and None marks the others."""
+
+    def __init__(self, builder: Builder, models: Sequence[Array], stores: Sequence[Stored | None]):
+        self._builder, self._models, self._stores = builder, models, stores
+        self.buffers: list[Buffer] = [store.buffer for store in stores if store is not None]
+
+    @classmethod
+    def of_carries(cls, caller: Caller, operands: Sequence[Array], places: range) -> "_Passage":
+        def store(place: int) -> Stored | None:
+            array = operands[place]
+            if is_small(array.shape):
+                return None
+            reused = isinstance(array, Stored) and caller.may_overwrite(place, operands)
+            return array if reused else Stored.copy(caller.builder, array)  # pyright: ignore[reportReturnType]
+
+        return cls(caller.builder, [operands[place] for place in places], [store(place) for place in places])
+
+    def scalars(self, arrays: Sequence[Array]) -> list[Value]:
+        pairs = zip(arrays, self._stores, strict=True)
+        return [value for array, store in pairs if store is None for value in values_of(array)]
+
+    def put(self, arrays: Sequence[Array]) -> list[Value]:
+        """Write the large arrays to their buffers, and give the scalars of the others."""
+        scalars = self.scalars(arrays)
+        moves = [
+            (store, array)
+            for store, array in zip(self._stores, arrays, strict=True)
+            if store is not None and not (isinstance(array, Stored) and array.buffer is store.buffer)
+        ]
+        # One that is read from a buffer that is about to change, as in a swap, is set aside first.
+        changing = {store.buffer for store, _ in moves}
+        sources = [each if changing.isdisjoint(each.buffers) else Stored.copy(self._builder, each) for _, each in moves]
+        for (store, _), source in zip(moves, sources, strict=True):
+            store.fill(source.at)
+        return scalars
+
+    def take(self, scalars: Sequence[Value]) -> list[Array]:
+        remaining: Iterator[Value] = iter(scalars)
+
+        def small(model: Array) -> Array:
+            values = [next(remaining) for _ in range(_size(model))]
+            return from_values(self._builder, values, model.shape, model.dtype)
+
+        return [
+            small(model) if store is None else store for model, store in zip(self._models, self._stores, strict=True)
+        ]
+
+
+def _size(array: Array) -> int:
+    size = 1
+    for length in array.shape:
+        size *= length
+    return size
+
+
+def _while(
+    caller: Caller, results: Sequence[Any], *operands: Array, cond_jaxpr: Any, body_jaxpr: Any, **counts: int
+) -> list[Array]:
+    body_start = counts["cond_nconsts"]
+    carry_start = body_start + counts["body_nconsts"]
+    passage = _Passage.of_carries(caller, operands, range(carry_start, len(operands)))
+
+    def goes_on(scalars: list[Value]) -> Value:
+        carries = passage.take(scalars)
+        (going,) = caller.call(cond_jaxpr, [*operands[:body_start], *carries], held=carries)
+        # Under `vmap` there is a test for each row, and the rows that have ended keep their values.
+        tests.append(going)
+        total = caller.builder.constant(False, going.dtype)
+        for value in values_of(going):
+            total |= value
+        return total
+
+    def step(scalars: list[Value]) -> list[Value]:
+        (going,), old = tests, passage.take(scalars)
+        new = caller.call(body_jaxpr, [*operands[body_start:carry_start], *old], [going, *old] if going.shape else ())
+        if going.shape:
+            new = [_chosen(caller.builder, going, *pair) for pair in zip(new, old, strict=True)]
+        return passage.put(new)
+
+    tests: list[Array] = []
+    return passage.take(caller.builder.loop(passage.scalars(operands[carry_start:]), goes_on, step, passage.buffers))
+
+
+def _chosen(builder: Builder, rows: Array, new: Array, old: Array) -> Array:
+    def element(index: Sequence[Any]) -> Value:
+        return rows.at(index[: len(rows.shape)]).where(new.at(index), old.at(index))
+
+    return viewed(builder, element, new.shape, new.dtype, [rows, new, old])
+
+
+def _scan(
+    caller: Caller, results: Sequence[Any], *operands: Array, jaxpr: Any, length: int, reverse: bool, **layout: Any
+) -> list[Array]:
+    if "ft_in" in layout:
+        constants, carried = (len(list(group)) for group in layout["ft_in"].unpack()[:2])
+    else:
+        constants, carried = layout["num_consts"], layout["num_carry"]
+    builder, rows_start = caller.builder, constants + carried
+    stacks = [caller.blank(aval) for aval in results[carried:]]
+    if not length:
+        return [*operands[constants:rows_start], *stacks]
+    passage = _Passage.of_carries(caller, operands, range(constants, rows_start))
+
+    def step(count: Value, scalars: list[Value]) -> list[Value]:
+        i = length - 1 - count if reverse else count
+        rows = [
+            viewed(builder, lambda index, x=x: x.at((i, *index)), x.shape[1:], x.dtype, [x, i])
+            for x in operands[rows_start:]
+        ]
+        new = caller.call(jaxpr, [*operands[:constants], *passage.take(scalars), *rows])
+        for stack, row in zip(stacks, new[carried:], strict=True):
+            for_each(builder, row.shape, lambda index, stack=stack, row=row: stack.set((i, *index), row.at(index)))
+        return passage.put(new[:carried])
+
+    last = builder.repeat(length, passage.scalars(operands[constants:rows_start]), step, passage.buffers)
+    return [*passage.take(last), *stacks]
+
+
+def _cond(
+    caller: Caller,
+    results: Sequence[Any],
+    which: Array,
+    *operands: Array,
+    branches: Any,
+    branches_platforms: Any = None,
+) -> list[Array]:
+    index, last = which.at(()).cast(INDEX), len(branches) - 1
+    if index.op == "constant":
+        return caller.call(branches[index.data if 0 <= index.data < last else last], operands)
+    blanks = [caller.blank(aval) for aval in results]
+    passage = _Passage(caller.builder, blanks, [None if is_small(blank.shape) else blank for blank in blanks])
+    paths = [lambda branch=branch: passage.put(caller.call(branch, operands)) for branch in branches]
+    return passage.take(caller.builder.switch(which.at(()), paths))
+
+
+RULES: dict[str, Callable[..., list[Array]]] = {"while": _while, "scan": _scan, "cond": _cond}

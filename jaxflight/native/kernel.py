@@ -1,0 +1,141 @@
+"""`kernel` and `linear`: functions of pytrees as calls of programs."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxflight.native import backends
+from jaxflight.native.backends import Call
+from jaxflight.native.primitive import bind
+from jaxflight.native.program import Flags, Program, Type, chosen, merged, type_of
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_ARRAYS = (np.generic, np.ndarray, jax.Array)
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+class _Signature(NamedTuple):
+    """All that decides the code: the arguments' structure, the type of each array, and the other leaves."""
+
+    structure: Any
+    is_array: Flags
+    types: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    others: tuple[Any, ...]
+    double: bool
+
+
+class _Traced:
+    def __init__(self, function: Callable[..., Any], signature: _Signature):
+        def flat(*arrays: Array) -> list[Array]:
+            args, keywords = jax.tree.unflatten(
+                signature.structure, merged(signature.is_array, arrays, signature.others)
+            )
+            results, self.results = jax.tree.flatten(function(*args, **keywords))
+            return results
+
+        types = [
+            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in signature.types
+        ]
+        with jax.disable_jit(False):
+            jaxpr = jax.make_jaxpr(flat)(*types)
+        self.captured = list(jaxpr.consts) if any(map(_is_traced, jaxpr.consts)) else []
+        outputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
+        inputs = [*map(type_of, self.captured), *types]
+        opened, count = jaxpr.jaxpr, len(self.captured)
+        function_of_all = (lambda *args: jax.core.eval_jaxpr(opened, args[:count], *args[count:])) if count else jaxpr
+        self.program = Program(function_of_all, inputs, outputs)
+        self.packed = functools.cache(self._packed)
+
+    def _packed(self, in_vector: Flags, native: bool) -> Callable[..., Sequence[Array]]:
+        """Compiled, with the arrays that are flagged in one vector. Passing each alone takes longer than a flight."""
+        inner, apart = self.program, [not flag for flag in in_vector]
+        types: list[Type] = chosen(inner.inputs, in_vector)
+        ends = np.cumsum([0, *(math.prod(kind.shape) for kind in types)]).tolist()
+
+        def unpacked(vector: Array, *others: Array) -> Sequence[Array]:
+            parts = [lax.reshape(lax.slice(vector, [ends[i]], [ends[i + 1]]), x.shape) for i, x in enumerate(types)]
+            return bind(Call(inner, (False,) * len(apart)), *merged(in_vector, parts, merged(apart, others)))
+
+        vector = jax.ShapeDtypeStruct((ends[-1],), jax.dtypes.canonicalize_dtype(float))
+        outer = Program(unpacked, [vector, *chosen(inner.inputs, apart)], inner.outputs)
+        return jax.jit(functools.partial(bind, Call(outer, (False,) * len(outer.inputs), native=native)))
+
+
+class _Captures(Exception):
+    """A trace that holds its caller's tracers, and so must not be cached."""
+
+
+@functools.lru_cache(maxsize=128)
+def _cached_trace(function: Callable[..., Any], signature: _Signature) -> _Traced:
+    traced = _Traced(function, signature)
+    if traced.captured:
+        raise _Captures(traced)
+    return traced
+
+
+def kernel(function: _Function, *, parallel: bool = True) -> _Function:
+    """A function of one case, which on a CPU runs as native code with a case of a `vmap` in each vector lane.
+
+    As in `equinox.filter_jit`, arrays are traced and all other arguments are compiled in. It works under `jit`, `vmap`,
+    `jvp` and `vjp`. A derivative is a kernel too, which computes the function again. Unless it is `parallel`, a batch
+    keeps to one thread.
+    """
+
+    @functools.wraps(function)
+    def run(*args: Any, **keywords: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, keywords))
+        is_array = tuple([isinstance(leaf, _ARRAYS) for leaf in leaves])
+        arrays = chosen(leaves, is_array)
+        types = tuple([(array.shape, array.dtype) for array in arrays])
+        others = tuple([None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
+        try:
+            traced = _cached_trace(function, _Signature(structure, is_array, types, others, jax.config.jax_enable_x64))  # pyright: ignore
+        except _Captures as captures:
+            (traced,) = captures.args
+        arrays, native = [*traced.captured, *arrays], backends.is_wanted()
+        backends.watch_for_interrupts()
+        if any(map(_is_traced, arrays)):
+            results = bind(Call(traced.program, (False,) * len(arrays), (), native, parallel), *arrays)
+        else:
+            in_vector = tuple([not isinstance(array, jax.Array) and array.dtype == np.float64 for array in arrays])
+            vector = np.concatenate([np.zeros(0), *chosen(arrays, in_vector)], axis=None)
+            results = traced.packed(in_vector, native)(vector, *chosen(arrays, [not flag for flag in in_vector]))
+        return jax.tree.unflatten(traced.results, results)
+
+    return run  # pyright: ignore[reportReturnType]
+
+
+def linear(
+    forward: Callable[[PyTree, PyTree], PyTree],
+    transpose: Callable[[PyTree, PyTree], PyTree],
+    fixed: PyTree,
+    tangents: PyTree,
+    like: PyTree,
+) -> PyTree:
+    """`forward(fixed, tangents)`, for the rule of a `custom_jvp`. It is linear in `tangents`, and its result has the
+    types of `like`. Reverse mode calls `transpose(fixed, cotangents)` instead. Neither may close over a tracer."""
+    (constants, fixed_form), (moving, tangent_form), (results, result_form) = map(
+        jax.tree.flatten, (fixed, tangents, like)
+    )
+    count, outputs = len(constants), list(map(type_of, results))
+
+    def push(*args: Array) -> Sequence[Array]:
+        return jax.tree.leaves(forward(fixed_form.unflatten(args[:count]), tangent_form.unflatten(args[count:])))
+
+    def pull(args: Sequence[Array], cotangents: Sequence[Array | None]) -> Sequence[Array]:
+        whole = [
+            lax.full(x.shape, 0, x.dtype) if each is None else each for each, x in zip(cotangents, outputs, strict=True)
+        ]
+        return jax.tree.leaves(transpose(fixed_form.unflatten(args), result_form.unflatten(whole)))
+
+    program = Program(push, [*map(type_of, constants), *map(type_of, moving)], outputs, len(moving), pull)
+    return result_form.unflatten(bind(Call(program, (False,) * len(program.inputs)), *constants, *moving))

@@ -1,0 +1,205 @@
+"""From a jaxpr to a program on scalars."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxflight.native import arrays, control, elementwise, indexing, shapes, xla
+from jaxflight.native.arrays import Array, Stored
+from jaxflight.native.program import Flags, Program, chosen, merged
+from jaxflight.native.shapes import Site
+from jaxflight.native.ssa import BOOL, Builder, Unsupported, Value
+
+_MOST_STATEMENTS = 400_000
+_TYPES = {np.dtype(name) for name in "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()}
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+# Equinox's tell `vmap` what to do, and there is only one case here.
+_IDENTITIES = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "name", "nonbatchable")
+_BY_IMPLEMENTATION = ("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", "maybe_set")
+# Parameters that do not change a result. A rule refuses any other that it does not name.
+_HINTS = {"sharding", "out_sharding", "weak_type", "precision", "accuracy", "unique_indices", "indices_are_sorted"}
+
+
+class _Located(Unsupported):
+    """It names the operation."""
+
+
+def dtype_of(aval: Any) -> np.dtype:
+    if aval.dtype == jax.float0:  # the tangent of an integer, which holds nothing
+        return BOOL
+    if aval.dtype not in _TYPES:
+        raise Unsupported(f"the type {aval.dtype}")
+    return aval.dtype
+
+
+@functools.lru_cache(maxsize=256)
+def _needed(
+    jaxpr: Any, wanted: tuple[bool, ...]
+) -> tuple[list[tuple[JaxprEqn, tuple[bool, ...], list[Any]]], set[Any]]:
+    """The equations that the wanted results need, each with its results that are used and the arrays that it is the
+    last to read; and all the variables that are read."""
+    read = {var for var, want in zip(jaxpr.outvars, wanted, strict=True) if want and not isinstance(var, Literal)}
+    steps = []
+    for equation in reversed(jaxpr.eqns):
+        used = tuple(var in read for var in equation.outvars)
+        if any(used) or equation.effects:
+            fresh = {var for var in equation.invars if not isinstance(var, Literal) and var not in read}
+            steps.append((equation, used, [var for var in fresh if var.aval.shape]))
+            read |= fresh
+    return steps[::-1], read
+
+
+class Translator:
+    def __init__(self, builder: Builder):
+        self.builder = builder
+        # For each call in progress, the arrays that it has yet to read.
+        self._frames: list[dict[Any, Array]] = []
+
+    def blank(self, aval: Any) -> Stored:
+        return Stored.blank(self.builder, aval.shape, dtype_of(aval))
+
+    def may_overwrite(self, place: int, operands: Sequence[Array]) -> bool:
+        """Whether an operand's buffer was written in this very region, and nothing else will read it."""
+        array = operands[place]
+        if not isinstance(array, Stored) or array.buffer.data is not None or array.region is not self.builder.region:
+            return False
+        others = [*operands[:place], *operands[place + 1 :], *(x for frame in self._frames for x in frame.values())]
+        return not any(array.buffer in other.buffers for other in others)
+
+    def _constant(self, numbers: Any, aval: Any) -> Array:
+        dtype = dtype_of(aval)
+        return arrays.constant(
+            self.builder, np.zeros(aval.shape, dtype) if aval.dtype != dtype else np.asarray(numbers, dtype)
+        )
+
+    def call(
+        self, jaxpr: Any, args: Sequence[Array], held: Sequence[Array] = (), wanted: tuple[bool, ...] | None = None
+    ) -> list[Any]:
+        """The results of a jaxpr, with None for those that are not wanted."""
+        constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        wanted = wanted or (True,) * len(jaxpr.outvars)
+        steps, read = _needed(jaxpr, wanted)
+        known: dict[Any, Array] = dict(enumerate(held))
+        known |= {var: arg for var, arg in zip(jaxpr.invars, args, strict=True) if var in read}
+        for var, numbers in zip(jaxpr.constvars, constants, strict=True):
+            known[var] = self._constant(numbers, var.aval)
+
+        def operand(var: Any) -> Array:
+            return self._constant(var.val, var.aval) if isinstance(var, Literal) else known[var]
+
+        self._frames.append(known)
+        for equation, used, last_read in steps:
+            operands = [operand(var) for var in equation.invars]
+            for var in last_read:
+                del known[var]
+            try:
+                results = self._apply(equation, operands, used)
+                for var, result, use in zip(equation.outvars, results, used, strict=True):
+                    if use:
+                        known[var] = _checked(result, var.aval)
+            except _Located:
+                raise
+            except Exception as error:  # A later JAX may give a primitive operands or parameters that break its rule.
+                raise _Located(_explained(equation, error)) from error
+        self._frames.pop()
+        return [operand(var) if want else None for var, want in zip(jaxpr.outvars, wanted, strict=True)]
+
+    def _apply(self, equation: JaxprEqn, operands: list[Array], used: tuple[bool, ...]) -> Sequence[Array]:
+        name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
+        params = {key: value for key, value in equation.params.items() if key not in _HINTS}
+        if rule := elementwise.RULES.get(name):
+            if params.pop("out_dtype", None) is not None:
+                raise Unsupported("a result of another type")
+            if not avals[0].shape:
+                dtype_of(avals[0])
+                return [rule(*operands, **params)]
+
+            def element(index: Sequence[Any]) -> Value:
+                places = ([0 if size == 1 else i for size, i in zip(x.shape, index, strict=False)] for x in operands)
+                return rule(*(x.at(place) for x, place in zip(operands, places, strict=True)), **params)
+
+            with self._outside_loops(operands):
+                site = Site(self.builder, avals[0].shape, dtype_of(avals[0]))
+                return [site.compute(element, 30 if name in elementwise.COSTLY else 1)]
+        if rule := shapes.RULES.get(name) or indexing.RULES.get(name):
+            spent = operands[0] if name in indexing.UPDATES and self.may_overwrite(0, operands) else None
+            with self._outside_loops(operands):
+                results = rule(Site(self.builder, avals[0].shape, dtype_of(avals[0]), spent), *operands, **params)  # pyright: ignore
+            return results if equation.primitive.multiple_results else [results]
+        if name in control.RULES:
+            return control.RULES[name](self, avals, *operands, **params)
+        if name in _IDENTITIES:
+            return operands
+        if name == "platform_index":
+            fits = [platforms is None or "cpu" in platforms for platforms in params["platforms"]]
+            return [self._constant(fits.index(True), avals[0])]
+        if name == "jaxflight_kernel" and not params["call"].batch:
+            return self.run(params["call"].program, operands, used)
+        return self.call(_body_of(equation), operands, wanted=used)
+
+    def run(self, program: Program, args: Sequence[Array], used: Flags | None = None) -> list[Array]:
+        wanted = program.kept if used is None else tuple(map(bool, merged(program.kept, used)))
+        return chosen(self.call(program.jaxpr, args, wanted=wanted), program.kept)
+
+    def _outside_loops(self, operands: Sequence[Array]) -> Any:
+        return self.builder.hoisted(arrays.deepest(self.builder, operands).depth)
+
+
+def _checked(result: Array, aval: Any) -> Array:
+    if result.shape != aval.shape or (result.dtype != aval.dtype and result.dtype != dtype_of(aval)):
+        raise Unsupported(f"a result of type {aval.str_short()}")
+    return result if aval.shape else result.at(())
+
+
+def _body_of(equation: JaxprEqn) -> Any:
+    """The jaxpr that an equation stands for."""
+    primitive, params = equation.primitive, equation.params
+    if primitive.name in _CALLS:
+        return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
+    if primitive.name == "jaxflight_kernel":
+        call = params["call"]
+        expansion, params = functools.partial(xla.run, call.program, call.mapped, call.batch, call.batch[0]), {}
+    elif primitive.name == "call_hi_primitive":
+        expansion = primitive.to_lojax
+    elif primitive.name in _BY_IMPLEMENTATION:
+        expansion = primitive.impl
+    else:
+        raise Unsupported
+    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+    return jax.make_jaxpr(lambda *args: expansion(*args, **params))(*types)
+
+
+def _explained(equation: JaxprEqn, error: Exception) -> str:
+    what = f" with {error}" if isinstance(error, Unsupported) else f" in this form ({error!r})"
+    where = source_info_util.summarize(equation.source_info)
+    return f"the operation `{equation.primitive.name}`{what * bool(error.args)}" + f", at {where}" * bool(where)
+
+
+def translate(program: Program, mapped: Sequence[bool]) -> Builder:
+    """The buffers are the arguments, then the results. The results and the `mapped` arguments have a row for each case."""
+    builder = Builder(_MOST_STATEMENTS)
+
+    def external(number: int, aval: Any, rows: bool) -> Stored:
+        return Stored.blank(builder, (1,) * rows + aval.shape, dtype_of(aval), number)
+
+    with builder.cases() as case:
+
+        def argument(number: int, aval: Any) -> Array:
+            whole = external(number, aval, mapped[number])
+            if aval.dtype == jax.float0:
+                return arrays.constant(builder, np.zeros(aval.shape, bool))
+            if not mapped[number]:
+                return whole if aval.shape else whole.at(())
+            return arrays.viewed(builder, lambda index: whole.at((case, *index)), aval.shape, whole.dtype, [case])
+
+        results = Translator(builder).run(program, [argument(*each) for each in enumerate(program.inputs)])
+        for number, (result, aval) in enumerate(zip(results, program.outputs, strict=True), start=len(mapped)):
+            whole = external(number, aval, True)
+            arrays.for_each(builder, aval.shape, lambda i, whole=whole, x=result: whole.set((case, *i), x.at(i)))
+            builder.results.append(whole.buffer)
+    return builder
