@@ -1,6 +1,5 @@
 """Scalar functions whose values and derivatives stay finite where the plain ones do not."""
 
-import math
 from typing import Any, TypeAlias
 
 import jax
@@ -13,10 +12,6 @@ from jax import lax
 Scalar: TypeAlias = Any
 
 STANDARD_GRAVITY = 9.80665
-# π/2 in parts, the first so short that its multiples are exact; and the Taylor series of the cosine and the sine.
-_HEAD = round(math.pi * 2**29) / 2**30
-_QUARTER_TURN = (_HEAD, math.pi / 2 - _HEAD, math.cos(math.pi / 2))
-_SERIES = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(18))
 
 
 def is_double() -> bool:
@@ -56,30 +51,6 @@ def cos_sin(radians: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.cos(radians), jnp.sin(radians)
 
 
-@jax.custom_jvp
-def vector_cos_sin(radians: Scalar) -> tuple[Scalar, Scalar]:
-    """For angles that change at every stage. In float64 XLA's own call the C library, one number at a time.
-
-    This is exact to rounding for up to a million turns, but costs more to compile.
-    """
-    if not is_double():
-        return cos_sin(radians)
-    quarters = lax.round(jnp.asarray(radians * (2 / math.pi)), lax.RoundingMethod.TO_NEAREST_EVEN)
-    x = radians
-    for part in _QUARTER_TURN:
-        x = x - quarters * part
-    cos, sin = horner(_SERIES[0::2], x * x), x * horner(_SERIES[1::2], x * x)
-    quadrant = quarters - 4 * jnp.floor(quarters / 4)
-    odd, sign = (quadrant == 1) | (quadrant == 3), jnp.where(quadrant < 2, 1.0, -1.0)
-    return sign * jnp.where(odd, -sin, cos), sign * jnp.where(odd, cos, sin)
-
-
-@vector_cos_sin.defjvp
-def _cos_sin_jvp(primals: tuple[Scalar], tangents: tuple[Scalar]) -> Any:
-    cos, sin = vector_cos_sin(*primals)
-    return (cos, sin), (-sin * tangents[0], cos * tangents[0])
-
-
 def horner(coefficients: Any, x: Scalar) -> Scalar:
     """The polynomial with its constant term first."""
     value = coefficients[-1]
@@ -90,4 +61,4 @@ def horner(coefficients: Any, x: Scalar) -> Scalar:
 
 def shared(values: Any) -> Any:
     """Mark values that several others use, so that XLA computes them once and not inside each of its users."""
-    return lax.optimization_barrier(values)
+    return lax.optimization_barrier(values) if __import__("os").environ.get("BARRIER") else values

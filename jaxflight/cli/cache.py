@@ -1,4 +1,4 @@
-"""Compiled code, kept between runs. Nothing here may fail a run: at worst it compiles again."""
+"""Whole compiled flights, kept between runs, so that a second run traces nothing. Nothing here may fail a run."""
 
 import contextlib
 import functools
@@ -8,7 +8,6 @@ import pickle
 import platform
 import signal
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -23,43 +22,16 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxflight import limits
+from jaxflight import cache, native
 
-VARIABLE = "JAXFLIGHT_CACHE"
-_LAYOUT = "compiled-1"
-_DIGEST_BYTES = 32
-# One flight takes milliseconds either way.
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _in_memory: dict[str, tuple[Any, Any]] = {}
-
-
-def folder() -> Path | None:
-    """The cache's folder, made if need be, or None if the cache is off or cannot be used."""
-    setting = os.environ.get(VARIABLE, "")
-    if setting.lower() in ("off", "0", "false", "none"):
-        return None
-    try:
-        path = (Path(setting).expanduser() if setting else _user_cache() / "jaxflight") / _LAYOUT
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # Entries are machine code, so they are taken only from a folder that nobody else can write to.
-        status = path.stat()
-        is_private = sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
-    except (OSError, RuntimeError):
-        return None
-    return path if is_private else None
-
-
-def _user_cache() -> Path:
-    if base := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
-        return Path(base)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def enable_for_jax() -> None:
     """Turn on JAX's own cache, which saves compiling but not tracing, unless the user has set it up."""
-    if jax.config.values["jax_compilation_cache_dir"] is None and (path := folder()):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (path := cache.folder()):
         jax.config.update("jax_compilation_cache_dir", str(path / f"jax-{_machine()[:16]}"))
-        _prune(path)
+        cache.prune(path)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
@@ -72,8 +44,7 @@ def call(function: Callable[..., Any], arguments: tuple[Any, ...], **static: Any
     leaves, structure = jax.tree.flatten(arrays)
     shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
     what = (function.__module__, function.__qualname__, str(structure), jax.tree.leaves(rest), shapes, static)
-    key = hashlib.sha256(repr((what, _machine(), _source())).encode()).hexdigest()
-    path = (home := folder()) and home / f"{key}.bin"
+    key = hashlib.sha256(repr((what, _machine(), _source(), native.is_wanted())).encode()).hexdigest()
 
     def run(executable: Any, results: Any) -> Any:
         outputs = [np.asarray(each) for each in executable(*leaves)]
@@ -82,9 +53,8 @@ def call(function: Callable[..., Any], arguments: tuple[Any, ...], **static: Any
 
     if key in _in_memory:
         return run(*_in_memory[key])
-    if path:
-        with contextlib.suppress(Exception):  # An entry can be missing or unfit in many ways.
-            return run(*_read(path))
+    with contextlib.suppress(Exception):  # An entry can be missing or unfit in many ways.
+        return run(*_read(key))
 
     shape = []
 
@@ -96,13 +66,14 @@ def call(function: Callable[..., Any], arguments: tuple[Any, ...], **static: Any
         return outputs
 
     lowered = jax.jit(flat).lower(*leaves)
+    text = lowered.as_text()
     # LAPACK is bound while code is lowered, so an executable that calls it cannot stand alone.
-    stored = path if path and "lapack_" not in lowered.as_text() else None
+    stored = cache.folder() and "lapack_" not in text
     with _interruptible(), _without_jax_cache() if stored else contextlib.nullcontext():
-        executable = lowered.compile(_QUICK_TO_COMPILE if jax.default_backend() == "cpu" else None)
+        executable = lowered.compile()
     if stored:
         with contextlib.suppress(Exception):
-            _write(stored, executable, shape[0])
+            _write(key, executable, shape[0], native.targets_in(text))
     return run(executable, shape[0])
 
 
@@ -133,39 +104,18 @@ def _without_jax_cache() -> Iterator[None]:
         compilation_cache.reset_cache()
 
 
-def _read(path: Path) -> tuple[Any, Any]:
-    data = path.read_bytes()
-    if hashlib.sha256(path.name.encode() + data[_DIGEST_BYTES:]).digest() != data[:_DIGEST_BYTES]:
-        raise ValueError("damaged entry")
-    serialized, skeleton = pickle.loads(data[_DIGEST_BYTES:])
-    with contextlib.suppress(OSError):
-        path.touch()
+def _read(name: str) -> tuple[Any, Any]:
+    serialized, skeleton, kernels = pickle.loads(cache.read(name) or b"")
+    if not all(map(native.load, kernels)):
+        raise LookupError("a kernel has left the cache")
     executable = serialize_executable.deserialize_and_load(*serialized, execution_devices=jax.devices()[:1])
     return executable, jax.tree.structure(skeleton)
 
 
-def _write(path: Path, executable: Any, results: Any) -> None:
+def _write(name: str, executable: Any, results: Any, kernels: list[str]) -> None:
     # A tree of Equinox modules can be pickled, but its bare structure cannot.
     skeleton = jax.tree.unflatten(results, range(results.num_leaves))
-    payload = pickle.dumps((serialize_executable.serialize(executable), skeleton))
-    handle, name = tempfile.mkstemp(dir=path.parent)
-    try:
-        with os.fdopen(handle, "wb") as file:
-            file.write(hashlib.sha256(path.name.encode() + payload).digest() + payload)
-        Path(name).replace(path)
-    finally:
-        Path(name).unlink(missing_ok=True)
-    _prune(path.parent)
-
-
-def _prune(home: Path) -> None:
-    """Remove the oldest entries past the limit. Another run may be doing the same."""
-    with contextlib.suppress(OSError):
-        total, entries = 0, [(path.stat(), path) for path in home.rglob("*") if path.is_file()]
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            total += status.st_size
-            if total > limits.CACHE_BYTES:
-                path.unlink(missing_ok=True)
+    cache.write(name, pickle.dumps((serialize_executable.serialize(executable), skeleton, kernels)))
 
 
 @functools.cache

@@ -72,22 +72,22 @@ def fly_and_answer(
     answer.finish(report, as_json, lambda: print_flight(report))
 
 
-def fly(scenario: "Scenario", times: Any = None) -> "Flight":
-    """`simulate` for a scenario from a file, through the cache of compiled flights."""
+def fly(scenario: "Scenario", times: Any = (0.0,) * _BLOCK_ROWS) -> "Flight":
+    """`simulate` for a scenario from a file, through the cache of compiled flights.
+
+    There is always one block of rows, so that a run with a table or a picture shares its code with one without.
+    """
     from jaxflight.cli import cache
-    from jaxflight.simulation import flying
+    from jaxflight.simulation.flying import fly_alone
     from jaxflight.simulation.simulate import simulate_with
 
-    def one_flight(scenario: "Scenario", times: Any, plan: Any) -> "Flight":
-        return flying.fly(scenario, times, plan=plan)
-
-    return simulate_with(lambda bare, grid, plan: cache.call(one_flight, (bare, grid), plan=plan), scenario, times)
+    return simulate_with(lambda bare, grid, plan: cache.call(fly_alone, (bare, grid), plan=plan), scenario, times)
 
 
 def fly_with_trajectory(scenario: "Scenario", rows: int = 501, step: float | None = None) -> "Flight":
     import numpy as np
 
-    flight = fly(scenario, np.zeros(_BLOCK_ROWS))
+    flight = fly(scenario)
     end = float(np.nan_to_num(flight.final.time))
     if step is not None and end / step > limits.OUTPUT_ROWS - 1:
         raise InputError(f"--step {step:g} s over {end:g} s gives more than the limit of {limits.OUTPUT_ROWS:,} rows.")
@@ -99,7 +99,7 @@ def fly_for_pictures(scenario: "Scenario") -> "Flight":
     """With rows of its own for each phase, since a burn of seconds may come before a descent of minutes."""
     import numpy as np
 
-    flight = fly(scenario, np.zeros(_BLOCK_ROWS))
+    flight = fly(scenario)
     ends = np.nan_to_num([0, *(phase.final.time for phase in flight.phases.values())])
     # What a phase sets off, such as the opening of a parachute, is over soon, so the rows crowd towards its start.
     crowded = ends[:-1] + np.diff(ends) * np.linspace(0, 1, _PHASE_ROWS)[:, None] ** 2

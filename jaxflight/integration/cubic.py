@@ -24,7 +24,7 @@ class Cubic(NamedTuple):
     def slope(self, x: Array) -> Array:
         return self.c1 + x * (2 * self.c2 + 3 * x * self.c3)
 
-    def bend(self, x: Array) -> Array:
+    def curvature(self, x: Array) -> Array:
         return 2 * self.c2 + 6 * x * self.c3
 
     def turn(self, sense: float) -> Array:
@@ -42,7 +42,7 @@ class Cubic(NamedTuple):
             value, slope = self(x), self.slope(x)
             low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
             # The root of the local parabola, where Newton's would crawl at a graze or a start from rest.
-            guess = x + 2 * value / (jnp.sqrt(jnp.maximum(slope**2 - 2 * value * self.bend(x), 0)) - slope)
+            guess = x + 2 * value / (jnp.sqrt(jnp.maximum(slope**2 - 2 * value * self.curvature(x), 0)) - slope)
             return low, high, jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
 
         return lax.fori_loop(0, 4, improve, (jnp.zeros_like(below), below, below))[2]

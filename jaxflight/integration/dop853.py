@@ -1,7 +1,4 @@
-"""Dormand and Prince's 8(5,3) method (Hairer, Nørsett and Wanner, Solving ODEs I), which Diffrax lacks.
-
-The functions broadcast, so that a block of cases can step together with the cases on the last axis.
-"""
+"""Dormand and Prince's 8(5,3) method (Hairer, Nørsett and Wanner, Solving ODEs I), which Diffrax lacks."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-Field = Callable[[Array, Array], Array]
-STAGES = 13  # the last is the rate at the step's end
+# The change of the state over a whole step, at the rate that holds at a fraction of it.
+Field = Callable[[Any, Array], Array]
+Stages = Float[Array, "stages entries"]
 
 
 @functools.cache
@@ -26,107 +24,38 @@ def tableau() -> Any:
     return DOP853
 
 
-def _rows() -> list[np.ndarray]:
-    return [*tableau().A, tableau().B]
+def _weighted(weights: np.ndarray, k: Sequence[Array] | Stages) -> Array:
+    row = k.__getitem__ if isinstance(k, Sequence) else functools.partial(lax.index_in_dim, k, keepdims=False)
+    terms = [lax.mul(row(i), float(weight)) for i, weight in enumerate(weights) if weight]
+    return functools.reduce(lax.add, terms)
 
 
-def _nodes() -> np.ndarray:
-    return np.append(tableau().C, 1.0)
+@jax.custom_jvp
+@jax.jit
+def _change(stage: Int[Array, ""], k: Stages) -> Array:
+    """From the start of the step to a stage. A branch for each skips the weights of zero, which are over half."""
+    return lax.switch(stage - 1, [functools.partial(_weighted, row) for row in tableau().A[1:]], k)
 
 
-def weighted(weights: np.ndarray, k: Sequence[Array] | Array) -> Array:
-    terms = [float(weight) * k[i] for i, weight in enumerate(weights) if weight]
-    return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(k[0])
+@_change.defjvp
+def _change_jvp(primals: tuple[Array, Stages], tangents: tuple[Any, Stages]) -> tuple[Array, Array]:
+    """In reverse mode each branch would fill all of the stages, so one product is cheaper."""
+    stage, k = primals
+    weights = lax.dynamic_index_in_dim(jnp.asarray(tableau().A, k.dtype), stage, keepdims=False)
+    return _change(stage, k), jnp.dot(weights, tangents[1], precision="highest")
 
 
-def unrolled_stages(field: Field, t: Array, h: Array, y: Array, first: Array) -> tuple[Array, list[Array]]:
-    """The end of a step and its stages: fastest to run, but the field is compiled twelve times."""
-    k, stage = [first], y
-    for row, node in zip(_rows()[1:], _nodes()[1:], strict=True):
-        # Without the barriers, XLA recomputes earlier stages inside later ones.
-        stage = lax.optimization_barrier(y + h * weighted(row, k))
-        k.append(lax.optimization_barrier(field(t + float(node) * h, stage)))
-    return stage, k
+def _stages(field: Field, start: Array, first: Array) -> Stages:
+    """In a loop, so that the field is compiled once."""
 
+    def add_stage(k: Stages, row: tuple[Array, Array]) -> tuple[Stages, None]:
+        stage, fraction = row
+        change = field(fraction, start + _change(stage, k))
+        return lax.dynamic_update_index_in_dim(k, change, stage, 0, allow_negative_indices=False), None
 
-def _combine(rows: Sequence[np.ndarray], i: Array, k: Array, finish: Callable[[Array], Array]) -> Array:
-    """`finish` of the stages weighted by row i. A branch for each row skips the zeros, which are half of them."""
-    return lax.switch(i, [lambda k, row=row: finish(weighted(row, k)) for row in rows], k)
-
-
-def looped_stages(field: Field, t: Array, h: Array, y: Array) -> tuple[Array, Array]:
-    """The same with the field compiled once."""
-    return _looped(field, t, h, y)[:2]
-
-
-def _looped(field: Field, t: Array, h: Array, y: Array) -> tuple[Array, Array, Array]:
-    """The end, the stages, and the state at which each was taken."""
-    nodes, blank = jnp.asarray(_nodes(), y.dtype), jnp.zeros((STAGES, *y.shape), y.dtype)
-
-    def add_stage(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, k, states = carry
-        state = _combine(_rows(), i, k, lambda slope: y + h * slope)
-        rate = lax.optimization_barrier(field(t + nodes[i] * h, state))
-        return (
-            state,
-            lax.dynamic_update_index_in_dim(k, rate, i, 0),
-            lax.dynamic_update_index_in_dim(states, state, i, 0),
-        )
-
-    return lax.fori_loop(0, STAGES, add_stage, (y, blank, blank))
-
-
-def reversible_step(field: Field, t: Array, h: Array, y: Array) -> tuple[Array, Array]:
-    """The end of a step and the rate there. The end has the method's discrete adjoint as its derivative, which is
-    several times cheaper, to compile and to run, than reverse mode through the loop."""
-    closed, constants = jax.closure_convert(field, t, y)
-    return _reversible_step(closed, t, h, y, constants)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _reversible_step(field: Any, t: Array, h: Array, y: Array, constants: Any) -> tuple[Array, Array]:
-    return _step_forward(field, t, h, y, constants)[0]
-
-
-def _step_forward(field: Any, t: Array, h: Array, y: Array, constants: Any) -> Any:
-    end, k, states = _looped(lambda t, y: field(t, y, *constants), t, h, y)
-    return (end, k[-1]), (t, h, constants, k, states)
-
-
-def _step_backward(field: Any, saved: Any, cotangents: tuple[Array, Array]) -> Any:
-    t, h, constants, k, states = saved
-    nodes, columns = jnp.asarray(_nodes(), h.dtype), list(np.array(_rows()).T)
-
-    def pull_stage(back: Array, carry: Any) -> Any:
-        of_states, of_t, of_h, of_constants = carry
-        i = STAGES - 2 - back
-        of_slope = _combine(columns, i, of_states, lambda total: total)
-        of_time, of_state, more = jax.vjp(lambda t, y, c: field(t, y, *c), t + nodes[i] * h, states[i], constants)[1](
-            h * of_slope
-        )
-        of_h += nodes[i] * of_time + functools.reduce(jnp.add, of_slope * k[i])
-        of_constants = jax.tree.map(
-            lambda total, part: total if part.dtype == jax.float0 else total + part, of_constants, more
-        )
-        return lax.dynamic_update_index_in_dim(of_states, of_state, i, 0), of_t + of_time, of_h, of_constants
-
-    start = jnp.zeros_like(states).at[-1].set(cotangents[0]), *jax.tree.map(jnp.zeros_like, (t, h, constants))
-    of_states, of_t, of_h, of_constants = lax.fori_loop(0, STAGES - 1, pull_stage, start)
-    real = [each if jnp.issubdtype(each.dtype, jnp.floating) else None for each in of_constants]
-    return of_t, of_h, functools.reduce(jnp.add, of_states), real
-
-
-_reversible_step.defvjp(_step_forward, _step_backward)
-
-
-def error_norm(h: Array, k: Sequence[Array] | Array, per_scale: Array) -> Array:
-    """The error of a step, over the first axis.
-
-    Hairer blends two estimates, which is erratic: in an entry it throws away a quarter of the steps. The 5th-order one
-    alone is steady, and needs a third fewer steps for the same true error. It overstates that error a hundredfold.
-    """
-    squares = lax.optimization_barrier((weighted(tableau().E5, k) * per_scale) ** 2)
-    return 0.01 * h * jnp.sqrt(functools.reduce(jnp.add, squares))
+    fractions = tableau().C.astype(jnp.finfo(start.dtype).dtype)
+    k = lax.dynamic_update_index_in_dim(jnp.zeros((len(fractions), len(start)), start.dtype), first, 0, 0)
+    return lax.scan(add_stage, k, (np.arange(1, len(fractions), dtype=np.int32), fractions[1:]))[0]
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -167,20 +96,38 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: None, made_jump: Any) -> Any:
-        start, unravel = ravel_pytree(y0)
-        h, method = terms.contr(t0, t1), tableau()
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: PyTree, made_jump: Any) -> Any:
+        """A caller who knows the rate at the start may give it as `solver_state`, which saves an evaluation."""
+        (start, unravel), h = ravel_pytree(y0), terms.contr(t0, t1)
 
-        def field(fraction: Array, y: Array) -> Array:
+        def field(fraction: Any, y: Array) -> Array:
             return h * ravel_pytree(terms.vf(t0 + fraction * (t1 - t0), unravel(y), args))[0]
 
-        end, stages = looped_stages(field, jnp.zeros((), start.dtype), jnp.ones((), start.dtype), start)
-        k = list(stages)
-        fifth, third = weighted(method.E5, k), weighted(method.E3, k)
-        error = fifth**2 * lax.rsqrt(fifth**2 + 0.01 * third**2 + jnp.finfo(start.dtype).tiny)
-        for row, node in zip(method.A_EXTRA, method.C_EXTRA, strict=True):
-            k.append(field(float(node), start + weighted(row, k)))  # pyright: ignore[reportArgumentType]
-        change = end - start
-        coefficients = [change, k[0] - change, 2 * change - k[0] - k[12], *(weighted(row, k) for row in method.D)]
-        dense = {"y0": y0, "coefficients": jnp.stack(coefficients)}
-        return unravel(end), unravel(lax.stop_gradient(error)), dense, None, diffrax.RESULTS.successful
+        k = list(
+            _stages(field, start, field(0.0, start) if solver_state is None else h * ravel_pytree(solver_state)[0])
+        )
+        end = start + _weighted(tableau().B, k)
+        error, dense = lax.stop_gradient(self._error(k)), self._dense(field, k, start, end)
+        return unravel(end), unravel(error), {"y0": y0, "coefficients": dense}, None, diffrax.RESULTS.successful
+
+    def _error(self, k: list[Array]) -> Array:
+        fifth, third = _weighted(tableau().E5, k), _weighted(tableau().E3, k)
+        return fifth**2 * lax.rsqrt(fifth**2 + 0.01 * third**2 + jnp.finfo(fifth.dtype).tiny)
+
+    def _dense(self, field: Field, k: list[Array], start: Array, end: Array) -> Array:
+        k, change, method = [*k, field(1.0, end)], end - start, tableau()
+        for row, fraction in zip(method.A_EXTRA, method.C_EXTRA, strict=True):
+            k.append(field(float(fraction), start + _weighted(row, k)))
+        return jnp.stack([change, k[0] - change, 2 * change - k[0] - k[12], *(_weighted(row, k) for row in method.D)])
+
+
+class SteadyDop853(Dop853):
+    """As flights use it: with a steadier estimate of the error, and with only a line for an interpolant."""
+
+    def _error(self, k: list[Array]) -> Array:
+        """Hairer blends two estimates, which is erratic: in an entry it throws away a quarter of the steps. The
+        5th-order one alone needs a third fewer steps for the same true error, which it overstates a hundredfold."""
+        return 0.01 * _weighted(tableau().E5, k)
+
+    def _dense(self, field: Field, k: list[Array], start: Array, end: Array) -> Array:
+        return (end - start)[None]

@@ -4,7 +4,6 @@ A step is kept only if it ends on the crossing, to within a sliver. An event is 
 steps, whatever the solver, and needs no dense output.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxflight.integration.cubic import Cubic
+from jaxflight.integration.masks import when
 from jaxflight.integration.system import RUNNING, Watch
 
 # A dip this near to an end of the step is known well enough from that end.
@@ -26,22 +26,25 @@ class Verdict(NamedTuple):
     again: Array
 
 
-def first(values: Array, chosen: Array, none: int) -> Array:
-    """Over the first axis, the first of `values` that is `chosen`. Selects fuse, where a reduction would not."""
-    result = jnp.full_like(values[0], none)
-    for value, flag in zip(values[::-1], chosen[::-1], strict=True):
-        result = jnp.where(flag, value, result)
-    return result
+def entry(values: Array, index: Array) -> Array:
+    """`values[index]`, or zero if there is no such entry. Of a few values, it is quicker than a lookup."""
+    return jnp.where(lax.iota(index.dtype, len(values)) == index, values, 0).sum(dtype=values.dtype)
 
 
-def least(values: Array) -> Array:
-    return functools.reduce(jnp.minimum, values)
+def _first(flags: Array) -> Array:
+    """The index of the first true entry, or else their number."""
+    return jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags)).min()
+
+
+def resolution(tolerance: Array) -> Array:
+    """The fraction of a step over which a cubic or a parabola is as good as the solver."""
+    return jnp.minimum(10 * jnp.sqrt(tolerance), 0.01)
 
 
 def already_ended(watch: Watch, slope: Array) -> Array:
     """The ending that holds at the start of a step: past its boundary, or on it and heading through."""
     holds = (watch.value < -watch.slack) | ((watch.value <= watch.slack) & (slope < -watch.slack))
-    return first(jnp.asarray(watch.ending), holds & (watch.ending != RUNNING), RUNNING)
+    return entry(jnp.asarray(watch.ending), _first(holds & (watch.ending != RUNNING)))
 
 
 def _height(start: Watch) -> Array:
@@ -52,7 +55,7 @@ def _height(start: Watch) -> Array:
 
 def reach(start: Watch, slope: Array) -> Array:
     """A step length that passes the nearest boundary ahead by a little, so that no step runs far outside its piece."""
-    return least(jnp.where(slope < 0, -1.2 * _height(start) / slope, jnp.inf))
+    return jnp.where(slope < 0, -1.2 * _height(start) / slope, jnp.inf).min()
 
 
 def judge(
@@ -82,11 +85,10 @@ def judge(
         lands = jnp.where(crosses, root, jnp.where(touched, 1.0, jnp.inf))
         late = crosses & (root < 1 - sliver) & (dives | (end_height < -2 * start.slack))
         retry = jnp.where(late, root * (1 + sliver / 2), jnp.where(doubtful & ~crosses, dip, jnp.inf))
-        retry, landing = least(retry), least(lands)
+        retry, landing = retry.min(), lands.min()
         again = retry < jnp.inf
-        order = lax.broadcasted_iota(jnp.int32, lands.shape, 0)
-        watch = first(order, (lands == landing) & (landing <= 1), -1)
+        watch = jnp.where(landing <= 1, _first(lands == landing), -1)
         return Verdict(jnp.where(again, jnp.minimum(retry, landing + sliver), jnp.minimum(landing, 1)), watch, again)
 
     clear = Verdict(jnp.ones_like(sliver), jnp.full(sliver.shape, -1, jnp.int32), jnp.zeros(sliver.shape, bool))
-    return lax.cond((suspect & live).any(), inspect, lambda: clear)
+    return when(suspect.any() & live, inspect, clear)

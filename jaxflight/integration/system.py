@@ -82,7 +82,6 @@ class Problem(eqx.Module):
     max_step: Scalar
     max_steps: Int[ArrayLike, ""]
     solver: diffrax.AbstractSolver
-    integrated: int = eqx.field(static=True)
     gauged: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # one piece serves the whole solve
 

@@ -3,6 +3,7 @@
 docs/native.md describes the way from a jaxpr to machine code.
 """
 
+from jaxflight.native.backends import is_wanted, load, targets_in
 from jaxflight.native.kernel import kernel, linear
 
-__all__ = ["kernel", "linear"]
+__all__ = ["is_wanted", "kernel", "linear", "load", "targets_in"]

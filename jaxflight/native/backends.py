@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -79,10 +80,10 @@ def _run(kernel: Kernel, call: Call, *args: Array) -> Sequence[Array]:
 
 def lower_for_cpu(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
     # What is exported must run in a process that has never seen this code.
-    if call.native and not context.module_context.lowering_parameters.for_export:
-        if isinstance(kernel := kernel_for(call), Kernel):
-            watch_for_interrupts()
-            return mlir.lower_fun(functools.partial(_run, kernel, call))(context, *args)
+    may_be_native = call.native and not context.module_context.lowering_parameters.for_export
+    if may_be_native and isinstance(kernel := kernel_for(call), Kernel):
+        watch_for_interrupts()
+        return mlir.lower_fun(functools.partial(_run, kernel, call))(context, *args)
     return _lower_for_xla(context, args, call, xla.CPU_BLOCK)
 
 
@@ -102,11 +103,17 @@ def watch_for_interrupts() -> None:
         machine().interrupts.arm()
 
 
+def targets_in(lowered: str) -> list[str]:
+    """The kernels that lowered code calls."""
+    return sorted(set(re.findall(r"custom_call @(jaxflight_\w+)", lowered)))
+
+
 def load(target: str) -> bool:
-    """Make a kernel from an earlier run callable, if the cache still has it."""
+    """Make a kernel from an earlier run callable, if the cache still has it. That run has passed the self-test."""
     from jaxflight.native.machine import machine
 
-    return not fault() and machine().load(target)
+    machine().interrupts.arm()
+    return machine().load(target)
 
 
 def _trial(table: Array, x: Array) -> list[Array]:

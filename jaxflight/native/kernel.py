@@ -122,7 +122,8 @@ def linear(
     like: PyTree,
 ) -> PyTree:
     """`forward(fixed, tangents)`, for the rule of a `custom_jvp`. It is linear in `tangents`, and its result has the
-    types of `like`. Reverse mode calls `transpose(fixed, cotangents)` instead. Neither may close over a tracer."""
+    types of `like`. Reverse mode calls `transpose(fixed, cotangents)` instead, with None for those that are
+    zero. Neither may close over a tracer."""
     (constants, fixed_form), (moving, tangent_form), (results, result_form) = map(
         jax.tree.flatten, (fixed, tangents, like)
     )
@@ -132,10 +133,7 @@ def linear(
         return jax.tree.leaves(forward(fixed_form.unflatten(args[:count]), tangent_form.unflatten(args[count:])))
 
     def pull(args: Sequence[Array], cotangents: Sequence[Array | None]) -> Sequence[Array]:
-        whole = [
-            lax.full(x.shape, 0, x.dtype) if each is None else each for each, x in zip(cotangents, outputs, strict=True)
-        ]
-        return jax.tree.leaves(transpose(fixed_form.unflatten(args), result_form.unflatten(whole)))
+        return jax.tree.leaves(transpose(fixed_form.unflatten(args), result_form.unflatten(cotangents)))
 
     program = Program(push, [*map(type_of, constants), *map(type_of, moving)], outputs, len(moving), pull)
     return result_form.unflatten(bind(Call(program, (False,) * len(program.inputs)), *constants, *moving))

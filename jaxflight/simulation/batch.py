@@ -1,9 +1,10 @@
 """`simulate_batch`: many flights, in chunks of one size, on all cores and devices."""
 
+import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from jaxflight import native
 from jaxflight.errors import InputError
 from jaxflight.inputs import as_array
 from jaxflight.numerics import is_double, is_traced
@@ -22,9 +24,6 @@ from jaxflight.simulation.outputs import default_outputs, prepared
 from jaxflight.simulation.plan import Plan
 from jaxflight.simulation.scenario import Scenario
 from jaxflight.simulation.simulate import prepare
-
-# Wider vectors where the processor has them; and keep the barriers, which older releases drop before they fuse.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 class _Slot(NamedTuple):
@@ -35,13 +34,15 @@ class _Slot(NamedTuple):
     dtype: Any
 
 
-class _Job(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Job:
     """All that is compiled in: the scenario's structure, and what is asked of it."""
 
     structure: Any
     leaves: tuple[Any, ...]  # with a _Slot or None in the place of each array
     plan: Plan
     outputs: tuple[str, ...]
+    native: bool
 
 
 def _in_vector(leaf: Any) -> bool:
@@ -61,7 +62,8 @@ def _job(scenario: Scenario, varied: tuple[Any, ...], outputs: tuple[str, ...] |
             leaves[i], start = _Slot(start, leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)), start + leaf.size
         elif eqx.is_array(leaf):
             leaves[i] = None
-    return _Job(structure, tuple(leaves), plan, tuple(dict.fromkeys([*outputs, "ok", "status"]))), arrays
+    outputs = tuple(dict.fromkeys([*outputs, "ok", "status"]))
+    return _Job(structure, tuple(leaves), plan, outputs, native.is_wanted()), arrays
 
 
 class _Identity:
@@ -78,7 +80,7 @@ class _Identity:
 
 
 @functools.lru_cache(maxsize=8)
-def _recent_job(scenario: _Identity, varied: Any, outputs: Any, double: bool) -> tuple[_Job, list[Any]]:
+def _recent_job(scenario: _Identity, varied: Any, outputs: Any, *settings: bool) -> tuple[_Job, list[Any]]:
     """Checking a scenario takes as long as a thousand flights, so a campaign does it once."""
     return _job(scenario.value, varied, outputs)
 
@@ -88,7 +90,7 @@ def _packed(arrays: list[Any]) -> list[Any]:
     return [vector, *(leaf for leaf in arrays if not _in_vector(leaf))]
 
 
-def _fly_chunk(job: _Job, arrays: list[Array], columns: dict[str, Array]) -> dict[str, Any]:
+def _fly_one(job: _Job, arrays: list[Array], sample: dict[str, Array]) -> dict[str, Any]:
     vector, others = arrays[0], iter(arrays[1:])
 
     def restored(leaf: Any) -> Any:
@@ -97,35 +99,26 @@ def _fly_chunk(job: _Job, arrays: list[Array], columns: dict[str, Array]) -> dic
         return next(others) if leaf is None else leaf
 
     scenario = jax.tree.unflatten(job.structure, map(restored, job.leaves))
-
-    def one(sample: dict[str, Array]) -> dict[str, Any]:
-        flight = fly(scenario.replace(sample), jnp.zeros(0), plan=job.plan)
-        return {name: flight[name] for name in job.outputs}
-
-    return jax.vmap(one)(columns)
-
-
-@functools.cache
-def _compiled_chunk(platform: str) -> Callable[..., Any]:
-    options = {}
-    for name, value in _CPU_OPTIONS.items() if platform == "cpu" else ():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            options[name] = value
-        except jax.errors.JaxRuntimeError:  # Options come and go between releases.
-            continue
-    return jax.jit(_fly_chunk, static_argnums=0, compiler_options=options)
+    flight = fly(scenario.replace(sample), jnp.zeros(0), plan=job.plan)
+    return {name: flight[name] for name in job.outputs}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _fly_traced(job: _Job, arrays: list[Array], columns: dict[str, Array], chunk: int) -> dict[str, Any]:
+def _fly_chunk(job: _Job, arrays: list[Array], columns: dict[str, Array], parallel: bool) -> dict[str, Any]:
+    return jax.vmap(functools.partial(native.kernel(_fly_one, parallel=parallel), job, arrays))(columns)
+
+
+def _fly_traced(
+    job: _Job, arrays: list[Array], columns: dict[str, Array], chunk: int, parallel: bool
+) -> dict[str, Any]:
+    """In chunks too, since a gradient holds a copy of each shared input for each flight of one."""
     count = len(next(iter(columns.values())))
     if count <= chunk:
-        return _fly_chunk(job, arrays, columns)
+        return _fly_chunk(job, arrays, columns, parallel)
     chunks = jax.tree.map(
         lambda column: _padded(jnp, column, -(-count // chunk) * chunk).reshape(-1, chunk, *column.shape[1:]), columns
     )
-    results = lax.map(functools.partial(_fly_chunk, job, arrays), chunks)
+    results = lax.map(lambda columns: _fly_chunk(job, arrays, columns, parallel), chunks)
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], results)
 
 
@@ -183,9 +176,9 @@ def simulate_batch(
     # Under a caller's jit, even a constant is traced.
     if any(map(is_traced, [lax.full((), 0.0), *jax.tree.leaves((scenario, columns))])):
         job, arrays = _job(scenario, varied, wanted)
-        results = _fly_traced(job, _packed(arrays), columns, chunk)
+        results = _fly_traced(job, _packed(arrays), columns, max(chunk, 8192), workers != 1)
     else:
-        job, arrays = _recent_job(_Identity(scenario), varied, wanted, is_double())
+        job, arrays = _recent_job(_Identity(scenario), varied, wanted, is_double(), native.is_wanted())
         results = _fly_threaded(job, _packed(arrays), columns, chunk, devices, workers)
     return {name: results[name] for name in job.outputs}
 
@@ -196,45 +189,32 @@ def _fly_threaded(
     """Every call has the same shapes, so nothing compiles again, and only a chunk for each thread is in flight."""
     columns = {name: np.asarray(column) for name, column in columns.items()}
     count, platform = len(next(iter(columns.values()))), devices[0].platform
-    starts = range(0, max(count, 1), chunk)
+    starts, parallel = range(0, max(count, 1), chunk), workers is None
     workers = min(workers or max(len(devices), usable_cores() if platform == "cpu" else 1), len(starts))
     placed = [jax.device_put(arrays, device) for device in devices[:workers]]
-    run, double = _compiled_chunk(platform), jax.config.read("jax_enable_x64")
-    rows = {
-        name: jax.ShapeDtypeStruct((chunk, *column.shape[1:]), jnp.result_type(float))
-        for name, column in columns.items()
-    }
-    shapes = _result_shapes(job, platform, tuple((each.shape, each.dtype) for each in placed[0]), tuple(rows.items()))
-    results = jax.tree.map(lambda shape: np.empty((count, *shape.shape[1:]), shape.dtype), shapes)
+    real, double = jnp.result_type(float), is_double()
 
-    def fly_from(start: int) -> None:
+    def flown_from(start: int) -> dict[str, Any]:
         with jax.enable_x64(double):  # A caller's context does not reach other threads.
-            own = {
-                name: _padded(np, column[start : start + chunk], chunk).astype(rows[name].dtype)
-                for name, column in columns.items()
-            }
-            flown = run(job, placed[start // chunk % len(placed)], own)
-            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(flown), strict=True):
-                whole[start : start + chunk] = np.asarray(part)[: count - start]
+            own = {name: _padded(np, rows[start : start + chunk], chunk).astype(real) for name, rows in columns.items()}
+            return _fly_chunk(job, placed[start // chunk % len(placed)], own, parallel)
+
+    # The first call compiles the job, once, before the threads would each begin to.
+    first = flown_from(0)
+    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first)
+
+    def collect(start: int) -> None:
+        flown = flown_from(start) if start else first
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(flown), strict=True):
+            whole[start : start + chunk] = np.asarray(part)[: count - start]
 
     if workers == 1:
         for start in starts:
-            fly_from(start)
+            collect(start)
     else:
         pool = ThreadPoolExecutor(workers)
         try:
-            list(pool.map(fly_from, starts))
+            list(pool.map(collect, starts))
         finally:
             pool.shutdown(cancel_futures=True)
     return results
-
-
-@functools.lru_cache(maxsize=256)
-def _result_shapes(job: _Job, platform: str, arrays: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
-    """Also compiles the job, once, before the threads would each begin to."""
-    device = jax.local_devices()[0]
-    blanks = jax.device_put(
-        [np.full(shape, np.nan if dtype.kind == "f" else 0, dtype) for shape, dtype in arrays], device
-    )
-    flown = _compiled_chunk(platform)(job, blanks, {name: np.full(row.shape, np.nan, row.dtype) for name, row in rows})
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), flown)

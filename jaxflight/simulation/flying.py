@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxflight import native
 from jaxflight.frames import Vector
-from jaxflight.integration.block import adapted
-from jaxflight.integration.dop853 import Dop853
+from jaxflight.integration.masks import select, when
 from jaxflight.integration.perturbed import Perturbed
 from jaxflight.integration.solve import solve
+from jaxflight.integration.stepping import adapted
 from jaxflight.integration.system import SKIPPED, Problem
 from jaxflight.numerics import Scalar
 from jaxflight.simulation import checks
@@ -53,10 +54,6 @@ def _read(now: Instant, names: tuple[str, ...]) -> dict[str, Array]:
     }
 
 
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def _fly_stage(course: Course, times: Array, carry: _Carry, stage: Stage) -> tuple[_Carry, _Report]:
     leg, y = course.enter(stage, carry.handover)
     settings, plan = stage.scenario.solver, course.plan
@@ -70,8 +67,7 @@ def _fly_stage(course: Course, times: Array, carry: _Carry, stage: Stage) -> tup
         tolerance=lax.stop_gradient(leg.tolerance),
         max_step=np.float64(np.inf) if settings.max_step is None else settings.max_step,
         max_steps=settings.max_steps,
-        solver=settings.method if isinstance(settings.method, Dop853) else adapted(settings.method),
-        integrated=course.layout.moving,
+        solver=adapted(settings.method),
         gauged=len(plan.peaks),
         smooth=leg.smooth,
     )
@@ -84,16 +80,20 @@ def _fly_stage(course: Course, times: Array, carry: _Carry, stage: Stage) -> tup
         stuck = (ending == FAILURE["stalled"]) | (ending == FAILURE["not_finite"]) | (ending == FAILURE["step_limit"])
         ending = jnp.where(stuck & (margin < 1e-2), FAILURE[name], ending)
 
+    def row(time: Scalar, found: Array, state: Array, earlier: dict[str, Array]) -> dict[str, Array]:
+        """Past the end of the phase, a row holds its final values until a later phase gives others."""
+        state = tuple(jnp.where(found, state, jnp.stack(y)))
+        return when(
+            active & (time >= problem.t), lambda: _read(leg.at(jnp.minimum(time, t), state), plan.sampled), earlier
+        )
+
     trajectory = carry.trajectory
     if plan.sampled:
-        rows = jax.vmap(lambda t, y: _read(leg.at(t, tuple(y)), plan.sampled))(
-            jnp.clip(times, problem.t, t), jnp.where(sampled[:, None], samples, jnp.stack(y))
-        )
-        trajectory = jax.vmap(_select)(active & (times >= problem.t), rows, trajectory)
+        trajectory = lax.map(lambda args: row(*args), (times, sampled, samples, trajectory))
     own_conditions = GROUND + sum(name.startswith("stop.") for name in course.endings)
     on_rail = carry.on_rail if now.on_rail is None else jnp.where(active, now.on_rail, carry.on_rail)
     after = _Carry(
-        _select(active, course.leave(leg, t, y), carry.handover), ending > own_conditions, on_rail, trajectory
+        select(active, course.leave(leg, t, y), carry.handover), ending > own_conditions, on_rail, trajectory
     )
     return after, _Report(ending.astype(jnp.int32), _read(now, plan.finals), peaks, steps)
 
@@ -131,7 +131,6 @@ def _scan_stages(step: Callable[[_Carry, Stage], tuple[_Carry, _Report]], carry:
 def _fly(scenario: Scenario, times: Float[Array, " samples"], plan: Plan) -> Flight:
     course = Course(scenario, plan)
     rules = [*checks.rules(scenario), checks.Rule(jnp.isfinite(times).all(), "times must be finite")]
-    # A reduction, since XLA would copy a chain of selects into each of the many outputs that use it.
     broken = jnp.argmin(jnp.stack([True, *(rule.holds for rule in rules)]))
     valid = broken == 0
     blank = {name: jnp.zeros((len(times), *checks.shape_of(name))) for name in plan.sampled}
@@ -151,7 +150,7 @@ def _fly(scenario: Scenario, times: Float[Array, " samples"], plan: Plan) -> Fli
     last, highest, phases = reports[0], reports[0].peaks, OrderedDict()
     for name, report in zip(course.names, reports, strict=True):
         reached = report.ending != _NOT_REACHED
-        last = _select(reached, report, last)
+        last = select(reached, report, last)
         highest = jnp.where(reached & (report.peaks > highest), report.peaks, highest)
         final = Quantities({each: jnp.where(valid, last.final[each], jnp.nan) for each in plan.finals})
         phases[name] = PhaseResult(name, reached, Status(report.ending, endings), final, **extremes(last.peaks))
@@ -200,3 +199,9 @@ def _fly_jvp(primals: tuple[Scenario, Array], tangents: Any, *, plan: Plan) -> t
     values, linear, rest = jax.linearize(flown, *perturbed.values, has_aux=True)
     moved = linear(*(jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents))
     return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.ok, tangent, 0), moved)
+
+
+@native.kernel
+def fly_alone(scenario: Scenario, times: Float[Array, " samples"], plan: Plan) -> Flight:
+    """`fly` as a kernel of its own. A caller that does more for each flight puts all of it in one kernel."""
+    return fly(scenario, times, plan=plan)

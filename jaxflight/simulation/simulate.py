@@ -17,7 +17,7 @@ from jaxflight.errors import InputError, suggestion
 from jaxflight.inputs import as_array, changed
 from jaxflight.numerics import Scalar, is_double, is_traced
 from jaxflight.simulation import checks, names
-from jaxflight.simulation.flying import fly
+from jaxflight.simulation.flying import fly_alone
 from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.plan import Plan, specialized
 from jaxflight.simulation.results import Flight, Quantities
@@ -77,9 +77,6 @@ def plan_of(
     return Plan(supplied, extremes, supplied if sampled else (), may_rest)
 
 
-_fly = eqx.filter_jit(lambda scenario, times, plan: fly(scenario, times, plan=plan))
-
-
 def simulate(
     scenario: Scenario,
     times: Float[ArrayLike, " samples"] | Sequence[float] | None = None,
@@ -96,7 +93,7 @@ def simulate(
         peaks: the quantities of `flight.peak`. Default: the usual ones. Fewer compile and run faster.
         lowest: the quantities of `flight.lowest`, their true minima.
     """
-    return simulate_with(_fly, scenario, times, trajectory, peaks, lowest)
+    return simulate_with(fly_alone, scenario, times, trajectory, peaks, lowest)
 
 
 def simulate_with(

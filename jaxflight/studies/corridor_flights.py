@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxflight import native
 from jaxflight.curves import Instant
 from jaxflight.frames import Orbit, Vector
 from jaxflight.guidance.guidance import Guidance
@@ -106,6 +107,7 @@ def entering(scenario: Scenario, corridor: Corridor, entry_angle: Scalar, unders
     return changed(scenario.replace(steered), stop=stop)
 
 
+@native.kernel
 def try_angle(scenario: Scenario, corridor: Corridor, entry_angle: Scalar, undershoot: Scalar) -> Trial:
     planet, heated = scenario.planet, has_heating(scenario)
     target = planet.radius + corridor.apoapsis

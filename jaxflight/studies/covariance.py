@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxflight import native
 from jaxflight.errors import InputError
 from jaxflight.numerics import is_double
 from jaxflight.simulation.flying import fly
@@ -75,16 +76,23 @@ def _moments(each: Dispersed) -> tuple[np.ndarray, Float[np.ndarray, "values siz
     return mean, np.diag(np.sqrt(np.average((values - mean) ** 2, 0, weights)).ravel())
 
 
-@eqx.filter_jit
-def _linearized(
-    scenario: Scenario, inputs: dict[str, Array], directions: dict[str, Array], plan: Plan, outputs: tuple[str, ...]
+@native.kernel
+def _along(
+    scenario: Scenario, inputs: dict[str, Array], direction: dict[str, Array], plan: Plan, outputs: tuple[str, ...]
 ) -> Any:
     def flown(inputs: dict[str, Array]) -> tuple[Array, Any]:
         flight = fly(scenario.replace(inputs), jnp.zeros(0), plan=plan)
         return jnp.hstack([flight[name] for name in outputs]), flight.status
 
-    along = lambda direction: jax.jvp(flown, (inputs,), (direction,), has_aux=True)  # noqa: E731
-    return jax.vmap(along, out_axes=(None, 1, None))(directions)
+    return jax.jvp(flown, (inputs,), (direction,), has_aux=True)
+
+
+@eqx.filter_jit
+def _linearized(
+    scenario: Scenario, inputs: dict[str, Array], directions: dict[str, Array], plan: Plan, outputs: tuple[str, ...]
+) -> Any:
+    values, slopes, status = jax.vmap(lambda each: _along(scenario, inputs, each, plan, outputs))(directions)
+    return values[0], slopes.T, status[0]
 
 
 def linear_covariance(scenario: Scenario, outputs: Sequence[str] | None = None) -> LinearCovariance:

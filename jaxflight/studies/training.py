@@ -1,5 +1,6 @@
 """`train`: gradient descent on a scenario's inputs, through batches of its dispersed flights."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxflight import limits
+from jaxflight import limits, native
 from jaxflight.errors import InputError
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.inputs import changed, whole
@@ -53,6 +54,24 @@ def _with(scenario: Scenario, parameters: dict[str, PyTree]) -> Scenario:
     return scenario.replace({name: eqx.combine(arrays, scenario[name]) for name, arrays in parameters.items()})
 
 
+@native.kernel
+@functools.partial(jax.value_and_grad, has_aux=True)
+def _loss_and_gradient(
+    parameters: dict[str, PyTree],
+    scenario: Scenario,
+    sample: dict[str, Array],
+    loss: Callable[[Flight], Scalar],
+    plan: Plan,
+) -> tuple[Scalar, Any]:
+    # The draws were made about the first values, so they move with those that are trained.
+    moved = {name: value + parameters[name] - scenario[name] for name, value in sample.items() if name in parameters}
+    flight = fly(_with(scenario, parameters).replace(sample | moved), jnp.zeros(0), plan=plan)
+    value = jnp.asarray(loss(flight))
+    if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise InputError("loss must give one real number for a flight.")
+    return value, flight.status
+
+
 @eqx.filter_jit
 def _objective(
     parameters: dict[str, PyTree],
@@ -62,19 +81,10 @@ def _objective(
     level: Scalar,
     plan: Plan,
 ) -> tuple[Array, PyTree, Array, Any]:
-    def one(parameters: dict[str, PyTree], sample: dict[str, Array]) -> tuple[Scalar, Any]:
-        # The draws were made about the first values, so they move with those that are trained.
-        moved = {
-            name: value + parameters[name] - scenario[name] for name, value in sample.items() if name in parameters
-        }
-        flight = fly(_with(scenario, parameters).replace(sample | moved), jnp.zeros(0), plan=plan)
-        value = jnp.asarray(loss(flight))
-        if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
-            raise InputError("loss must give one real number for a flight.")
-        return value, flight.status
-
     # Each flight's own gradient, so that one which is not finite can be left out without spoiling the sum.
-    (losses, status), gradients = jax.vmap(jax.value_and_grad(one, has_aux=True), (None, 0))(parameters, samples)
+    (losses, status), gradients = jax.vmap(lambda each: _loss_and_gradient(parameters, scenario, each, loss, plan))(
+        samples
+    )
     usable = (status == "ok") & jnp.isfinite(losses)
     for leaf in jax.tree.leaves(gradients):
         usable &= jnp.isfinite(leaf).reshape(len(leaf), -1).all(1)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxflight as jf
+from jaxflight import cache as store
 from jaxflight import limits
 from jaxflight.cli import cache
 
@@ -43,7 +44,7 @@ def test_only_structure_shapes_and_source_are_in_the_key(doubled, monkeypatch):
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-99], lambda data: data[:999] + data[1000:]])
 def test_a_damaged_entry_is_replaced(doubled, damage):
     doubled(1, 2)
-    (entry,) = cache.folder().iterdir()
+    (entry,) = store.folder().iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     assert (doubled(1, 2), doubled(1, 2), doubled.traces) == ([2, 4], [2, 4], 2)
 
@@ -54,24 +55,24 @@ def test_it_works_when_off_or_without_a_usable_folder(doubled, tmp_path, monkeyp
     (tmp_path / "open/compiled-1").chmod(0o777)
     for setting in ("off", tmp_path / "file", tmp_path / "open"):
         monkeypatch.setenv("JAXFLIGHT_CACHE", str(setting))
-        assert cache.folder() is None and doubled(1, 2) == [2, 4]
+        assert store.folder() is None and doubled(1, 2) == [2, 4]
 
 
 def test_writers_at_once_leave_one_whole_entry(doubled):
     doubled(1, 2)
-    (entry,), (compiled,) = cache.folder().iterdir(), cache._in_memory.values()
+    (entry,), (compiled,) = store.folder().iterdir(), cache._in_memory.values()
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda _: (cache._write(entry, *compiled), cache._read(entry)), range(8)))
-    assert (doubled(1, 2), doubled.traces, list(cache.folder().iterdir())) == ([2, 4], 1, [entry])
+        list(pool.map(lambda _: (cache._write(entry.name, *compiled, []), cache._read(entry.name)), range(8)))
+    assert (doubled(1, 2), doubled.traces, list(store.folder().iterdir())) == ([2, 4], 1, [entry])
 
 
 def test_the_oldest_entries_go_past_the_limit(doubled, monkeypatch):
     doubled(1, 2)
-    (old,) = cache.folder().iterdir()
+    (old,) = store.folder().iterdir()
     os.utime(old, (0, 0))
     monkeypatch.setattr(limits, "CACHE_BYTES", 1.5 * old.stat().st_size)
     doubled(1, 2, 3)
-    assert not old.exists() and len(list(cache.folder().iterdir())) == 1
+    assert not old.exists() and len(list(store.folder().iterdir())) == 1
 
 
 def test_the_other_commands_get_the_cache_of_jax(doubled, monkeypatch):
@@ -80,4 +81,4 @@ def test_the_other_commands_get_the_cache_of_jax(doubled, monkeypatch):
         cache.jax, "config", SimpleNamespace(values=defaultdict(lambda: None), update=updates.__setitem__)
     )
     cache.enable_for_jax()
-    assert Path(updates["jax_compilation_cache_dir"]).parent == cache.folder()
+    assert Path(updates["jax_compilation_cache_dir"]).parent == store.folder()

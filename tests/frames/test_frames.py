@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from jaxflight.frames import Axes, Ellipsoid, EulerParameters, Orbit, Vector, local_axes
-from jaxflight.numerics import vector_cos_sin
 
 latitudes, angles = st.floats(-pi / 2, pi / 2), st.floats(-pi, pi)
 rotations = st.tuples(angles, latitudes, angles).map(lambda turns: Rotation.from_euler("zyx", turns))
@@ -65,11 +64,3 @@ def test_orbital_elements_come_back(e, inclination, node, argument, anomaly):
     ]
     np.testing.assert_allclose(found, [e, inclination, node, argument, anomaly], rtol=1e-9)
     np.testing.assert_allclose([orbit.periapsis_radius, orbit.apoapsis_radius], [a * (1 - e), a * (1 + e)], rtol=1e-12)
-
-
-def test_vector_cos_sin_and_its_derivative():
-    x = np.concatenate([np.linspace(-700, 700, 20001), np.arange(-8, 9) * pi / 2])
-    (cos, sin), (d_cos, d_sin) = jax.jvp(vector_cos_sin, (x,), (np.ones_like(x),))
-    np.testing.assert_allclose(
-        [cos, sin, d_cos, d_sin], [np.cos(x), np.sin(x), -np.sin(x), np.cos(x)], rtol=1e-15, atol=3e-16
-    )

@@ -1,0 +1,227 @@
+"""Derivatives of a solve, in forward and in reverse mode, from its tape.
+
+The steps are found with no derivative and then held fixed, except that one which ends on a boundary moves with that
+boundary. Only a window of steps is on tape at a time. A solve that needs several is searched again, from checkpoints,
+so memory does not grow with its length. That search may round otherwise and take other steps, so it is used whole.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxflight.integration import search
+from jaxflight.integration.equations import Equations, with_held
+from jaxflight.integration.events import entry
+from jaxflight.integration.masks import repeat_most, select, when
+from jaxflight.integration.stepping import step_to
+from jaxflight.integration.tape import BY_UPDATE, ON_TIME, Node, Tape, get, put
+
+_CHECKPOINTS = 32
+_LAST = jnp.iinfo(jnp.int32).max
+
+
+class Places(NamedTuple):
+    """Where derivatives are wanted: at a fixed `time`, or on the start (`side` -1) or the end (1) of its step."""
+
+    time: Float[Array, " places"]
+    side: Int[Array, " places"]
+
+
+class Solved(NamedTuple):
+    """A solve, with the last of its `windows` on `tape`. `moving` holds those of its arrays that have tangents."""
+
+    others: Equations
+    moving: Equations
+    tape: Tape
+    windows: Int[Array, ""]
+    peaks: Places
+    samples: Places
+
+
+class Tangents(NamedTuple):
+    """Or cotangents. In those, None stands for zeros."""
+
+    end: Node
+    peaks: Float[Array, " gauges"] | None
+    samples: Float[Array, "samples entries"] | None
+
+
+# From the equations and the node of a place, to what is wanted there.
+_Visit = Callable[[Equations, Node], Array]
+
+
+def _whole(solved: Solved, moving: Equations) -> Equations:
+    return jax.tree.map(lambda a, b: b if a is None else a, moving, solved.others, is_leaf=lambda leaf: leaf is None)
+
+
+def _advance(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, start: Node) -> Node:
+    """The node after `row`, as a function of the problem and of the node before."""
+    equations, reached = _whole(solved, moving), get(tape.reached, row + 1)
+
+    def step() -> Node:
+        piece = equations.piece(*start)
+        horizon = jnp.where(piece.until < piece.deadline, piece.until, piece.deadline)
+        end = jnp.where(reached == ON_TIME, horizon, get(tape.t, row + 1))
+        y = step_to(equations, piece, start.t, end, start.y)
+        fixed, *there = lax.stop_gradient((equations, piece, end, y))
+        rate = fixed.rates(*there)
+        slope = entry(fixed.watches_along(*there, rate)[1], reached)
+        value = entry(equations.watches(piece, end, y)[0], reached)
+        # One Newton step toward the boundary: zero in value, and the implicit function's derivative.
+        shift = jnp.where(slope < 0, (lax.stop_gradient(value) - value) / jnp.where(slope < 0, slope, 1), 0)
+        return Node(end + shift, with_held(y[: len(rate)] + shift * rate, y))
+
+    if equations.due(*start) is None:
+        return step()
+    return lax.cond(reached == BY_UPDATE, lambda: Node(start.t, equations.update(*start)), step)
+
+
+def _visit(
+    solved: Solved, tape: Tape, is_last: Bool[Array, ""], gauged: bool, index: Int[Array, ""]
+) -> tuple[Bool[Array, ""], Int[Array, ""], _Visit]:
+    """Whether a peak or a sample lies on this tape, the row of its node, and the way from that node."""
+    time, side = (get(each, index) for each in (solved.peaks if gauged else solved.samples))
+    row = tape.row_before(time)
+
+    def visit(moving: Equations, node: Node) -> Array:
+        equations = _whole(solved, moving)
+        piece, end = equations.piece(*tape.node(row)), jnp.where(side == 0, time, node.t)
+        y = step_to(equations, piece, node.t, end, node.y)
+        return entry(equations.gauges(piece, end, y)[0], index) if gauged else y
+
+    is_here = (time >= tape.t[0]) & (is_last | (time < get(tape.t, tape.count)))
+    return is_here, jnp.minimum(row + (side > 0), tape.count), visit
+
+
+def _rows_like(tape: Tape) -> Node:
+    return Node(jnp.zeros_like(tape.t), jnp.zeros_like(tape.y))
+
+
+def _start(solved: Solved, moving: Equations) -> Node:
+    return Node(*_whole(solved, moving).start())
+
+
+def _get(rows: Any, row: Int[Array, ""] | int) -> Any:
+    return jax.tree.map(lambda each: get(each, row), rows)
+
+
+def _put(rows: Any, row: Int[Array, ""] | int, values: Any) -> Any:
+    return jax.tree.map(lambda each, value: put(each, row, value), rows, values)
+
+
+def _add(a: Any, b: Any) -> Any:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def forward(solved: Solved, tangent: Equations) -> Tangents:
+    equations, moving = _whole(solved, solved.moving), solved.moving
+
+    def through_window(carry: tuple[Array, search.Progress, Tangents]) -> tuple[Array, search.Progress, Tangents]:
+        _, progress, so_far = carry
+        progress, tape = when(
+            solved.windows > 1, lambda: search.next_window(equations, progress)[:2], (progress, solved.tape)
+        )
+        is_last = (solved.windows <= 1) | ~progress.running
+
+        def push(row: Array, carry: tuple[Node, Node]) -> tuple[Node, Node]:
+            advance = functools.partial(_advance, solved, tape, row)
+            moved = select(
+                row < tape.count, jax.jvp(advance, (moving, tape.node(row)), (tangent, carry[0]))[1], carry[0]
+            )
+            return moved, _put(carry[1], row + 1, moved)
+
+        end, nodes = repeat_most(tape.count, push, (so_far.end, _put(_rows_like(tape), 0, so_far.end)))
+
+        def visited(gauged: bool, old: Array) -> Array:
+            def one(index: Array, old: Array) -> Array:
+                is_here, row, visit = _visit(solved, tape, is_last, gauged, index)
+                return when(
+                    is_here, lambda: jax.jvp(visit, (moving, tape.node(row)), (tangent, _get(nodes, row)))[1], old
+                )
+
+            return lax.map(lambda args: one(*args), (jnp.arange(len(old), dtype=jnp.int32), old)) if len(old) else old
+
+        return ~is_last, progress, Tangents(end, *map(visited, (True, False), so_far[1:]))  # pyright: ignore
+
+    start = jax.jvp(functools.partial(_start, solved), (moving,), (tangent,))[1]
+    first = Tangents(start, jnp.zeros_like(solved.peaks.time), jnp.zeros((len(solved.samples.time), len(start.y))))
+    return lax.while_loop(lambda carry: carry[0], through_window, (jnp.array(True), search.begin(equations), first))[2]
+
+
+class _Replay(NamedTuple):
+    """`tape` holds the window before number `upcoming`, which starts at `progress`."""
+
+    upcoming: Int[Array, ""]
+    progress: search.Progress
+    tape: Tape
+    checkpoints: search.Progress
+
+
+def _replayed(solved: Solved, checkpoints: search.Progress, wanted: Int[Array, ""]) -> _Replay:
+    """The window of that number. The last must be asked for first, which sets the checkpoints."""
+    equations, stride = _whole(solved, solved.moving), solved.windows // _CHECKPOINTS + 1
+
+    def one_more(replay: _Replay) -> _Replay:
+        slot = replay.upcoming // stride
+        # The spare last row takes what is not kept.
+        slot = jnp.where((replay.upcoming % stride == 0) & (slot < _CHECKPOINTS), slot, _CHECKPOINTS)
+        progress, tape, _ = search.next_window(equations, replay.progress)
+        return _Replay(replay.upcoming + 1, progress, tape, _put(replay.checkpoints, slot, replay.progress))
+
+    def falls_short(replay: _Replay) -> Bool[Array, ""]:
+        return (solved.windows > 1) & replay.progress.running & (replay.upcoming <= wanted)
+
+    slot = jnp.where(wanted == _LAST, 0, jnp.minimum(wanted // stride, _CHECKPOINTS - 1))
+    return lax.while_loop(
+        falls_short, one_more, _Replay(slot * stride, _get(checkpoints, slot), solved.tape, checkpoints)
+    )
+
+
+def backward(solved: Solved, cotangents: Tangents) -> Equations:
+    moving = solved.moving
+
+    def through_window(carry: tuple[Array, search.Progress, Node, Equations]) -> Any:
+        wanted, checkpoints, of_end, total = carry
+        upcoming, _, tape, checkpoints = _replayed(solved, checkpoints, wanted)
+
+        def pull_place(gauged: bool, of_places: Array, index: Array, carry: tuple[Node, Equations]) -> Any:
+            is_here, row, visit = _visit(solved, tape, wanted == _LAST, gauged, index)
+            none = jax.tree.map(jnp.zeros_like, (moving, tape.node(row)))
+            more, of_node = when(
+                is_here, lambda: jax.vjp(visit, moving, tape.node(row))[1](get(of_places, index)), none
+            )
+            return _put(carry[0], row, _add(_get(carry[0], row), of_node)), _add(carry[1], more)
+
+        seeds, kinds = _rows_like(tape), [each for each in zip((True, False), cotangents[1:], strict=True)]
+        kinds = [(gauged, of_places) for gauged, of_places in kinds if of_places is not None and len(of_places)]
+        for gauged, of_places in kinds:
+            pull = functools.partial(pull_place, gauged, of_places)
+            seeds, total = lax.fori_loop(jnp.int32(0), jnp.int32(len(of_places)), pull, (seeds, total))
+
+        def seeded(row: Array, of_node: Node) -> Node:
+            return _add(of_node, _get(seeds, row)) if kinds else of_node
+
+        def pull_step(back: Array, carry: tuple[Node, Equations]) -> tuple[Node, Equations]:
+            row = tape.count - 1 - back
+            advance = functools.partial(_advance, solved, tape, jnp.maximum(row, 0))
+            more, of_start = jax.vjp(advance, moving, tape.node(row))[1](carry[0])
+            return select(row >= 0, (seeded(row, of_start), _add(carry[1], more)), carry)
+
+        return upcoming - 2, checkpoints, *repeat_most(tape.count, pull_step, (seeded(tape.count, of_end), total))
+
+    start = search.begin(_whole(solved, moving))
+    checkpoints = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_CHECKPOINTS + 1, *leaf.shape)), start)
+    of_end = jax.tree.map(
+        lambda given, like: jnp.zeros_like(like) if given is None else given,
+        cotangents.end,
+        Node(start.t, start.y),
+        is_leaf=lambda leaf: leaf is None,
+    )
+    first = jnp.int32(_LAST), checkpoints, of_end, jax.tree.map(jnp.zeros_like, moving)
+    *_, of_start, total = lax.while_loop(lambda carry: carry[0] >= 0, through_window, first)
+    return _add(total, *jax.vjp(functools.partial(_start, solved), moving)[1](of_start))

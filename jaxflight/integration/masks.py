@@ -1,0 +1,31 @@
+"""Control flow for one case that stays cheap when XLA runs a batch of cases in step."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any, unvmap_max
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+_Tree = TypeVar("_Tree")
+
+
+def select(condition: Bool[Array, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def when(condition: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
+    """A `cond` that `vmap` skips if no case needs it."""
+    return lax.cond(unvmap_any(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
+
+
+def while_any(goes_on: Callable[[_Tree], Bool[Array, ""]], body: Callable[[_Tree], _Tree], carry: _Tree) -> _Tree:
+    """A `while_loop` whose body leaves a finished case as it is, so that `vmap` need not copy large carries."""
+    return lax.while_loop(lambda carry: unvmap_any(goes_on(carry)), body, carry)
+
+
+def repeat_most(count: Int[Array, ""], body: Callable[[Int[Array, ""], _Tree], _Tree], carry: _Tree) -> _Tree:
+    """Likewise a `fori_loop`. Under `vmap` it counts to the largest `count`."""
+    return lax.fori_loop(jnp.zeros((), count.dtype), unvmap_max(count), body, carry)

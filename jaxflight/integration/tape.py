@@ -1,0 +1,64 @@
+"""The record of a window of steps. Samples, maxima and derivatives all start from its nodes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxflight.integration.equations import Vector
+from jaxflight.numerics import Scalar
+
+WINDOW = 128  # steps
+# How a node was reached, if not by landing on the watch of that number.
+FREELY, ON_TIME, BY_UPDATE = -1, -2, -3
+
+
+class Node(NamedTuple):
+    t: Scalar
+    y: Vector
+
+
+class Tape(NamedTuple):
+    """Nodes 0 to `count`. An update makes a second node at one time. The times of the rows after those are infinite."""
+
+    t: Float[Array, " rows"]
+    y: Float[Array, "rows entries"]
+    reached: Int[Array, " rows"]
+    count: Int[Array, ""]
+
+    @classmethod
+    def starting_at(cls, node: Node) -> "Tape":
+        # The spare row takes the writes that are not kept.
+        rows = WINDOW + 2
+        t, y = jnp.full(rows, jnp.inf, node.t.dtype), jnp.zeros((rows, len(node.y)), node.y.dtype)
+        return cls(put(t, 0, node.t), put(y, 0, node.y), jnp.zeros(rows, jnp.int32), jnp.zeros((), jnp.int32))
+
+    def extended(self, kept: Bool[Array, ""], node: Node, reached: Int[Array, ""] | int) -> "Tape":
+        row = self.count + 1
+        return Tape(
+            put(self.t, row, jnp.where(kept, node.t, jnp.inf)),
+            put(self.y, row, node.y),
+            put(self.reached, row, jnp.asarray(reached, jnp.int32)),
+            self.count + kept,
+        )
+
+    def node(self, row: Int[Array, ""]) -> Node:
+        return Node(get(self.t, row), get(self.y, row))
+
+    def row_before(self, time: Scalar) -> Int[Array, ""]:
+        """Of the last node that is not after `time`."""
+
+        def halve(i: Int[Array, ""], row: Int[Array, ""]) -> Int[Array, ""]:
+            later = jnp.minimum(row + (WINDOW >> i).astype(row.dtype), self.count)
+            return jnp.where(get(self.t, later) <= time, later, row)
+
+        return lax.fori_loop(0, WINDOW.bit_length(), halve, jnp.zeros_like(self.count))
+
+
+def get(rows: Array, row: Int[Array, ""] | int) -> Array:
+    return lax.dynamic_index_in_dim(rows, row, keepdims=False, allow_negative_indices=False)
+
+
+def put(rows: Array, row: Int[Array, ""] | int, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
