@@ -57,8 +57,3 @@ def horner(coefficients: Any, x: Scalar) -> Scalar:
     for power in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[power]
     return value
-
-
-def shared(values: Any) -> Any:
-    """Mark values that several others use, so that XLA computes them once and not inside each of its users."""
-    return lax.optimization_barrier(values) if __import__("os").environ.get("BARRIER") else values

@@ -12,6 +12,7 @@ from jaxflight.cli.summary import print_flight
 from jaxflight.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxflight.simulation.plan import Plan
     from jaxflight.simulation.results import Flight
     from jaxflight.simulation.scenario import Scenario
 
@@ -78,10 +79,12 @@ def fly(scenario: "Scenario", times: Any = (0.0,) * _BLOCK_ROWS) -> "Flight":
     There is always one block of rows, so that a run with a table or a picture shares its code with one without.
     """
     from jaxflight.cli import cache
-    from jaxflight.simulation.flying import fly_alone
-    from jaxflight.simulation.simulate import simulate_with
+    from jaxflight.simulation.simulate import fly_in_full, simulate_with
 
-    return simulate_with(lambda bare, grid, plan: cache.call(fly_alone, (bare, grid), plan=plan), scenario, times)
+    def run(scenario: "Scenario", times: Any, plan: "Plan", usual_peaks: bool) -> "Flight":
+        return cache.call(fly_in_full, (scenario, times), plan=plan, usual_peaks=usual_peaks)
+
+    return simulate_with(run, scenario, times)
 
 
 def fly_with_trajectory(scenario: "Scenario", rows: int = 501, step: float | None = None) -> "Flight":

@@ -8,7 +8,7 @@ from jaxflight.environment.data.bodies import BODIES
 from jaxflight.errors import InputError, suggestion
 from jaxflight.frames import Ellipsoid, Vector
 from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar, inverse_root, shared
+from jaxflight.numerics import Scalar, inverse_root
 
 
 class Planet(eqx.Module):
@@ -39,9 +39,9 @@ class Planet(eqx.Module):
         per_r = inverse_root(position.dot(position))
         central = -self.mu * per_r * per_r * per_r
         if self.j2 is None:
-            return position * shared(central)
+            return position * central
         oblate = 1.5 * self.j2 * (self.radius * per_r) ** 2 * central
-        radial, axial = shared((central + oblate * (1 - 5 * (position.z * per_r) ** 2), 2 * oblate))
+        radial, axial = central + oblate * (1 - 5 * (position.z * per_r) ** 2), 2 * oblate
         return Vector(position.x * radial, position.y * radial, position.z * (radial + axial))
 
     def free_fall(self, position: Vector, velocity: Vector) -> Vector:

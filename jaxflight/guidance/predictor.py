@@ -12,7 +12,7 @@ from jaxflight.environment.atmosphere import StandardAtmosphere, TabulatedAtmosp
 from jaxflight.environment.data.profiles import layers
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Vector
-from jaxflight.numerics import Scalar, cos_sin, inverse_root, shared
+from jaxflight.numerics import Scalar, cos_sin, inverse_root
 from jaxflight.parameterizations.bank import lift_by_beta
 
 _ROWS = 512
@@ -74,9 +74,9 @@ class Predictor(NamedTuple):
         def step(carry: tuple[Scalar, Vector, Vector], index: Array) -> tuple[tuple[Scalar, Vector, Vector], None]:
             t, r, v = carry
             h = self._step_length(r, v)
-            h = shared(jnp.where(index < _SLEW_STEPS, jnp.minimum(h, slew / _SLEW_STEPS), h))
+            h = jnp.where(index < _SLEW_STEPS, jnp.minimum(h, slew / _SLEW_STEPS), h)
             reach = self.bank_rate * (t + h / 2)
-            bank = shared(cos_sin(self.bank + jnp.clip(turn, -reach, reach)))
+            bank = cos_sin(self.bank + jnp.clip(turn, -reach, reach))
             # The classical Runge-Kutta method, for a second-order equation.
             a1 = self._acceleration(r, v, bank)
             a2 = self._acceleration(r + v * (h / 2), v + a1 * (h / 2), bank)
@@ -89,14 +89,14 @@ class Predictor(NamedTuple):
 
     def _drag_per_speed(self, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar, Scalar]:
         """With the altitude and the slope of the density's logarithm."""
-        altitude = shared(self.planet.ellipsoid.altitude(position))
+        altitude = self.planet.ellipsoid.altitude(position)
         log_density, slope = self.air.around(altitude)
-        return shared(jnp.exp(log_density + self.log_drag) * velocity.norm()), altitude, slope
+        return jnp.exp(log_density + self.log_drag) * velocity.norm(), altitude, slope
 
     def _acceleration(self, position: Vector, velocity: Vector, bank: tuple[Scalar, Scalar]) -> Vector:
         drag = self._drag_per_speed(position, velocity)[0]
         lift = lift_by_beta(position, velocity, *bank) * (drag * velocity.norm() * self.lift_to_drag)
-        return shared(self.planet.free_fall(position, velocity) - velocity * drag + lift)
+        return self.planet.free_fall(position, velocity) - velocity * drag + lift
 
     def _step_length(self, position: Vector, velocity: Vector) -> Scalar:
         drag, altitude, slope = self._drag_per_speed(position, velocity)

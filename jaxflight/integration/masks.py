@@ -17,8 +17,7 @@ def select(condition: Bool[Array, "..."], chosen: _Tree, otherwise: _Tree) -> _T
 
 
 def when(condition: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
-    """A `cond` that `vmap` skips if no case needs it."""
-    return lax.cond(unvmap_any(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
+    return lax.cond(condition, compute, lambda: otherwise)
 
 
 def while_any(goes_on: Callable[[_Tree], Bool[Array, ""]], body: Callable[[_Tree], _Tree], carry: _Tree) -> _Tree:

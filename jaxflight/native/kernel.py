@@ -40,7 +40,10 @@ class _Traced:
                 signature.structure, merged(signature.is_array, arrays, signature.others)
             )
             results, self.results = jax.tree.flatten(function(*args, **keywords))
-            return results
+            distinct = {id(result): result for result in results}
+            places = {key: place for place, key in enumerate(distinct)}
+            self.order = [places[id(result)] for result in results]
+            return list(distinct.values())
 
         types = [
             jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in signature.types
@@ -109,7 +112,7 @@ def kernel(function: _Function, *, parallel: bool = True) -> _Function:
             in_vector = tuple([not isinstance(array, jax.Array) and array.dtype == np.float64 for array in arrays])
             vector = np.concatenate([np.zeros(0), *chosen(arrays, in_vector)], axis=None)
             results = traced.packed(in_vector, native)(vector, *chosen(arrays, [not flag for flag in in_vector]))
-        return jax.tree.unflatten(traced.results, results)
+        return traced.results.unflatten([results[place] for place in traced.order])
 
     return run  # pyright: ignore[reportReturnType]
 

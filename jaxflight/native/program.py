@@ -7,7 +7,10 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primal_dtype_to_tangent_dtype
+from jax.interpreters import partial_eval
 from jaxtyping import Array
+
+from jaxflight.native.jaxprs import opened
 
 Type: TypeAlias = jax.ShapeDtypeStruct
 Flags: TypeAlias = tuple[bool, ...]
@@ -72,6 +75,13 @@ class Program:
             return self._function
         with jax.disable_jit(False):
             return jax.make_jaxpr(lambda *args: list(self._function(*args)))(*self.inputs)  # pyright: ignore
+
+    @functools.cached_property
+    def own_jaxpr(self) -> ClosedJaxpr:
+        """With only the results that are kept, and only the equations that they need."""
+        jaxpr, constants = opened(self.jaxpr)
+        jaxpr, _ = partial_eval.dce_jaxpr(jaxpr, self.kept, instantiate=True)
+        return ClosedJaxpr(jaxpr, constants)
 
     def __call__(self, *args: Array) -> Sequence[Array]:
         return self._function(*args) if callable(self._function) else jaxpr_as_fun(self._function)(*args)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxflight.native.batching import Batch
 from jaxflight.native.program import Flags, Program, chosen, merged
 
 # A processor wants blocks that stay in its cache. An accelerator wants all its threads busy.
@@ -17,7 +17,12 @@ def run(program: Program, mapped: Flags, batch: tuple[int, ...], block: int, *ar
     if not batch:
         return program(*args)
     (cases,), rows = batch, chosen(args, mapped)
-    together = jax.vmap(lambda own: list(program(*merged(mapped, own, args))))
+
+    def together(own: list[Array]) -> list[Array]:
+        operands = merged(mapped, [jnp.moveaxis(rows, 0, -1) for rows in own], args)
+        results = Batch(min(cases, block)).call(program.own_jaxpr, operands, mapped)
+        return [jnp.moveaxis(result, -1, 0) for result in results]
+
     if cases <= block:
         return together(rows)
     count = -(-cases // block)

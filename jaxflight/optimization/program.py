@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxflight import native
 from jaxflight.inputs import changed
 from jaxflight.numerics import Scalar
 from jaxflight.optimization import derivatives, lagrangian, outputs, rows
@@ -17,7 +18,7 @@ from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.outline import STATED, Outline, Parts
 from jaxflight.optimization.problem import Problem, as_limits
 from jaxflight.optimization.shooting import Marcher, shoot
-from jaxflight.simulation.flying import fly_alone
+from jaxflight.simulation.flying import fly
 from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.scenario import Scenario
 
@@ -145,7 +146,7 @@ class Program(eqx.Module):
             sound = functools.reduce(jnp.logical_and, [each.final("mass") > 0 for each in records])
         else:
             scenario = self.applied(self.scenario, parts, self.lengths)
-            flight = fly_alone(scenario, np.zeros(0), outline.plan)
+            flight = native.kernel(fly)(scenario, np.zeros(0), plan=outline.plan)
             records, lengths, states, sound = outputs.Flown.records(flight), self.lengths, [], flight.ok
         cost = problem.running_cost
         integral = 0.0 if cost is None else sum(each.integral(cost, list(problem.controls)) for each in records)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxflight.frames import EulerParameters, Vector
-from jaxflight.numerics import Scalar, angle, cos_sin, horner, inverse_root, shared, tiny
+from jaxflight.numerics import Scalar, angle, cos_sin, horner, inverse_root, tiny
 
 _FADE = math.sin(math.radians(1.0))
 
@@ -35,11 +35,11 @@ def lift_by_beta(position: Vector, velocity: Vector, cos: Scalar, sin: Scalar, s
     of the angle, so that the vertical is neither stiff nor unstable, and derivatives along it stay finite.
     """
     per_r, per_v = inverse_root(position.dot(position)), inverse_root(velocity.dot(velocity))
-    sin_climb = shared(position.dot(velocity) * per_r * per_v)
+    sin_climb = position.dot(velocity) * per_r * per_v
     level2 = 1 - sin_climb * sin_climb
     x2 = jnp.minimum(level2 * (1 / _FADE**2), 1)
     size = size * x2 * horner((35 / 8, -42 / 8, 15 / 8), x2) * lax.rsqrt(jnp.maximum(level2, _FADE**2))
-    upward, sideways = shared(size * per_r), shared(size * per_v)
+    upward, sideways = size * per_r, size * per_v
     return (
         position * (upward * cos)
         - velocity * (sideways * sin_climb * cos)

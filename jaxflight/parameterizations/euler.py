@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxflight.frames import Axes, EulerParameters, Vector
-from jaxflight.numerics import Scalar, angle, cos_sin, shared
+from jaxflight.numerics import Scalar, angle, cos_sin
 from jaxflight.parameterizations.base import LEAST_COSINE, LEAST_SPEED, AbstractParameterization, turn_scale
 
 
@@ -49,7 +49,7 @@ class AbstractEulerForm(AbstractParameterization):
 
     def to_cartesian(self, state: EulerState) -> tuple[Vector, Vector]:
         C_AE, C_BA = _frames(state)
-        return shared((C_AE.first * state.r, C_AE.compose(C_BA.first) * state.v))
+        return C_AE.first * state.r, C_AE.compose(C_BA.first) * state.v
 
     def b2(self, state: EulerState) -> Vector:
         """The axis from which σ is measured."""
@@ -79,10 +79,10 @@ def _motion(
 ) -> tuple[Scalar, Scalar, Vector, Vector]:
     """The rates of r and v, and the two angular velocities."""
     (C_AE, C_BA), v = _frames(state), state.v
-    f1, f2, f3 = C_BA.resolve(shared(C_AE.resolve(shared(acceleration))))
+    f1, f2, f3 = C_BA.resolve(C_AE.resolve(acceleration))
     (C11, C12, C13), C21, C31, sweep = C_BA.first, C_BA.second.x, C_BA.third.x, v / state.r
-    omega_A2, omega_A3 = shared((-sweep * C13, sweep * C12))
-    omega_B2, omega_B3 = shared((-f3 / v - omega_A1 * C21 - sweep * C31, f2 / v - omega_A1 * C31 + sweep * C21))
+    omega_A2, omega_A3 = -sweep * C13, sweep * C12
+    omega_B2, omega_B3 = -f3 / v - omega_A1 * C21 - sweep * C31, f2 / v - omega_A1 * C31 + sweep * C21
     return v * C11, f1, Vector(omega_A1, omega_A2, omega_A3), Vector(omega_B1, omega_B2, omega_B3)
 
 
@@ -139,7 +139,7 @@ class RVH(AbstractParameterization):
 
     def rates(self, state: RVHState, acceleration: Vector) -> RVHState:
         C_AE, C_BA = _frames(state.whole())
-        f1, f2, f3 = C_BA.resolve(shared(C_AE.resolve(shared(acceleration))))
+        f1, f2, f3 = C_BA.resolve(C_AE.resolve(acceleration))
         (cos_phi, sin_phi, _), v = C_BA.first, state.v
         omega_A1, omega_A3 = f3 / (v * sin_phi), v / state.r * sin_phi
         omega_B3 = f2 / v - omega_A3

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxflight.curves import AbstractPiecewise, evaluate
 from jaxflight.environment.atmosphere import AbstractLayered
 from jaxflight.frames import Vector
-from jaxflight.numerics import Scalar, inverse_root, noise, shared
+from jaxflight.numerics import Scalar, inverse_root, noise
 from jaxflight.simulation.motion import Motion
 from jaxflight.simulation.quantities import quantity
 from jaxflight.vehicle.heating import Heating
@@ -60,7 +60,7 @@ class Air(Motion):
             return self.velocity
         (north, east), (x, y, _) = self.leg.scenario.wind(self), self.position
         eastward = Vector(-y, x, 0.0) * inverse_root(x * x + y * y + _POLAR_CALM**2)
-        return shared(self.velocity - self.up.cross(eastward) * north - eastward * east)
+        return self.velocity - self.up.cross(eastward) * north - eastward * east
 
     @quantity("m/s", peaked=False)
     def airspeed(self) -> Scalar:
@@ -71,7 +71,7 @@ class Air(Motion):
     def mach(self) -> Scalar | None:
         """Airspeed over the speed of sound."""
         speed_of_sound = self._air.speed_of_sound_at(self.altitude)
-        return None if speed_of_sound is None else shared(self.airspeed / speed_of_sound)
+        return None if speed_of_sound is None else self.airspeed / speed_of_sound
 
     @quantity("Pa")
     def dynamic_pressure(self) -> Scalar:

@@ -1,7 +1,7 @@
 """What a scenario must satisfy. A rule on known numbers raises; the same rule on traced ones sets the status."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +20,7 @@ from jaxflight.environment.atmosphere import (
 )
 from jaxflight.errors import InputError, suggestion
 from jaxflight.guidance.law import COMMANDS, AbstractLaw
+from jaxflight.inputs import changed
 from jaxflight.numerics import STANDARD_GRAVITY, Scalar, is_traced, noise
 from jaxflight.simulation import names
 from jaxflight.simulation.conditions import Phase
@@ -30,6 +31,7 @@ from jaxflight.vehicle.aero import Aero
 
 # Quantities that follow from the forces, and so cannot be what a force depends on.
 _RESULTANTS = ("load", "thrust")
+_ARRAYS = (np.generic, np.ndarray, jax.Array)
 
 
 class Rule(NamedTuple):
@@ -163,6 +165,25 @@ def check(scenario: Scenario) -> None:
             raise InputError(
                 rule.text + (f": they are {rule.figures.format(*map(float, rule.values))}." if rule.values else ".")
             )
+
+
+def rules_suffice(scenario: Scenario) -> bool:
+    """Whether `rules` holds all that `check` asks of the numbers, so that a flight's status would show any fault."""
+    return all(
+        phase.guidance.law is None and (phase.vehicle.reference_area is not None or isinstance(phase.atmosphere, Vacuum))
+        for phase in names.in_force(scenario)
+    )
+
+
+def kind_of(scenario: Scenario, *more: Hashable) -> Hashable | None:
+    """A key that scenarios share if they differ only in their numbers."""
+    try:
+        leaves, structure = jax.tree.flatten(changed(scenario, dispersions=None, corridor=None, optimize=None))
+        forms = [(leaf.shape, leaf.dtype) if isinstance(leaf, _ARRAYS) else (leaf, type(leaf)) for leaf in leaves]
+        hash(key := (structure, *forms, *more))
+    except (TypeError, AttributeError):  # `check` has words for it.
+        return None
+    return key
 
 
 def _check_phases(scenario: Scenario) -> None:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from jaxflight.curves import evaluate
 from jaxflight.frames import Vector
-from jaxflight.numerics import Scalar, angle, cos_sin, shared
+from jaxflight.numerics import Scalar, angle, cos_sin
 from jaxflight.parameterizations import RVL
 from jaxflight.parameterizations.bank import lift_by_beta
 from jaxflight.parameterizations.euler import AbstractEulerForm
@@ -21,7 +21,7 @@ class Controls(Air):
         return evaluate(getattr(self.guidance, name), self)
 
     def _turn(self, name: str) -> tuple[Scalar, Scalar]:
-        return self.leg.turns[name] if name in self.leg.turns else shared(cos_sin(self.control(name)))
+        return self.leg.turns[name] if name in self.leg.turns else cos_sin(self.control(name))
 
     @quantity("rad", peaked=False)
     def angle_of_attack(self) -> Scalar:
@@ -75,7 +75,7 @@ class Controls(Air):
         if not self.guidance.by_sigma:
             return lift_by_beta(self.position, self.air_velocity, *self._turn("bank"), size)
         (second, third), (cos, sin) = self._sigma_axes, cos_sin(self.sigma - self._frame_roll)
-        return second * shared(size * cos) + third * shared(size * sin)
+        return second * (size * cos) + third * (size * sin)
 
     @cached_property
     def lift_axis(self) -> Vector:

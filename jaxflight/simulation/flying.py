@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxflight import native
 from jaxflight.frames import Vector
 from jaxflight.integration.masks import select, when
 from jaxflight.integration.perturbed import Perturbed
@@ -199,9 +198,3 @@ def _fly_jvp(primals: tuple[Scenario, Array], tangents: Any, *, plan: Plan) -> t
     values, linear, rest = jax.linearize(flown, *perturbed.values, has_aux=True)
     moved = linear(*(jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents))
     return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.ok, tangent, 0), moved)
-
-
-@native.kernel
-def fly_alone(scenario: Scenario, times: Float[Array, " samples"], plan: Plan) -> Flight:
-    """`fly` as a kernel of its own. A caller that does more for each flight puts all of it in one kernel."""
-    return fly(scenario, times, plan=plan)

@@ -8,7 +8,7 @@ from jaxflight.curves import evaluate
 from jaxflight.environment.atmosphere import Vacuum
 from jaxflight.frames import Vector
 from jaxflight.frames.geodesy import direction
-from jaxflight.numerics import STANDARD_GRAVITY, Scalar, cos_sin, shared
+from jaxflight.numerics import STANDARD_GRAVITY, Scalar, cos_sin
 from jaxflight.simulation.controls import Controls
 from jaxflight.simulation.layout import gathered
 from jaxflight.simulation.quantities import QUANTITIES, quantity
@@ -125,12 +125,12 @@ class Instant(Controls):
             drag_area = drag * area
             if vehicle.parachute is not None:
                 drag_area += self.parachute_area
-            per_area = shared(self.density * self.airspeed * (0.5 * self._per_mass))
-            parts.append(self.air_velocity * shared(-per_area * drag_area))
+            per_area = self.density * self.airspeed * (0.5 * self._per_mass)
+            parts.append(self.air_velocity * (-per_area * drag_area))
             if lift is not None:
                 parts.append(self._lift(per_area * self.airspeed * (lift * area)))
         if vehicle.all_engines:
-            parts.append(self.thrust_axis * shared(self.thrust * self._per_mass))
+            parts.append(self.thrust_axis * (self.thrust * self._per_mass))
         return sum(parts[1:], parts[0]) if parts else None
 
     @cached_property
@@ -166,7 +166,7 @@ class Instant(Controls):
         """As seen from the planet."""
         if self.on_rail is None:
             return self._unconstrained
-        free = shared(self._unconstrained)
+        free = self._unconstrained
         guided = (self.start.aim * free.dot(self.start.aim)).where(self.rail_length > 0, free)
         return guided.where(self.on_rail, free) * jnp.where(self.held, 0.0, 1.0)  # pyright: ignore[reportArgumentType]
 

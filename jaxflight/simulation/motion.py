@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxflight.frames import Axes, Orbit, Vector
 from jaxflight.frames.geodesy import axes_under
-from jaxflight.numerics import Scalar, angle, cos_sin, root, shared
+from jaxflight.numerics import Scalar, angle, cos_sin, root
 from jaxflight.simulation.layout import Layout
 from jaxflight.simulation.quantities import quantity
 from jaxflight.simulation.start import Start
@@ -50,7 +50,7 @@ class Motion:
         """Geometric height over the ellipsoid."""
         if "altitude" in self.entries:
             return self.entries["altitude"]
-        return shared(self.planet.ellipsoid.altitude(self.position))
+        return self.planet.ellipsoid.altitude(self.position)
 
     @quantity("rad")
     def latitude(self) -> Scalar:

@@ -34,7 +34,9 @@ class Plan:
 
 
 def _is_known(value: Any, equal: float = 0.0) -> bool:
-    known = isinstance(value, np.generic | np.ndarray | jax.Array) and not is_traced(value)
+    if isinstance(value, np.generic):
+        return bool(value == equal)
+    known = isinstance(value, np.ndarray | jax.Array) and not is_traced(value)
     return known and bool(np.all(np.asarray(value) == equal))
 
 

@@ -1,23 +1,24 @@
 """`simulate`: one flight."""
 
+import dataclasses
 import functools
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxflight import limits
+from jaxflight import limits, native
 from jaxflight.errors import InputError, suggestion
 from jaxflight.inputs import as_array, changed
 from jaxflight.numerics import Scalar, is_double, is_traced
 from jaxflight.simulation import checks, names
-from jaxflight.simulation.flying import fly_alone
+from jaxflight.simulation.flying import fly
 from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.plan import Plan, specialized
 from jaxflight.simulation.results import Flight, Quantities
@@ -25,6 +26,9 @@ from jaxflight.simulation.scenario import Scenario
 from jaxflight.simulation.stages import Course
 
 _GRID_ROWS = 501
+# The checks take longer than a flight. A scenario of a kind that has passed them is checked again only if it fails.
+_plans: dict[Hashable, Plan] = {}
+_MOST_PLANS = 256
 
 
 class PrecisionWarning(UserWarning):
@@ -93,11 +97,20 @@ def simulate(
         peaks: the quantities of `flight.peak`. Default: the usual ones. Fewer compile and run faster.
         lowest: the quantities of `flight.lowest`, their true minima.
     """
-    return simulate_with(fly_alone, scenario, times, trajectory, peaks, lowest)
+    return simulate_with(fly_in_full, scenario, times, trajectory, peaks, lowest)
+
+
+@native.kernel
+def fly_in_full(scenario: Scenario, times: Float[Array, " samples"], plan: Plan, usual_peaks: bool) -> Flight:
+    flight = fly(scenario, times, plan=plan)
+    # Each array that is handed back takes time, so the results that are the same are one.
+    *earlier, last = flight.phases.values()
+    flight = changed(flight, final=last.final, **{} if earlier else {"peak": last.peak, "lowest": last.lowest})
+    return _with_absent(flight, usual_peaks)
 
 
 def simulate_with(
-    run: Callable[[Scenario, Any, Plan], Flight],
+    run: Callable[[Scenario, Any, Plan, bool], Flight],
     scenario: Scenario,
     times: Any = None,
     trajectory: bool | int = False,
@@ -105,22 +118,33 @@ def simulate_with(
     lowest: Sequence[str] = (),
 ) -> Flight:
     """`simulate`, with the compiled flight supplied by the caller."""
-    prepare(scenario)
     rows = _GRID_ROWS if trajectory is True else int(trajectory)
     grid = np.zeros(max(0, min(rows, limits.OUTPUT_ROWS + 1))) if times is None else as_array(times)
     if not eqx.is_array(grid) or grid.ndim != 1 or not (is_traced(grid) or (np.isfinite(grid) & (grid >= 0)).all()):
         raise InputError("times must be a list of finite times, none before 0.")
     if len(grid) > limits.OUTPUT_ROWS:
         raise InputError(f"a trajectory may have at most {limits.OUTPUT_ROWS} rows.")
+
+    peaks, lowest = None if peaks is None else tuple(peaks), tuple(lowest)
+    kind = checks.kind_of(scenario, len(grid) > 0, peaks, lowest, is_double())
+    if (known := _plans.get(kind)) is None:
+        prepare(scenario)
     bare, may_rest = specialized(scenario)
-    plan = plan_of(scenario, may_rest, len(grid) > 0, peaks, lowest)
-    flight = run(bare, grid, plan)
+    plan = dataclasses.replace(known or plan_of(scenario, may_rest, len(grid) > 0, peaks, lowest), may_rest=may_rest)
+    flight = run(bare, grid, plan, peaks is None)
+    if known is None and kind is not None and checks.rules_suffice(scenario):
+        if len(_plans) >= _MOST_PLANS:
+            _plans.clear()
+        _plans[kind] = plan
+    elif known is not None and (is_traced(flight.ok) or not flight.ok):
+        prepare(scenario)
+
     if times is None and rows > 0:
         # The grid needs the length of the flight, so the same compiled flight runs twice.
         end = flight.final.time
         numerics = jnp if is_traced(end) else np
-        flight = run(bare, np.linspace(0, 1, rows) * numerics.nan_to_num(numerics.asarray(end)), plan)
-    return _with_absent(flight, peaks is None)
+        flight = run(bare, np.linspace(0, 1, rows) * numerics.nan_to_num(numerics.asarray(end)), plan, peaks is None)
+    return flight
 
 
 def _with_absent(flight: Flight, usual_peaks: bool) -> Flight:
