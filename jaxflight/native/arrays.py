@@ -1,7 +1,7 @@
 """Arrays of values. A small one is a list of scalars, and a large one lies in memory or is a view of one that does.
 
-Each has `at(index)`, where an entry of the index is a known integer or a value. So an operation is written once, for one
-element, and is unrolled or looped as its size demands.
+Each has `at(index)`, where an entry of the index is a known integer or a value. So an operation is written once, for
+one element, and is unrolled or looped as its size demands.
 """
 
 import itertools

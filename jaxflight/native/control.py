@@ -1,5 +1,6 @@
 """JAX's loops and branches. Small arrays pass through them as scalars, and large ones in buffers."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -20,7 +21,7 @@ class Caller(Protocol):
 
 
 class _Passage:
-    """The way of some arrays into and out of a loop or a branch. Each large one has a buffer, and None marks the others."""
+    """The way of some arrays through a loop or a branch. Each large one has a buffer, and None marks the others."""
 
     def __init__(self, builder: Builder, models: Sequence[Array], stores: Sequence[Stored | None]):
         self._builder, self._models, self._stores = builder, models, stores
@@ -60,19 +61,12 @@ class _Passage:
         remaining: Iterator[Value] = iter(scalars)
 
         def small(model: Array) -> Array:
-            values = [next(remaining) for _ in range(_size(model))]
+            values = [next(remaining) for _ in range(math.prod(model.shape))]
             return from_values(self._builder, values, model.shape, model.dtype)
 
         return [
             small(model) if store is None else store for model, store in zip(self._models, self._stores, strict=True)
         ]
-
-
-def _size(array: Array) -> int:
-    size = 1
-    for length in array.shape:
-        size *= length
-    return size
 
 
 def _while(

@@ -1,4 +1,4 @@
-"""LLVM's text for single operations. A value that varies is a vector with a case in each lane, and any other a scalar."""
+"""LLVM's text for single operations. A value that varies is a vector with a case in each lane. Others are scalars."""
 
 from typing import Any
 
@@ -19,7 +19,8 @@ _COMPARISONS = {
     "u": {"lt": "icmp ult", "le": "icmp ule", "eq": "icmp eq", "ne": "icmp ne"},
 }
 _INTRINSICS = {
-    "f": {"abs": "fabs", "min": "minimum", "max": "maximum"} | {n: n for n in "sqrt floor ceil rint copysign".split()},
+    "f": {"abs": "fabs", "min": "minimum", "max": "maximum"}
+    | {name: name for name in ("sqrt", "floor", "ceil", "rint", "copysign")},
     "i": {"min": "smin", "max": "smax"},
     "u": {"min": "umin", "max": "umax"},
     "b": {},

@@ -16,7 +16,7 @@ from jaxflight.native.shapes import Site
 from jaxflight.native.ssa import BOOL, Builder, Unsupported, Value
 
 _MOST_STATEMENTS = 400_000
-_TYPES = {np.dtype(name) for name in "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()}
+_TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 # Equinox's tell `vmap` what to do, and there is only one case here.
 _IDENTITIES = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "name", "nonbatchable")
@@ -181,7 +181,7 @@ def _explained(equation: JaxprEqn, error: Exception) -> str:
 
 
 def translate(program: Program, mapped: Sequence[bool]) -> Builder:
-    """The buffers are the arguments, then the results. The results and the `mapped` arguments have a row for each case."""
+    """The buffers are the arguments, then the results. Results and `mapped` arguments have a row for each case."""
     builder = Builder(_MOST_STATEMENTS)
 
     def external(number: int, aval: Any, rows: bool) -> Stored:
