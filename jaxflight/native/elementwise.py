@@ -84,6 +84,13 @@ def _round(x: Value, rounding_method: int) -> Value:
     return (abs(x) - whole >= 0.5).where(whole + 1, whole).copysign(x)
 
 
+def _reduce_precision(x: Value, exponent_bits: int, mantissa_bits: int) -> Value:
+    """The gradient of `jax.checkpoint` asks for a type's own precision."""
+    if exponent_bits < np.finfo(x.dtype).nexp or mantissa_bits < np.finfo(x.dtype).nmant:
+        raise Unsupported("fewer bits than its type")
+    return x
+
+
 def _sign(x: Value) -> Value:
     return (x > 0).where(1, x if x.dtype.kind == "u" else (x < 0).where(-1, x))
 
@@ -122,6 +129,7 @@ _FROM_LIBRARY = (
     "acosh",
     "atanh",
     "log1p",
+    "log2",
     "exp2",
     "cbrt",
     "erf",
@@ -147,6 +155,8 @@ RULES: dict[str, Callable[..., Value]] = {
     "div": _divide,
     "rem": _remainder,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *terms, unroll=None: functools.reduce(lambda total, term: total * x + term, terms[::-1]),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "integer_pow": _integer_power,
     "round": _round,
@@ -166,5 +176,6 @@ RULES: dict[str, Callable[..., Value]] = {
     "shift_right_arithmetic": _shift(operator.rshift, "i"),
     "select_n": _select,
     "convert_element_type": convert,
+    "reduce_precision": _reduce_precision,
     "bitcast_convert_type": lambda x, new_dtype: x.view(np.dtype(new_dtype)),
 }

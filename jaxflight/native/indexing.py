@@ -107,10 +107,6 @@ def _scatter(op: str | None, site: Site, x: Array, places: Array, update: Array,
 UPDATES: dict[str, Callable[..., Array]] = {
     "dynamic_update_slice": _dynamic_update,
     "scatter": functools.partial(_scatter, None),
-    **{
-        f"scatter{mark}{op}": functools.partial(_scatter, op)
-        for op in ("add", "sub", "mul", "min", "max")
-        for mark in "-_"
-    },
+    **{f"scatter-{op}": functools.partial(_scatter, op) for op in ("add", "sub", "mul", "min", "max")},
 }
 RULES: dict[str, Callable[..., Array]] = {"dynamic_slice": _dynamic_slice, "gather": _gather, **UPDATES}

@@ -132,7 +132,7 @@ def _pad(site: Site, x: Array, padding: Array, *, padding_config: Sequence[Seque
         inside, source = site.builder.constant(math.prod(x.shape) > 0, np.dtype(bool)), []
         for i, size, (low, _, gap) in zip(index, x.shape, padding_config, strict=True):
             place, step = i - int(low), int(gap) + 1
-            inside &= (place >= 0) & (place < size * step) & site.value(place % step if gap else 0).equals(0)
+            inside = inside & (place >= 0) & (place < size * step) & site.value(place % step if gap else 0).equals(0)
             source.append(place // step)
         if inside.op == "constant" and not inside.data:
             return padding.at(())
@@ -149,7 +149,7 @@ def _iota(site: Site, *, dtype: Any, shape: Shape, dimension: int) -> Array:
     return site.view(lambda index: site.value(index[dimension]).cast(site.dtype))
 
 
-def _empty(site: Site, *, dtype: Any, shape: Shape) -> Array:
+def _empty(site: Site, *, dtype: Any, shape: Shape = (), memory_space: Any = None) -> Array:
     return site.view(lambda _: site.builder.constant(0, site.dtype))
 
 
@@ -214,7 +214,8 @@ def _accumulate(op: str, site: Site, x: Array, *, axis: int, reverse: bool) -> A
 def _dot(site: Site, a: Array, b: Array, *, dimension_numbers: Any, preferred_element_type: Any) -> Array:
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     shape, batch, split = tuple(a.shape[axis] for axis in a_summed), len(a_batch), len(a.shape) - len(a_summed)
-    if not a.dtype.kind == b.dtype.kind == site.dtype.kind or site.dtype.itemsize < a.dtype.itemsize:
+    # XLA chooses for itself when to round a product to a narrower type.
+    if not all(np.can_cast(x.dtype, site.dtype) or (x.dtype.kind != "f" == site.dtype.kind) for x in (a, b)):
         raise Unsupported(f"a product of {a.dtype} and {b.dtype} as {site.dtype}")
 
     def element(index: Sequence[Index]) -> Value:
@@ -244,6 +245,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "tile": _tile,
     "iota": _iota,
     "empty": _empty,
+    "empty2": _empty,
     "dot_general": _dot,
     "argmin": functools.partial(_extreme_place, "lt"),
     "argmax": functools.partial(_extreme_place, "gt"),

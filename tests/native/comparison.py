@@ -9,8 +9,8 @@ import numpy as np
 from jaxflight.native import kernel
 
 CALL = "custom_call @jaxflight_"
-# XLA's answers are wanted here, and not its speed.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+# XLA's answers are wanted here, and not its speed. The YNN library of jax 0.10 loses a NaN in a long minimum.
+_PLAIN = {"xla_backend_optimization_level": 0, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @contextlib.contextmanager
@@ -33,7 +33,7 @@ def lowered(function, args, axes):
 
 
 def run(program, args):
-    return jax.tree.map(np.asarray, program.compile(_QUICK)(*args))
+    return jax.tree.map(np.asarray, program.compile(_PLAIN)(*args))
 
 
 def on_xla(function, args, axes=0):
