@@ -15,6 +15,7 @@ from jaxflight.native.ssa import BYTE, Buffer, Builder, Index, Region, Value
 
 SMALL = 32  # elements
 _UNROLLED = 96  # operations
+_LONGEST_CHAIN = 16  # views of views, each of which is a call deeper in Python
 
 Shape: TypeAlias = tuple[int, ...]
 Element: TypeAlias = Callable[[tuple[Index, ...]], Value]
@@ -118,6 +119,7 @@ class View:
     def __init__(self, builder: Builder, element: Element, shape: Shape, dtype: np.dtype, sources: Sequence[Array]):
         self._element, self.shape, self.dtype, self.region = element, shape, dtype, deepest(builder, sources)
         self.buffers = tuple({buffer: None for source in sources for buffer in source.buffers})
+        self.chain: int = 1 + max((source.chain for source in sources if isinstance(source, View)), default=0)
 
     def at(self, index: Sequence[Index]) -> Value:
         return self._element(tuple(index))
@@ -157,9 +159,9 @@ def computed(builder: Builder, element: Element, shape: Shape, dtype: np.dtype, 
 
 def viewed(builder: Builder, element: Element, shape: Shape, dtype: np.dtype, sources: Sequence[Array]) -> Array:
     """An array that only rearranges others."""
-    return (
-        computed(builder, element, shape, dtype) if is_small(shape) else View(builder, element, shape, dtype, sources)
-    )
+    if not is_small(shape) and (view := View(builder, element, shape, dtype, sources)).chain <= _LONGEST_CHAIN:
+        return view
+    return computed(builder, element, shape, dtype)
 
 
 def fold(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
-from jaxflight.native.arrays import Array, Stored, for_each, from_values, is_small, values_of, viewed
+from jaxflight.native.arrays import Array, Stored, fold, for_each, from_values, is_small, values_of, viewed
 from jaxflight.native.ssa import INDEX, Buffer, Builder, Value
 
 
@@ -81,10 +81,8 @@ def _while(
         (going,) = caller.call(cond_jaxpr, [*operands[:body_start], *carries], held=carries)
         # Under `vmap` there is a test for each row, and the rows that have ended keep their values.
         tests.append(going)
-        total = caller.builder.constant(False, going.dtype)
-        for value in values_of(going):
-            total |= value
-        return total
+        none = caller.builder.constant(False, going.dtype)
+        return fold(caller.builder, going.shape, [none], lambda index, some: [some[0] | going.at(index)])[0]
 
     def step(scalars: list[Value]) -> list[Value]:
         (going,), old = tests, passage.take(scalars)

@@ -73,7 +73,7 @@ def _gather(
     site: Site, x: Array, places: Array, *, dimension_numbers: Any, slice_sizes: Shape, mode: Any, fill_value: Any
 ) -> Array:
     if math.prod(site.shape) and not math.prod(x.shape):
-        raise Unsupported("a gather from an empty array")
+        raise Unsupported("an empty array")
 
     def element(index: Sequence[Index]) -> Value:
         place, fits = _locate(site, x, places, dimension_numbers, slice_sizes, index)
@@ -87,7 +87,7 @@ def _scatter(op: str | None, site: Site, x: Array, places: Array, update: Array,
     mode, combiner, _ = (params.pop(name) for name in ("mode", "update_jaxpr", "update_consts"))
     # A plain scatter has a combiner too, which takes the update unless it is `x.at[i].apply(f)`.
     if params or (op is None and combiner is not None and (combiner.eqns or combiner.outvars != combiner.invars[1:])):
-        raise Unsupported("a scatter with a function of its own")
+        raise Unsupported("a function of its own")
     if not math.prod(x.shape):
         return x
     lengths = iter(update.shape[axis] for axis in window_axes)

@@ -14,7 +14,8 @@ from jaxflight.native.ssa import DOUBLE, Buffer, Builder, Region, Unsupported, V
 
 # Even if every value is spilled, a frame of this many vectors of 64 bytes fits the 8 MB stack of XLA's threads.
 _MOST_VALUES = 100_000
-_MOST_SCRATCH = 2**32  # bytes
+# Each thread takes this many bytes at most. No array's memory is used again, so XLA may need far less.
+_MOST_SCRATCH = 2**30
 _ALIGNMENT = 64
 
 
@@ -215,7 +216,7 @@ def assemble(program: Builder, vector_bytes: int | None) -> Assembly:
         if isinstance(value, Buffer):
             writer.allocate(value)
     if writer.scratch_bytes > _MOST_SCRATCH:
-        raise Unsupported(f"{writer.scratch_bytes / 2**30:.0f} GB of arrays")
+        raise Unsupported(f"{writer.scratch_bytes / 2**30:.1f} GB of arrays")
     writer.write(program.root.statements)
     body = (
         line if isinstance(line, str) else writer.spreading(line)

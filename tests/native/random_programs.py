@@ -65,7 +65,13 @@ class Writer:
     def count(self):
         a, b, x = self.read("counts"), self.read("counts"), self.read("scalars")
         k = np.int32(self.random.randrange(-2, 40))
-        options = [a, a, lambda *s: k + 0 * a(*s), lambda *s: _rem(a(*s) * 3 + b(*s) + k, 41), lambda *s: lax.full((), k)]
+        options = [
+            a,
+            a,
+            lambda *s: k + 0 * a(*s),
+            lambda *s: _rem(a(*s) * 3 + b(*s) + k, 41),
+            lambda *s: lax.full((), k),
+        ]
         if not self.smooth:
             options.append(lambda *s: x(*s).astype(np.int32))
         return self.random.choice(options)

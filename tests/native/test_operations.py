@@ -5,11 +5,12 @@ import gc
 import itertools
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
+from jax import lax, nn
 from jax.extend.core import Primitive, subjaxprs
 
 from jaxflight.native import control, elementwise, indexing, shapes
@@ -319,6 +320,57 @@ def test_loops_and_branches_follow_each_case(name, size, cases, axes):
     generator, (x_axis, count_axis) = np.random.default_rng(3), axes or (None, None)
     count = np.arange(cases) % 7 - 1 if count_axis == 0 else np.int64(2)
     compare(controlled, (drawn(generator, (cases,) * (x_axis == 0) + (size,), name), count), axes)
+
+
+_GRID = np.linspace(0, 1, 50)
+
+
+def looked_up(x):
+    methods = "scan", "scan_unrolled", "compare_all"
+    return {
+        "interp": [jnp.interp(x[0], _GRID, _GRID**2), jnp.interp(x[1], jnp.cumsum(x), x)],
+        "searchsorted": [jnp.searchsorted(_GRID[::7], x[0], "right", method=method) for method in methods],
+        "choices": [jnp.clip(x, 0.3, 0.6), jnp.where(x > 0.5, x, 0), x[jnp.argmin(x)], x[jnp.argmax(x)]],
+        "products": [jnp.cross(x, x[::-1]), jnp.outer(x, x) @ x, jnp.einsum("i,j,j", x, x, x), jnp.arange(3) @ x],
+        "others": [jnp.polyval(x, x[0]), jnp.linalg.norm(x), jnp.roll(x, 1), jax.device_put(x)],
+    }
+
+
+def elementary(x):
+    names = "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp exp2 expm1 log log2 log10 log1p cbrt"
+    a, b = x[0], x[1]
+    results = {name: getattr(jnp, name)(a) for name in names.split()}
+    results |= {name: getattr(jnp, name)(a, b) for name in ("arctan2", "hypot", "power", "mod")}
+    return results | {"arccosh": jnp.arccosh(1 + a), "checkpoint": jax.checkpoint(lambda a: jnp.sin(a * a))(b)}
+
+
+def activations(x):
+    return [f(x[:2] - 0.5) for f in (nn.relu, nn.gelu, nn.softplus, nn.sigmoid, nn.silu, nn.softmax, nn.elu)]
+
+
+@functools.cache
+def _layers():
+    """With weights from NumPy, since drawing them with JAX would compile for seconds."""
+    generator, key = np.random.default_rng(4), jax.ShapeDtypeStruct((2,), np.uint32)
+    layers = eqx.filter_eval_shape(
+        lambda key: (eqx.nn.MLP(3, 3, 40, 1, key=key), eqx.nn.GRUCell(3, 3, key=key), eqx.nn.LayerNorm(3)), key
+    )
+    return jax.tree.map(lambda x: generator.normal(size=x.shape) if isinstance(x, type(key)) else x, layers)
+
+
+def network(x):
+    perceptron, cell, norm = _layers()
+    return cell(norm(perceptron(x)), x)
+
+
+@pytest.mark.parametrize("model", [looked_up, elementary, activations, network])
+def test_what_models_are_made_of_runs_natively_with_its_gradient(model):
+    def total(x):
+        results = model(x)
+        return sum(lax.square(y).sum() for y in jax.tree.leaves(results)), results
+
+    x = np.random.default_rng(5).uniform(0.05, 0.95, (5, 3))
+    compare(jax.jit(jax.grad(total, has_aux=True)), (x,), ulps=1000, floor=1)
 
 
 def _primitives(jaxpr):
