@@ -131,7 +131,9 @@ class Batch:
             new = self.call(params["body_jaxpr"], args[first:second] + carry, flags[first:second] + carried, carried)
             return _chosen(test(carry), new, carry) if uneven[0] else new
 
-        return lax.while_loop(lambda carry: test(carry).any(), step, self.spread(args[second:], flags[second:], carried))
+        return lax.while_loop(
+            lambda carry: test(carry).any(), step, self.spread(args[second:], flags[second:], carried)
+        )
 
     def _scan(self, args: list[Array], flags: Flags, wanted: Flags, params: dict[str, Any]) -> Sequence[Array]:
         first, second = scan_counts(params)
@@ -171,7 +173,9 @@ class Batch:
         return lax.cond(lax.optimization_barrier(np.True_), join, lambda: jnp.zeros_like(jax.eval_shape(join)))
 
     def _stack(self, args: list[Array], flags: Flags, params: dict[str, Any]) -> Array:
-        return self._concatenate([lax.expand_dims(x, [params["axis"]]) for x in args], flags, {"dimension": params["axis"]})
+        return self._concatenate(
+            [lax.expand_dims(x, [params["axis"]]) for x in args], flags, {"dimension": params["axis"]}
+        )
 
     def _dynamic_slice(self, args: list[Array], flags: Flags, params: dict[str, Any]) -> Array | None:
         (x, *starts), sizes = args, params["slice_sizes"]

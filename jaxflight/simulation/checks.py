@@ -170,7 +170,8 @@ def check(scenario: Scenario) -> None:
 def rules_suffice(scenario: Scenario) -> bool:
     """Whether `rules` holds all that `check` asks of the numbers, so that a flight's status would show any fault."""
     return all(
-        phase.guidance.law is None and (phase.vehicle.reference_area is not None or isinstance(phase.atmosphere, Vacuum))
+        phase.guidance.law is None
+        and (phase.vehicle.reference_area is not None or isinstance(phase.atmosphere, Vacuum))
         for phase in names.in_force(scenario)
     )
 

@@ -140,6 +140,8 @@ class Writer:
     def assignment(self):
         kind = self.random.choice(["counts", "scalars", "scalars", "shorts", "longs", "longs", "longs"])
         place, other, roll = self.random.randrange(3), self.random.randrange(3), self.random.random()
+        if self.random.random() < 0.2:
+            return self.witness()
         if roll < 0.15:
             return lambda s, _: s.put(kind, place, getattr(s, kind)[other]).put(kind, other, getattr(s, kind)[place])
         if roll < 0.25:
@@ -150,9 +152,19 @@ class Writer:
             value = self.array(kind, (lambda s, _: getattr(s, kind)[place]) if roll < 0.7 else None)
         return lambda s, outer: s.put(kind, place, value(s, outer))
 
+    def witness(self):
+        """Every element of a long array leaves a mark on a scalar, so a spoiled one shows even if it is dropped."""
+        array, place = self.read("longs"), self.random.randrange(3)
+
+        def statement(s, outer):
+            x = array(s, outer)
+            return s.put("scalars", place, self.tamed(s.scalars[place] + lax.dot(x, lax.iota(x.dtype, LONG) + 1)))
+
+        return statement
+
     def passing(self):
         """Only some registers pass through a loop or a branch. Gives the ways out of a state and back into one."""
-        share = self.random.choice([0.3, 0.6, 1])
+        share = self.random.choice([0.5, 0.8, 1])
         slots = [(kind, place) for kind in State._fields for place in range(3) if self.random.random() < share]
 
         def into(s, values):
@@ -169,10 +181,10 @@ class Writer:
         extra, place = self.count(), self.random.randrange(3)
 
         def statement(s, outer):
-            limit, inner = _rem(lax.abs(trips(s, outer)), 4), (s, *outer)
+            limit, inner = _rem(lax.abs(trips(s, outer)), 5), (s, *outer)
 
             def goes_on(carry):
-                return (carry[0] < limit) & (_rem(extra(test(into(s, carry[1]), inner), inner), 5) != 4)
+                return (carry[0] < limit) & (_rem(extra(test(into(s, carry[1]), inner), inner), 9) != 4)
 
             def step(carry):
                 now = into(s, carry[1])
@@ -230,7 +242,9 @@ class Writer:
     def block(self, depth):
         controls = [self.scan, self.switch] * 3 + [self.loop] * (0 if self.reversible else 5)
         controls += [self.call, self.inner_batch]
-        statements = [self.assignment() for _ in range(self.random.randint(0 if depth > 1 else 1, 4))]
+        statements = [
+            self.assignment() for _ in range(self.random.randint(2, 5) if depth else self.random.randint(0, 2))
+        ]
         for chance in {0: [1, 0.3], 1: [0.7, 0.1], 2: [0.3]}.get(depth, []):
             if self.random.random() < chance:
                 control = self.random.choice(controls)(depth + 1)

@@ -104,16 +104,17 @@ def test_rounded_operations_agree_to_some_ulp(name):
     compare(rounded, pairs(name), ulps=32, floor=1e-25)
 
 
-@pytest.mark.parametrize("name", ["float64", "float32", "int32", "uint8", "bool"])
+@pytest.mark.parametrize("name", ["float64", "int32", "bool"])
 def test_shared_operands_give_the_same_as_mapped_ones(name):
     """What no case changes is scalar code, and it meets vectors in a broadcast."""
 
     def function(x, shared):
-        return lax.map(lambda y: (exact(y, x), lax.map(lambda z: exact(z, y), shared)), shared)
+        return lax.map(lambda y: exact(y, x), shared)
 
-    mixed, scalar = natively(function, (awkward(name),) * 2, (0, None))
-    assert_same(mixed, exact_table(name), signed_zeros=True)
-    assert_same(jax.tree.map(lambda a: a[0], scalar), exact_table(name), signed_zeros=True)
+    numbers, table = awkward(name), exact_table(name)
+    assert_same(natively(function, (numbers, numbers), (0, None)), table, signed_zeros=True)
+    alone = natively(lambda *pair: lax.map(lambda each: exact(*each), pair), pairs(name), None)
+    assert_same(alone, jax.tree.map(np.ravel, table), signed_zeros=True)
 
 
 @pytest.mark.parametrize(

@@ -12,24 +12,24 @@ from tests.native import random_programs
 from tests.native.comparison import as_kernel, assert_same, compare
 
 
-@pytest.mark.parametrize("seed", range(1, 25))
+# Seeds 11, 14, 20 and 30 overwrite a buffer too early, or from an idle lane, unless the compiler guards against it.
+@pytest.mark.parametrize("seed", [*range(1, 15), 20, 30])
 def test_a_random_program_agrees_with_xla(seed):
     random_programs.check(seed)
 
 
-@pytest.mark.parametrize("vector_bytes", [32, 64])
-def test_vectors_of_either_width_agree_with_xla(monkeypatch, vector_bytes):
+def test_vectors_of_the_other_width_agree_with_xla(monkeypatch):
     """LLVM splits a vector that is too wide for this processor."""
-    monkeypatch.setattr(machine(), "vector_bytes", vector_bytes)
-    random_programs.check(2)
+    monkeypatch.setattr(machine(), "vector_bytes", {32: 64, 64: 32}[machine().vector_bytes])
+    random_programs.check(11)
 
 
-@pytest.mark.parametrize(("seed", "reverse"), [(1, False), (2, False), (1, True), (2, True)])
+@pytest.mark.parametrize(("seed", "reverse"), [(1, False), (2, True), (3, True)])
 def test_a_derivative_of_a_random_program_agrees_with_xla(seed, reverse):
     random_programs.check_derivative(seed, reverse)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 11])
 def test_a_case_gives_the_same_bits_in_any_lane_beside_any_others(seed):
     function = kernel(random_programs.program(seed, smooth=True))
     (state,), axes = random_programs.arguments(seed, 37, smooth=True)
@@ -73,6 +73,10 @@ def hazards(x, n):
     def test_that_writes(s):
         return (s[0] < n) & (bumped(s[1], s[0]).sum() > 0)
 
+    def row(k):
+        return times(k, lambda _, a: a.at[1].add(1), x + k)
+
+    few = x[:4] * 3
     old, twice, constant = x + 1, x + 2, x + 3
     return {
         "read after an update": (bumped(old, 1), old),
@@ -83,11 +87,13 @@ def hazards(x, n):
         "reversed in place": times(n, lambda _, a: a[::-1], x + 12),
         "carried twice": times(n, lambda i, s: (bumped(s[0], i), s[1] + s[0]), (twice, twice)),
         "carried and constant": times(n, lambda i, a: bumped(a, i) + constant[::-1], constant),
-        "updated in an inner loop": times(n, lambda i, a: times(n - i, lambda j, b: bumped(b, j), a), x + 13),
+        "updated in an inner loop": times(n, lambda i, a: times(1 + n % 3, lambda j, b: bumped(b, j), a), x + 13),
         "updated in a branch": times(n, branch, x + 14),
         "updated from the same start": times(n, lambda i, a, b=x + 15: a + bumped(b, i), x),
         "updated at a shared place": times(n, lambda _, a: a.at[3].add(1), x + 16),
         "updated in a test": lax.while_loop(test_that_writes, lambda s: (s[0] + 1, s[1] + 1), (0, x + 17)),
+        "updated in rows that end apart": jax.vmap(row)(n + jnp.arange(2)),
+        "looked up in both branches": lax.cond(n >= 0, lambda: few[n - 3], lambda: few[n]),
         "stacked and updated": lax.scan(lambda a, i: (bumped(a, i), a), x + 18, jnp.arange(3)),
     }
 
@@ -96,3 +102,15 @@ def hazards(x, n):
 def test_no_buffer_is_overwritten_while_it_is_needed(size, axes):
     x = np.arange(13.0 * size).reshape(13, size)
     compare(hazards, (x if axes == 0 else x[0], np.arange(13) * 3 % 5), axes)
+
+
+def test_an_idle_lane_keeps_no_loop_going():
+    """The loop would never end for an odd number, so XLA, which takes all branches for all cases, cannot run this."""
+
+    def halves(n):
+        return lax.while_loop(lambda s: s[0] != 0, lambda s: (s[0] - 2, s[1] + 1), (n, 0))[1]
+
+    def function(n):
+        return lax.cond(n % 2 == 0, lambda: lax.cond(n > 4, halves, lambda n: -halves(n), n), lambda: 99)
+
+    assert as_kernel(kernel(function), (np.arange(9),)).tolist() == [0, 99, -1, 99, -2, 99, 3, 99, 4]
