@@ -53,6 +53,8 @@ def cos_sin(radians: Scalar) -> tuple[Scalar, Scalar]:
 
 def horner(coefficients: Any, x: Scalar) -> Scalar:
     """The polynomial with its constant term first."""
+    if len(coefficients) > 5:  # Two chains of half the length run side by side.
+        return horner(coefficients[::2], x * x) + x * horner(coefficients[1::2], x * x)
     value = coefficients[-1]
     for power in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[power]

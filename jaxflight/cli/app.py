@@ -1,6 +1,8 @@
 """The list of commands, and the one place where errors become exit codes."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -49,6 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    _spare_the_collector()
     try:
         code = _run(arguments)
         sys.stdout.flush()
@@ -65,6 +68,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if code == 130:
         answer.tell("interrupted")
     return code
+
+
+def _spare_the_collector() -> None:
+    """Imports and tracing make millions of objects that stay. Looking through them takes a sixth of a first run."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def _run(arguments: list[str]) -> int:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from jaxflight.simulation.scenario import Scenario
 
 _BLOCK_ROWS = 512
+# With more blocks than this, faster code is worth the wait for it.
+_FEW_BLOCKS = 256
 _PICTURE_ROWS, _PHASE_ROWS = 1024, 256
 
 
@@ -73,7 +75,7 @@ def fly_and_answer(
     answer.finish(report, as_json, lambda: print_flight(report))
 
 
-def fly(scenario: "Scenario", times: Any = (0.0,) * _BLOCK_ROWS) -> "Flight":
+def fly(scenario: "Scenario", times: Any = (0.0,) * _BLOCK_ROWS, hasty: bool = True) -> "Flight":
     """`simulate` for a scenario from a file, through the cache of compiled flights.
 
     There is always one block of rows, so that a run with a table or a picture shares its code with one without.
@@ -82,7 +84,7 @@ def fly(scenario: "Scenario", times: Any = (0.0,) * _BLOCK_ROWS) -> "Flight":
     from jaxflight.simulation.simulate import fly_in_full, simulate_with
 
     def run(scenario: "Scenario", times: Any, plan: "Plan", usual_peaks: bool) -> "Flight":
-        return cache.call(fly_in_full, (scenario, times), plan=plan, usual_peaks=usual_peaks)
+        return cache.call(fly_in_full, (scenario, times), plan=plan, usual_peaks=usual_peaks, hasty=hasty)
 
     return simulate_with(run, scenario, times)
 
@@ -117,5 +119,5 @@ def _sampled(scenario: "Scenario", flight: "Flight", times: Any) -> "Flight":
     from jaxflight.inputs import changed
 
     blocks = np.pad(times, (0, -len(times) % _BLOCK_ROWS), "edge").reshape(-1, _BLOCK_ROWS)
-    pieces = [fly(scenario, block).trajectory for block in blocks]
+    pieces = [fly(scenario, block, len(blocks) <= _FEW_BLOCKS).trajectory for block in blocks]
     return changed(flight, trajectory=jax.tree.map(lambda *each: np.concatenate(each)[: len(times)], *pieces))

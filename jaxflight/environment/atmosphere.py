@@ -69,7 +69,7 @@ class Layer(NamedTuple):
     log_pressure: tuple[Scalar, ...] | None
 
     def _at(self, polynomial: tuple[Scalar, ...], altitude: Scalar) -> Scalar:
-        return horner(polynomial, (altitude - self.cells[0].base) / self.cells[0].width)
+        return horner(polynomial, (altitude - self.cells[0].base) * (1 / self.cells[0].width))
 
     def density_at(self, altitude: Scalar) -> Scalar:
         return jnp.exp(self._at(self.log_density, altitude))

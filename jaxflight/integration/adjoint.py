@@ -197,7 +197,7 @@ def backward(solved: Solved, cotangents: Tangents) -> Equations:
             )
             return _put(carry[0], row, _add(_get(carry[0], row), of_node)), _add(carry[1], more)
 
-        seeds, kinds = _rows_like(tape), [each for each in zip((True, False), cotangents[1:], strict=True)]
+        seeds, kinds = _rows_like(tape), [(True, cotangents.peaks), (False, cotangents.samples)]
         kinds = [(gauged, of_places) for gauged, of_places in kinds if of_places is not None and len(of_places)]
         for gauged, of_places in kinds:
             pull = functools.partial(pull_place, gauged, of_places)

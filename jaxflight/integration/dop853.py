@@ -12,16 +12,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxflight.integration import tableau
+
 # The change of the state over a whole step, at the rate that holds at a fraction of it.
 Field = Callable[[Any, Array], Array]
 Stages = Float[Array, "stages entries"]
-
-
-@functools.cache
-def tableau() -> Any:
-    from scipy.integrate import DOP853
-
-    return DOP853
 
 
 def _weighted(weights: np.ndarray, k: Sequence[Array] | Stages) -> Array:
@@ -34,14 +29,14 @@ def _weighted(weights: np.ndarray, k: Sequence[Array] | Stages) -> Array:
 @jax.jit
 def _change(stage: Int[Array, ""], k: Stages) -> Array:
     """From the start of the step to a stage. A branch for each skips the weights of zero, which are over half."""
-    return lax.switch(stage - 1, [functools.partial(_weighted, row) for row in tableau().A[1:]], k)
+    return lax.switch(stage - 1, [functools.partial(_weighted, row) for row in tableau.A[1:]], k)
 
 
 @_change.defjvp
 def _change_jvp(primals: tuple[Array, Stages], tangents: tuple[Any, Stages]) -> tuple[Array, Array]:
     """In reverse mode each branch would fill all of the stages, so one product is cheaper."""
     stage, k = primals
-    weights = lax.dynamic_index_in_dim(jnp.asarray(tableau().A, k.dtype), stage, keepdims=False)
+    weights = lax.dynamic_index_in_dim(jnp.asarray(tableau.A, k.dtype), stage, keepdims=False)
     return _change(stage, k), jnp.dot(weights, tangents[1], precision="highest")
 
 
@@ -53,7 +48,7 @@ def _stages(field: Field, start: Array, first: Array) -> Stages:
         change = field(fraction, start + _change(stage, k))
         return lax.dynamic_update_index_in_dim(k, change, stage, 0, allow_negative_indices=False), None
 
-    fractions = tableau().C.astype(jnp.finfo(start.dtype).dtype)
+    fractions = tableau.C.astype(jnp.finfo(start.dtype).dtype)
     k = lax.dynamic_update_index_in_dim(jnp.zeros((len(fractions), len(start)), start.dtype), first, 0, 0)
     return lax.scan(add_stage, k, (np.arange(1, len(fractions), dtype=np.int32), fractions[1:]))[0]
 
@@ -106,19 +101,20 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
         k = list(
             _stages(field, start, field(0.0, start) if solver_state is None else h * ravel_pytree(solver_state)[0])
         )
-        end = start + _weighted(tableau().B, k)
+        end = start + _weighted(tableau.B, k)
         error, dense = lax.stop_gradient(self._error(k)), self._dense(field, k, start, end)
         return unravel(end), unravel(error), {"y0": y0, "coefficients": dense}, None, diffrax.RESULTS.successful
 
     def _error(self, k: list[Array]) -> Array:
-        fifth, third = _weighted(tableau().E5, k), _weighted(tableau().E3, k)
+        fifth, third = _weighted(tableau.E5, k), _weighted(tableau.E3, k)
         return fifth**2 * lax.rsqrt(fifth**2 + 0.01 * third**2 + jnp.finfo(fifth.dtype).tiny)
 
     def _dense(self, field: Field, k: list[Array], start: Array, end: Array) -> Array:
-        k, change, method = [*k, field(1.0, end)], end - start, tableau()
-        for row, fraction in zip(method.A_EXTRA, method.C_EXTRA, strict=True):
+        k, change = [*k, field(1.0, end)], end - start
+        for row, fraction in zip(tableau.A_EXTRA, tableau.C_EXTRA, strict=True):
             k.append(field(float(fraction), start + _weighted(row, k)))
-        return jnp.stack([change, k[0] - change, 2 * change - k[0] - k[12], *(_weighted(row, k) for row in method.D)])
+        higher = [_weighted(row, k) for row in tableau.D]
+        return jnp.stack([change, k[0] - change, 2 * change - k[0] - k[12], *higher])
 
 
 class SteadyDop853(Dop853):
@@ -127,7 +123,7 @@ class SteadyDop853(Dop853):
     def _error(self, k: list[Array]) -> Array:
         """Hairer blends two estimates, which is erratic: in an entry it throws away a quarter of the steps. The
         5th-order one alone needs a third fewer steps for the same true error, which it overstates a hundredfold."""
-        return 0.01 * _weighted(tableau().E5, k)
+        return 0.01 * _weighted(tableau.E5, k)
 
     def _dense(self, field: Field, k: list[Array], start: Array, end: Array) -> Array:
         return (end - start)[None]

@@ -55,7 +55,7 @@ def step(equations: Equations, piece: Piece, t: Scalar, end: Scalar, y: Vector, 
     memory = rate if isinstance(solver, Dop853) else solver.init(term, t, end, first, None)
     last, error, _, _, result = solver.step(term, t, end, first, None, memory, False)
     assert error is not None
-    size = lax.stop_gradient(jnp.sqrt(jnp.sum(lax.stop_gradient(error if scaled else error / tolerances) ** 2)))
+    size = lax.stop_gradient(jnp.sqrt(jnp.sum(lax.stop_gradient(error if scaled else error * (1 / tolerances)) ** 2)))
     return state(last), jnp.where(result == diffrax.RESULTS.successful, size, jnp.inf)
 
 

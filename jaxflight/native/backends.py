@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jaxflight.errors import InputError
 from jaxflight.native import xla
+from jaxflight.native.jaxprs import uncollected
 from jaxflight.native.program import Flags, Program
 from jaxflight.native.ssa import Unsupported
 
@@ -31,6 +32,7 @@ class Call(NamedTuple):
     batch: tuple[int, ...] = ()
     native: bool = False  # whether to try for a kernel
     parallel: bool = True
+    hasty: bool = False  # whether to compile at once, to slower code
 
 
 class Kernel(NamedTuple):
@@ -50,8 +52,9 @@ def _build(call: Call) -> Kernel:
     from jaxflight.native.translation import translate
     from jaxflight.native.vectorizer import assemble
 
-    assembly = assemble(translate(call.program, call.mapped), machine().vector_bytes if call.batch else None)
-    return Kernel(machine().install(assembly), assembly.lanes)
+    with uncollected():
+        assembly = assemble(translate(call.program, call.mapped), machine().vector_bytes if call.batch else None)
+    return Kernel(machine().install(assembly, call.hasty), assembly.lanes)
 
 
 def kernel_for(call: Call) -> Kernel | str:
@@ -60,7 +63,7 @@ def kernel_for(call: Call) -> Kernel | str:
         return f"{VARIABLE} is xla"
     if reason := fault():
         return reason
-    key = Kernel, call.mapped, bool(call.batch)
+    key = Kernel, call.mapped, bool(call.batch), call.hasty
     if key not in call.program.derived:
         _ = call.program.jaxpr  # An error in the function itself is the caller's to see.
         try:

@@ -1,7 +1,7 @@
 """`vmap` for XLA, with the cases on the last axis.
 
-JAX's own puts them first, so that an entry of a small state is strided, and it takes every branch of a `cond`. Here each
-entry is a contiguous vector, and a branch runs only if some case takes it. An array `varies` if it has that axis.
+JAX's own puts them first, so that an entry of a small state is strided, and it takes every branch of a `cond`. Here
+each entry is a contiguous vector, and a branch runs only if some case takes it. An array `varies` if it has that axis.
 """
 
 import functools

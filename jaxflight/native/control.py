@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 from jaxflight.native.arrays import Array, Stored, fold, for_each, from_values, is_small, values_of, viewed
+from jaxflight.native.jaxprs import scan_counts
 from jaxflight.native.ssa import INDEX, Buffer, Builder, Value
 
 
@@ -105,11 +106,8 @@ def _chosen(builder: Builder, rows: Array, new: Array, old: Array) -> Array:
 def _scan(
     caller: Caller, results: Sequence[Any], *operands: Array, jaxpr: Any, length: int, reverse: bool, **layout: Any
 ) -> list[Array]:
-    if "ft_in" in layout:
-        constants, carried = (len(list(group)) for group in layout["ft_in"].unpack()[:2])
-    else:
-        constants, carried = layout["num_consts"], layout["num_carry"]
-    builder, rows_start = caller.builder, constants + carried
+    builder, (constants, rows_start) = caller.builder, scan_counts(layout)
+    carried = rows_start - constants
     stacks = [caller.blank(aval) for aval in results[carried:]]
     if not length:
         return [*operands[constants:rows_start], *stacks]
@@ -122,8 +120,13 @@ def _scan(
             for x in operands[rows_start:]
         ]
         new = caller.call(jaxpr, [*operands[:constants], *passage.take(scalars), *rows])
-        for stack, row in zip(stacks, new[carried:], strict=True):
-            for_each(builder, row.shape, lambda index, stack=stack, row=row: stack.set((i, *index), row.at(index)))
+        # Reverse mode stacks many a value several times.
+        written: dict[Any, Stored] = {}
+        for place, row in enumerate(new[carried:]):
+            stack, content = stacks[place], (row.shape, row.dtype, *values_of(row)) if is_small(row.shape) else row
+            stacks[place] = written.setdefault(content, stack)
+            if stacks[place] is stack:
+                for_each(builder, row.shape, lambda index, stack=stack, row=row: stack.set((i, *index), row.at(index)))
         return passage.put(new[:carried])
 
     last = builder.repeat(length, passage.scalars(operands[constants:rows_start]), step, passage.buffers)

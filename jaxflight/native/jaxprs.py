@@ -1,11 +1,32 @@
-"""What differs in a jaxpr between releases of JAX, and the equations that only stand for others."""
+"""Tracing, what differs in a jaxpr between releases of JAX, and the equations that only stand for others."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import gc
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from jax.extend.core import JaxprEqn
+import jax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing and compiling make millions of objects that stay, through which Python would look again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def trace(function: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruct]) -> ClosedJaxpr:
+    # A derivative is traced with the mesh set. Set it always, or each `jit` inside would be traced a second time.
+    with uncollected(), jax.disable_jit(False), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return jax.make_jaxpr(function)(*types)  # pyright: ignore[reportReturnType]
 
 
 def opened(closed: Any) -> tuple[Any, Sequence[Any]]:

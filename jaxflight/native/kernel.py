@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxflight.native import backends
 from jaxflight.native.backends import Call
+from jaxflight.native.jaxprs import trace
 from jaxflight.native.primitive import bind
 from jaxflight.native.program import Flags, Program, Type, chosen, merged, type_of
 
@@ -48,8 +49,7 @@ class _Traced:
         types = [
             jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in signature.types
         ]
-        with jax.disable_jit(False):
-            jaxpr = jax.make_jaxpr(flat)(*types)
+        jaxpr = trace(flat, types)
         self.captured = list(jaxpr.consts) if any(map(_is_traced, jaxpr.consts)) else []
         outputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
         inputs = [*map(type_of, self.captured), *types]
@@ -58,7 +58,7 @@ class _Traced:
         self.program = Program(function_of_all, inputs, outputs)
         self.packed = functools.cache(self._packed)
 
-    def _packed(self, in_vector: Flags, native: bool) -> Callable[..., Sequence[Array]]:
+    def _packed(self, in_vector: Flags, native: bool, hasty: bool) -> Callable[..., Sequence[Array]]:
         """Compiled, with the arrays that are flagged in one vector. Passing each alone takes longer than a flight."""
         inner, apart = self.program, [not flag for flag in in_vector]
         types: list[Type] = chosen(inner.inputs, in_vector)
@@ -70,7 +70,7 @@ class _Traced:
 
         vector = jax.ShapeDtypeStruct((ends[-1],), jax.dtypes.canonicalize_dtype(float))
         outer = Program(unpacked, [vector, *chosen(inner.inputs, apart)], inner.outputs)
-        return jax.jit(functools.partial(bind, Call(outer, (False,) * len(outer.inputs), native=native)))
+        return jax.jit(functools.partial(bind, Call(outer, (False,) * len(outer.inputs), native=native, hasty=hasty)))
 
 
 class _Captures(Exception):
@@ -85,12 +85,12 @@ def _cached_trace(function: Callable[..., Any], signature: _Signature) -> _Trace
     return traced
 
 
-def kernel(function: _Function, *, parallel: bool = True) -> _Function:
+def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -> _Function:
     """A function of one case, which on a CPU runs as native code with a case of a `vmap` in each vector lane.
 
     As in `equinox.filter_jit`, arrays are traced and all other arguments are compiled in. It works under `jit`, `vmap`,
     `jvp` and `vjp`. A derivative is a kernel too, which computes the function again. Unless it is `parallel`, a batch
-    keeps to one thread.
+    keeps to one thread. A `hasty` kernel takes a tenth of the time to compile, and a few times as long to run.
     """
 
     @functools.wraps(function)
@@ -107,11 +107,11 @@ def kernel(function: _Function, *, parallel: bool = True) -> _Function:
         arrays, native = [*traced.captured, *arrays], backends.is_wanted()
         backends.watch_for_interrupts()
         if any(map(_is_traced, arrays)):
-            results = bind(Call(traced.program, (False,) * len(arrays), (), native, parallel), *arrays)
+            results = bind(Call(traced.program, (False,) * len(arrays), (), native, parallel, hasty), *arrays)
         else:
             in_vector = tuple([not isinstance(array, jax.Array) and array.dtype == np.float64 for array in arrays])
             vector = np.concatenate([np.zeros(0), *chosen(arrays, in_vector)], axis=None)
-            results = traced.packed(in_vector, native)(vector, *chosen(arrays, [not flag for flag in in_vector]))
+            results = traced.packed(in_vector, native, hasty)(vector, *chosen(arrays, [not flag for flag in in_vector]))
         return traced.results.unflatten([results[place] for place in traced.order])
 
     return run  # pyright: ignore[reportReturnType]

@@ -25,7 +25,7 @@ define ptr @handler(ptr %frame) nounwind {{
   %error = call ptr @dispatch(ptr %frame, ptr @run, i64 {scratch_bytes})
   ret ptr %error
 }}
-attributes #0 = {{ "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}" }}
+attributes #0 = {{ alignstack=64 "stackrealign" "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}" }}
 """
 _lock = threading.RLock()
 
@@ -42,8 +42,9 @@ class Machine:
         triple, name, features = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features()
         self.vector_bytes = 64 if features.get("avx512f") else 32
         self._identity = repr((triple, name, features.flatten(), llvmlite.__version__, llvm.llvm_version_info))
-        self._target = llvm.Target.from_triple(triple).create_target_machine(
-            name, features.flatten(), opt=1, reloc="pic", codemodel="small", jit=True
+        target, options = llvm.Target.from_triple(triple), {"reloc": "pic", "codemodel": "small", "jit": True}
+        self._hasty, self._careful = (
+            target.create_target_machine(name, features.flatten(), opt=level, **options) for level in (0, 1)
         )
         self._linker = llvm.create_lljit_compiler(use_jit_link=sys.platform != "win32", suppress_errors=True)
         self._libraries: dict[str, Any] = {}
@@ -58,11 +59,12 @@ class Machine:
         """By the code and never by its address, since JAX may keep the caller on disk."""
         return "jaxflight_" + hashlib.sha256((self._identity + text).encode()).hexdigest()
 
-    def _compile(self, name: str, text: str) -> bytes:
+    def _compile(self, name: str, text: str, hasty: bool = False) -> bytes:
+        target = self._hasty if hasty else self._careful
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-            module.triple, module.data_layout = self._target.triple, str(self._target.target_data)
+            module.triple, module.data_layout = target.triple, str(target.target_data)
             module.verify()
-            code = self._target.emit_object(module)
+            code = target.emit_object(module)
         cache.write(name, code)
         return code
 
@@ -87,12 +89,12 @@ class Machine:
                 self._register(name, code)
             return name in self._libraries
 
-    def install(self, assembly: Assembly) -> str:
+    def install(self, assembly: Assembly, hasty: bool) -> str:
         """The name by which XLA calls a kernel."""
         text = assembly.text + _HANDLER.format(scratch_bytes=assembly.scratch_bytes, bits=8 * self.vector_bytes)
         with _lock:
-            if not self.load(name := self._name_of(text)):
-                self._register(name, self._compile(name, text))
+            if not self.load(name := self._name_of(text + "hasty" * hasty)):
+                self._register(name, self._compile(name, text, hasty))
         return name
 
 

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primal_dtype_to_tangent_d
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from jaxflight.native.jaxprs import opened
+from jaxflight.native.jaxprs import opened, trace
 
 Type: TypeAlias = jax.ShapeDtypeStruct
 Flags: TypeAlias = tuple[bool, ...]
@@ -73,8 +73,7 @@ class Program:
     def jaxpr(self) -> ClosedJaxpr:
         if not callable(self._function):
             return self._function
-        with jax.disable_jit(False):
-            return jax.make_jaxpr(lambda *args: list(self._function(*args)))(*self.inputs)  # pyright: ignore
+        return trace(lambda *args: list(self(*args)), self.inputs)
 
     @functools.cached_property
     def own_jaxpr(self) -> ClosedJaxpr:

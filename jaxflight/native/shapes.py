@@ -28,12 +28,16 @@ from jaxflight.native.ssa import INDEX, Builder, Index, Unsupported, Value
 
 
 class Site(NamedTuple):
-    """Where an operation is built, and the type of its first result. `spent` is an operand that it may overwrite."""
+    """Where an operation is built, and the type of its first result. `spent` is an operand that it may overwrite.
+
+    If it is `fused`, each element of the result is read only once.
+    """
 
     builder: Builder
     shape: Shape
     dtype: np.dtype
     spent: Stored | None = None
+    fused: bool = False
 
     def view(self, element: Element, *sources: Array) -> Array:
         return viewed(self.builder, element, self.shape, self.dtype, sources)
@@ -224,9 +228,9 @@ def _dot(site: Site, a: Array, b: Array, *, dimension_numbers: Any, preferred_el
             right = b.at(interleaved(len(b.shape), (b_batch, index[:batch]), (b_summed, inner), rest=index[split:]))
             return elementwise.RULES["mul"](left.cast(site.dtype), right.cast(site.dtype))
 
-        return _total(site, shape, "add", term)
+        return _total(site, shape, "add", term) if shape else term(())
 
-    return site.compute(element, min(math.prod(shape), SMALL))
+    return site.view(element, a, b) if site.fused and not shape else site.compute(element, min(math.prod(shape), SMALL))
 
 
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}

@@ -1,8 +1,8 @@
 """From a jaxpr to a program on scalars."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,13 +11,13 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxflight.native import arrays, control, elementwise, indexing, shapes, xla
 from jaxflight.native.arrays import Array, Stored
+from jaxflight.native.jaxprs import body_of, opened
 from jaxflight.native.program import Flags, Program, chosen, merged
 from jaxflight.native.shapes import Site
 from jaxflight.native.ssa import BOOL, Builder, Unsupported, Value
 
 _MOST_STATEMENTS = 400_000
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
-_CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 # Equinox's tell `vmap` what to do, and there is only one case here.
 _IDENTITIES = ("copy", "device_put", "stop_gradient", "optimization_barrier", "name", "stage", "nonbatchable")
 _BY_IMPLEMENTATION = ("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", "maybe_set")
@@ -37,20 +37,41 @@ def dtype_of(aval: Any) -> np.dtype:
     return aval.dtype
 
 
+class _Step(NamedTuple):
+    equation: JaxprEqn
+    used: Flags  # of its results
+    last_read: list[Any]  # the arrays that nothing reads after it
+    fused: bool  # whether its one reader is elementwise, so that its result need not be stored
+
+
+def _reads_first(equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:
+    """Reverse mode updates an array and then reads the old one, which in that order takes a copy."""
+    ordered = list(equations)
+    for i in range(len(ordered) - 1):
+        update, read = ordered[i : i + 2]
+        is_pair = update.primitive.name in indexing.UPDATES and read.primitive.name in ("dynamic_slice", "gather")
+        if is_pair and read.invars[0] is update.invars[0] and all(var is not update.outvars[0] for var in read.invars):
+            ordered[i : i + 2] = read, update
+    return ordered
+
+
 @functools.lru_cache(maxsize=256)
-def _needed(
-    jaxpr: Any, wanted: tuple[bool, ...]
-) -> tuple[list[tuple[JaxprEqn, tuple[bool, ...], list[Any]]], set[Any]]:
-    """The equations that the wanted results need, each with its results that are used and the arrays that it is the
-    last to read; and all the variables that are read."""
+def _needed(jaxpr: Any, wanted: Flags) -> tuple[list[_Step], set[Any]]:
+    """The steps that the wanted results need, and all the variables that are read."""
     read = {var for var, want in zip(jaxpr.outvars, wanted, strict=True) if want and not isinstance(var, Literal)}
-    steps = []
-    for equation in reversed(jaxpr.eqns):
+    steps, fused = [], set()
+    for equation in reversed(_reads_first(jaxpr.eqns)):
         used = tuple(var in read for var in equation.outvars)
         if any(used) or equation.effects:
-            fresh = {var for var in equation.invars if not isinstance(var, Literal) and var not in read}
-            steps.append((equation, used, [var for var in fresh if var.aval.shape]))
-            read |= fresh
+            operands = [var for var in equation.invars if not isinstance(var, Literal)]
+            arrays = [var for var in operands if var.aval.shape]
+            fresh = {var for var in arrays if var not in read}
+            steps.append(_Step(equation, used, list(fresh), is_fused := bool(used) and equation.outvars[0] in fused))
+            fused.difference_update(arrays)
+            if equation.primitive.name in elementwise.RULES or (equation.primitive.name == "transpose" and is_fused):
+                size = equation.outvars[0].aval.size
+                fused.update(var for var in fresh if var.aval.size == size and arrays.count(var) == 1)
+            read.update(operands)
     return steps[::-1], read
 
 
@@ -81,7 +102,7 @@ class Translator:
         self, jaxpr: Any, args: Sequence[Array], held: Sequence[Array] = (), wanted: tuple[bool, ...] | None = None
     ) -> list[Any]:
         """The results of a jaxpr, with None for those that are not wanted."""
-        constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        jaxpr, constants = opened(jaxpr)
         wanted = wanted or (True,) * len(jaxpr.outvars)
         steps, read = _needed(jaxpr, wanted)
         known: dict[Any, Array] = dict(enumerate(held))
@@ -93,12 +114,12 @@ class Translator:
             return self._constant(var.val, var.aval) if isinstance(var, Literal) else known[var]
 
         self._frames.append(known)
-        for equation, used, last_read in steps:
+        for equation, used, last_read, fused in steps:
             operands = [operand(var) for var in equation.invars]
             for var in last_read:
                 del known[var]
             try:
-                results = self._apply(equation, operands, used)
+                results = self._apply(equation, operands, used, fused)
                 for var, result, use in zip(equation.outvars, results, used, strict=True):
                     if use:
                         known[var] = _checked(result, var.aval)
@@ -109,7 +130,7 @@ class Translator:
         self._frames.pop()
         return [operand(var) if want else None for var, want in zip(jaxpr.outvars, wanted, strict=True)]
 
-    def _apply(self, equation: JaxprEqn, operands: list[Array], used: tuple[bool, ...]) -> Sequence[Array]:
+    def _apply(self, equation: JaxprEqn, operands: list[Array], used: Flags, fused: bool) -> Sequence[Array]:
         name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
         params = {key: value for key, value in equation.params.items() if key not in _HINTS}
         if rule := elementwise.RULES.get(name):
@@ -118,18 +139,14 @@ class Translator:
             if not avals[0].shape:
                 dtype_of(avals[0])
                 return [rule(*operands, **params)]
-
-            def element(index: Sequence[Any]) -> Value:
-                places = ([0 if size == 1 else i for size, i in zip(x.shape, index, strict=False)] for x in operands)
-                return rule(*(x.at(place) for x, place in zip(operands, places, strict=True)), **params)
-
             with self._outside_loops(operands):
-                site = Site(self.builder, avals[0].shape, dtype_of(avals[0]))
-                return [site.compute(element, 30 if name in elementwise.COSTLY else 1)]
+                cost = 30 if name in elementwise.COSTLY else 1
+                return [self._elementwise(functools.partial(rule, **params), operands, avals[0], cost, fused)]
         if rule := shapes.RULES.get(name) or indexing.RULES.get(name):
             spent = operands[0] if name in indexing.UPDATES and self.may_overwrite(0, operands) else None
+            site = Site(self.builder, avals[0].shape, dtype_of(avals[0]), spent, fused)  # pyright: ignore
             with self._outside_loops(operands):
-                results = rule(Site(self.builder, avals[0].shape, dtype_of(avals[0]), spent), *operands, **params)  # pyright: ignore
+                results = rule(site, *operands, **params)
             return results if equation.primitive.multiple_results else [results]
         if name in control.RULES:
             return control.RULES[name](self, avals, *operands, **params)
@@ -140,7 +157,25 @@ class Translator:
             return [self._constant(fits.index(True), avals[0])]
         if name == "jaxflight_kernel" and not params["call"].batch:
             return self.run(params["call"].program, operands, used)
-        return self.call(_body_of(equation), operands, wanted=used)
+        return self.call(body_of(equation) or _expanded(equation), operands, wanted=used)
+
+    def _elementwise(
+        self, rule: Callable[..., Value], operands: list[Array], aval: Any, cost: int, fused: bool
+    ) -> Array:
+        def element(index: Sequence[Any]) -> Value:
+            places = ([0 if size == 1 else i for size, i in zip(x.shape, index, strict=False)] for x in operands)
+            return rule(*(x.at(place) for x, place in zip(operands, places, strict=True)))
+
+        site = Site(self.builder, aval.shape, dtype_of(aval))
+        if arrays.is_small(site.shape):
+            return site.compute(element, cost)
+        if fused and cost == 1:
+            return site.view(element, *operands)
+        for place, x in enumerate(operands):
+            is_alike = isinstance(x, Stored) and (x.shape, x.dtype) == (site.shape, site.dtype)
+            if is_alike and self.may_overwrite(place, operands):
+                return x.fill(element, cost)  # pyright: ignore[reportAttributeAccessIssue]
+        return site.compute(element, cost)
 
     def run(self, program: Program, args: Sequence[Array], used: Flags | None = None) -> list[Array]:
         wanted = program.kept if used is None else tuple(map(bool, merged(program.kept, used)))
@@ -156,11 +191,9 @@ def _checked(result: Array, aval: Any) -> Array:
     return result if aval.shape else result.at(())
 
 
-def _body_of(equation: JaxprEqn) -> Any:
+def _expanded(equation: JaxprEqn) -> Any:
     """The jaxpr that an equation stands for."""
     primitive, params = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
     if primitive.name == "jaxflight_kernel":
         call = params["call"]
         expansion, params = functools.partial(xla.run, call.program, call.mapped, call.batch, call.batch[0]), {}

@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxflight.frames import EulerParameters, Vector
 from jaxflight.numerics import Scalar, angle, cos_sin, horner, inverse_root, tiny
@@ -34,14 +33,11 @@ def lift_by_beta(position: Vector, velocity: Vector, cos: Scalar, sin: Scalar, s
     Along the vertical, "lift up" has no direction: fade the lift out, or it flips at every step. It fades as the cube
     of the angle, so that the vertical is neither stiff nor unstable, and derivatives along it stay finite.
     """
-    per_r, per_v = inverse_root(position.dot(position)), inverse_root(velocity.dot(velocity))
-    sin_climb = position.dot(velocity) * per_r * per_v
-    level2 = 1 - sin_climb * sin_climb
-    x2 = jnp.minimum(level2 * (1 / _FADE**2), 1)
-    size = size * x2 * horner((35 / 8, -42 / 8, 15 / 8), x2) * lax.rsqrt(jnp.maximum(level2, _FADE**2))
-    upward, sideways = size * per_r, size * per_v
-    return (
-        position * (upward * cos)
-        - velocity * (sideways * sin_climb * cos)
-        + velocity.cross(position) * (upward * per_v * sin)
-    )
+    up, speed2 = position.unit(), velocity.dot(velocity)
+    climb, per_v = up.dot(velocity), inverse_root(speed2)
+    # In speeds and not in angles, so that neither root waits for the other.
+    level2 = speed2 - climb * climb
+    per_level = inverse_root(jnp.where(level2 > _FADE**2 * speed2, level2, _FADE**2 * speed2))
+    x2 = jnp.minimum(level2 * (1 / _FADE**2) * per_v * per_v, 1)
+    size = size * x2 * per_level * horner((35 / 8, -42 / 8, 15 / 8), x2)
+    return ((up * speed2 - velocity * climb) * (per_v * cos) + velocity.cross(up) * sin) * size

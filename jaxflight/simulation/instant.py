@@ -125,10 +125,12 @@ class Instant(Controls):
             drag_area = drag * area
             if vehicle.parachute is not None:
                 drag_area += self.parachute_area
-            per_area = self.density * self.airspeed * (0.5 * self._per_mass)
-            parts.append(self.air_velocity * (-per_area * drag_area))
+            per_area = self.airspeed * (0.5 * self._per_mass)
+            per_density = self.air_velocity * (-per_area * drag_area)
             if lift is not None:
-                parts.append(self._lift(per_area * self.airspeed * (lift * area)))
+                per_density += self._lift(per_area * self.airspeed * (lift * area))
+            # The density takes longest to compute, so it comes last.
+            parts.append(per_density * self.density)
         if vehicle.all_engines:
             parts.append(self.thrust_axis * (self.thrust * self._per_mass))
         return sum(parts[1:], parts[0]) if parts else None
@@ -164,9 +166,9 @@ class Instant(Controls):
     @cached_property
     def acceleration(self) -> Vector:
         """As seen from the planet."""
-        if self.on_rail is None:
-            return self._unconstrained
         free = self._unconstrained
+        if self.on_rail is None:
+            return free
         guided = (self.start.aim * free.dot(self.start.aim)).where(self.rail_length > 0, free)
         return guided.where(self.on_rail, free) * jnp.where(self.held, 0.0, 1.0)  # pyright: ignore[reportArgumentType]
 

@@ -100,13 +100,19 @@ def simulate(
     return simulate_with(fly_in_full, scenario, times, trajectory, peaks, lowest)
 
 
-@native.kernel
-def fly_in_full(scenario: Scenario, times: Float[Array, " samples"], plan: Plan, usual_peaks: bool) -> Flight:
+def _flown(scenario: Scenario, times: Float[Array, " samples"], plan: Plan, usual_peaks: bool) -> Flight:
     flight = fly(scenario, times, plan=plan)
     # Each array that is handed back takes time, so the results that are the same are one.
     *earlier, last = flight.phases.values()
     flight = changed(flight, final=last.final, **{} if earlier else {"peak": last.peak, "lowest": last.lowest})
     return _with_absent(flight, usual_peaks)
+
+
+_kernel, _hasty_kernel = native.kernel(_flown), native.kernel(_flown, hasty=True)
+
+
+def fly_in_full(scenario: Scenario, times: Array, plan: Plan, usual_peaks: bool, hasty: bool = False) -> Flight:
+    return (_hasty_kernel if hasty else _kernel)(scenario, times, plan, usual_peaks)
 
 
 def simulate_with(

@@ -118,16 +118,16 @@ class Campaign:
     def _centres(self) -> dict[str, float]:
         """The mean direction of each angle whose values may lie on both sides of where it wraps."""
         names = [name for name in self._outputs if self.columns[name].circular]
-        sums, lows, highs = np.zeros(len(names), complex), np.full(len(names), np.inf), np.full(len(names), -np.inf)
+        lows, highs = np.full(len(names), np.inf), np.full(len(names), -np.inf)
         for rows in self._successes(names):
-            angles = np.array([rows[name] for name in names])
-            sums += np.exp(1j * angles).sum(axis=1)
-            lows, highs = (
-                np.minimum(lows, angles.min(1, initial=np.inf)),
-                np.maximum(highs, angles.max(1, initial=-np.inf)),
-            )
-        centres = np.where(lows >= 0, np.angle(sums) % (2 * np.pi), np.angle(sums))
-        return {name: float(centres[i]) for i, name in enumerate(names) if highs[i] - lows[i] > np.pi}
+            lows = np.minimum(lows, [rows[name].min(initial=np.inf) for name in names])
+            highs = np.maximum(highs, [rows[name].max(initial=-np.inf) for name in names])
+        centres = {}
+        for name, low, high in zip(names, lows, highs, strict=True):
+            if high - low > np.pi:
+                centre = float(np.angle(sum(np.exp(1j * rows[name]).sum() for rows in self._successes([name]))))
+                centres[name] = centre % (2 * np.pi) if low >= 0 else centre
+        return centres
 
     def _unwrapped(self, names: Sequence[str]) -> Iterator[Rows]:
         centres = {name: centre for name, centre in self._centres.items() if name in names}
@@ -142,15 +142,15 @@ class Campaign:
         moments = Moments(edges[-1] + len(self._outputs))
         extremes = np.array([[np.inf], [-np.inf]]).repeat(len(self._outputs), axis=1)
         for rows in self._unwrapped([*inputs, *self._outputs]):
-            outputs = np.array([rows[name] for name in self._outputs]).T
-            if len(outputs):
+            outputs = np.array([rows[name] for name in self._outputs])
+            if count := outputs.shape[1]:
                 features = [
                     np.round(rows[name])[:, None] == np.arange(column.levels) if column.levels else rows[name]
                     for name, column in inputs.items()
                 ]
                 finite = np.where(np.isfinite(outputs), outputs, 0)
-                moments.add(np.hstack([each.reshape(len(outputs), -1) for each in [*features, finite]]))
-                extremes = np.array([np.minimum(extremes[0], outputs.min(0)), np.maximum(extremes[1], outputs.max(0))])
+                moments.add(np.vstack([*(each.reshape(count, -1).T for each in features), finite]).T)
+                extremes = np.array([np.minimum(extremes[0], outputs.min(1)), np.maximum(extremes[1], outputs.max(1))])
         return moments, {name: slice(*edges[i : i + 2]) for i, name in enumerate(inputs)}, extremes
 
     @cached_property
@@ -235,8 +235,14 @@ class Campaign:
         if self.failed == self.samples:
             return None
         ellipse = Ellipse.around(*self._footprint, probability)
-        inside = sum(int(ellipse.contains(*rows.values()).sum()) for rows in self._successes(PLACE))
-        return dataclasses.replace(ellipse, inside=inside / (self.samples - self.failed))
+        if ellipse not in self._inside:
+            self._inside[ellipse] = sum(int(ellipse.contains(*rows.values()).sum()) for rows in self._successes(PLACE))
+        return dataclasses.replace(ellipse, inside=self._inside[ellipse] / (self.samples - self.failed))
+
+    @cached_property
+    def _inside(self) -> dict[Ellipse, int]:
+        """How many landings each ellipse that was asked for holds."""
+        return {}
 
     def __repr__(self) -> str:
         lines = [f"Campaign of {self.samples:,} sample{'s' * (self.samples != 1)} ({self.sampling}, seed {self.seed})"]

@@ -12,7 +12,8 @@ from jaxflight.errors import InputError
 
 def vertical(latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 3"]:
     latitude, longitude = np.broadcast_arrays(np.asarray(latitude, float), np.asarray(longitude, float))
-    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1)
+    level = np.cos(latitude)
+    return np.stack([level * np.cos(longitude), level * np.sin(longitude), np.sin(latitude)], -1)
 
 
 def place(up: Float[np.ndarray, "*points 3"]) -> tuple[Any, Any]:
@@ -49,8 +50,10 @@ class Map(NamedTuple):
 
     def forward(self, latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 2"]:
         north, east, up = np.moveaxis(vertical(latitude, longitude) @ self.axes.T, -1, 0)
-        arc, bearing = np.arctan2(np.hypot(north, east), up), np.arctan2(east, north)
-        return np.stack([arc * np.cos(bearing), arc * np.sin(bearing)], -1) * self.radii
+        north = north + 1e-100  # The centre and its antipode get a bearing too.
+        level = np.sqrt(north * north + east * east)
+        stretch = np.arctan2(level, up) / level
+        return np.stack([north * stretch, east * stretch], -1) * self.radii
 
     def back(self, offsets: Float[np.ndarray, "*points 2"]) -> tuple[Any, Any]:
         angles = offsets / self.radii

@@ -1,5 +1,6 @@
 """Exact statistics of more rows than memory holds, in a few passes over their parts."""
 
+import bisect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -54,7 +55,8 @@ class _Selection:
     pivots; the next counts the values up to each pivot. A gap that fits in memory whole settles its ranks.
     """
 
-    def __init__(self, ranks: Iterable[int]):
+    def __init__(self, ranks: Iterable[int], count: int):
+        self._count = count
         self.found: dict[int, float] = {}
         self.wanted = set(ranks)
         self._pivots, self._counting = np.array([-np.inf, np.inf]), True
@@ -62,20 +64,25 @@ class _Selection:
         self._gaps: dict[int, np.ndarray] = {}  # by the pivot above
         self._first = True
 
+    def _likely(self, values: np.ndarray) -> np.ndarray:
+        """Those of a sorted sample that are within four standard deviations of a wanted rank."""
+        shares = (np.array(list(self.wanted))[:, None] + 0.5) / self._count
+        reach = 4 * np.sqrt(len(values) * shares * (1 - shares)) + 4
+        return values[(np.abs(np.arange(len(values)) - len(values) * shares) <= reach).any(axis=0)]
+
     def add(self, values: np.ndarray) -> None:
-        if self._first and len(values):
-            self._pivots = np.union1d(self._pivots, values[:_PIVOTS])
-            self._counts, self._first = np.zeros((2, len(self._pivots)), np.int64), False
         values = np.sort(values)
+        if self._first and len(values):
+            self._pivots = np.union1d(self._pivots, self._likely(values[:: -(-len(values) // _PIVOTS)]))
+            self._counts, self._first = np.zeros((2, len(self._pivots)), np.int64), False
         if self._counting:
-            self._counts += [np.searchsorted(values, self._pivots, side) for side in ("left", "right")]
+            self._counts += [values.searchsorted(self._pivots, side) for side in ("left", "right")]
             return
-        for gap, held in self._gaps.items():
-            inside = values[
-                values.searchsorted(self._pivots[gap - 1], "right") : values.searchsorted(self._pivots[gap])
-            ]
-            if len(held) < _PIVOTS and len(inside):
-                self._gaps[gap] = np.append(held, inside)
+        gaps = np.array(list(self._gaps))
+        starts, ends = values.searchsorted(self._pivots[gaps - 1], "right"), values.searchsorted(self._pivots[gaps])
+        for gap, start, end in zip(gaps.tolist(), starts.tolist(), ends.tolist(), strict=True):
+            if start < end and len(self._gaps[gap]) < _PIVOTS:
+                self._gaps[gap] = np.concatenate([self._gaps[gap], values[start:end]])
 
     def end_pass(self) -> None:
         below, through = self._counts
@@ -96,10 +103,13 @@ class _Selection:
 
 def _interval(count: int, fraction: float) -> tuple[int, int]:
     """The ranks, from 0, that bracket a quantile of any distribution: the count below it is binomial."""
-    from scipy.stats import binom
+    from scipy.special import bdtr  # far quicker to import than scipy.stats
 
-    low, high = binom.ppf([(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], count, fraction)
-    return int(low) - 1, int(high)
+    low, high = (
+        bisect.bisect_left(range(count), tail, key=lambda below: bdtr(below, count, fraction))
+        for tail in ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
+    )
+    return low - 1, high
 
 
 def percentiles(
@@ -112,7 +122,7 @@ def percentiles(
     places = {percent: (count - 1) * percent / 100 for percent in percents}
     intervals = {percent: _interval(count, percent / 100) for percent in percents}
     ranks = {rank for p in percents for rank in (math.floor(places[p]), math.ceil(places[p]), *intervals[p])}
-    selections = {name: _Selection(ranks - {-1, count}) for name in names}
+    selections = {name: _Selection(ranks - {-1, count}, count) for name in names}
     while unsettled := [name for name in names if selections[name].wanted]:
         for rows in read(unsettled):
             for name in unsettled:

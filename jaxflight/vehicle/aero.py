@@ -39,5 +39,5 @@ class Parachute(eqx.Module):
 
     def share(self, clock: Scalar, opened: Scalar, full: Scalar) -> Scalar:
         """How far it has inflated, from 0 to 1."""
-        growing = (clock - self.delay) / jnp.where(self.inflation_time > 0, self.inflation_time, 1)
+        growing = (clock - self.delay) * (1 / jnp.where(self.inflation_time > 0, self.inflation_time, 1))
         return jnp.where(full, 1, jnp.where(opened, growing, 0))

@@ -65,5 +65,5 @@ class Heating(eqx.Module):
         a, b = self.density_exponent, self.speed_exponent
         of_density = root(now.density) if a is None else jnp.exp(a * _log(now.density))
         of_speed = now.airspeed**3 if b is None else jnp.exp(b * _log(now.airspeed))
-        convective = evaluate(self.coefficient, now) * of_density * of_speed / jnp.sqrt(now.vehicle.nose_radius)
+        convective = evaluate(self.coefficient, now) * of_density * of_speed * (1 / jnp.sqrt(now.vehicle.nose_radius))
         return jnp.where(now.density > 0, convective + self.radiative(now), 0)
