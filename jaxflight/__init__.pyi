@@ -25,6 +25,7 @@ from .io.results import to_dataframe as to_dataframe
 from .io.results import write_flight as write_flight
 from .io.scenario import load as load
 from .io.scenario import save as save
+from .native.explain import explain_backend as explain_backend
 from .optimization.optimize import optimize as optimize
 from .optimization.optimum import Optimum as Optimum
 from .optimization.problem import Problem as Problem

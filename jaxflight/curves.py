@@ -36,7 +36,10 @@ def locate(points: Float[ArrayLike, " rows"], x: Scalar) -> tuple[Array, Array, 
     """The rows below and above `x`, which are one and the same beyond the ends, and the cell between them."""
     points = jnp.asarray(points)
     last = len(points) - 1
-    count = (points <= x).sum() if last < 64 else jnp.searchsorted(points, x, side="right", method="scan_unrolled")
+    if last < 64:  # A plain comparison takes far fewer operations than one of `searchsorted`.
+        count = (points <= jnp.asarray(x)[..., None]).sum(axis=-1)
+    else:
+        count = jnp.searchsorted(points, x, side="right", method="scan_unrolled")
     lower, upper = jnp.maximum(count - 1, 0), jnp.minimum(count, last)
     low, high = points[lower], points[upper]
     width = jnp.where(high > low, high - low, (points[-1] - points[0]) / (last + 1) + (points[-1] == points[0]))

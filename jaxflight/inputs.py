@@ -63,7 +63,7 @@ def as_array(value: Any) -> Any:
             return np.asarray(value, float)
         except (TypeError, ValueError):
             return value
-    if isinstance(value, int | float) and not isinstance(value, bool):
+    if isinstance(value, int | float | np.floating) and not isinstance(value, bool):
         return np.float64(value)
     if isinstance(value, np.generic | np.ndarray | jax.Array) and value.dtype.kind in "iu":
         return value.astype(float)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from jaxflight.cli.start import hasten_old_compiler
+from tests.native.comparison import reasons
 
 os.environ["JAXFLIGHT_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
@@ -26,6 +27,14 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip(f"the reference data is not at {SHARED}")
     return SHARED
+
+
+@pytest.fixture(autouse=True)
+def _stays_native(request):
+    """A flight that falls back to XLA is still right, so no other test would notice."""
+    with reasons() as found:
+        yield
+    assert not found or request.node.get_closest_marker("falls_back"), found
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -19,8 +19,8 @@ OUTPUTS = [
 ]
 
 
-def fly(count, seed, form="auto"):
-    """Any body's constants and air are inputs here, so that one compiled batch serves them all."""
+def drawn(count, seed, form="auto"):
+    """A scenario and its inputs. Any body's constants and air are inputs, so one compiled batch serves them all."""
     draw = np.random.default_rng(seed)
 
     def sometimes(values, *special):
@@ -60,6 +60,11 @@ def fly(count, seed, form="auto"):
         jf.TabulatedAtmosphere(heights, np.ones(8), np.ones(8)),
         solver=jf.Solver(form),
     )
+    return scenario, inputs
+
+
+def fly(count, seed, form="auto"):
+    scenario, inputs = drawn(count, seed, form)
     return inputs, jf.simulate_batch(scenario, inputs, [*OUTPUTS, "steps"])
 
 

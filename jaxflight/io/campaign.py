@@ -65,7 +65,8 @@ def monte_carlo(
                 folder.manifest.write(folder.path)
             rows_each, keep = folder.manifest.part_rows, folder.write
         parts = [range(start, min(start + rows_each, samples)) for start in range(0, samples, rows_each)]
-        missing = sorted(set(parts) - set(stored), key=lambda part: part.start)
+        reached = {part.start: part.stop for part in stored}
+        missing = list(filter(None, (range(reached.get(part.start, part.start), part.stop) for part in parts)))
         flown: Any = fly_here(design, missing, workers) if client is None else cluster.fly_on(client, design, missing)
         advance = stack.enter_context(_progress(samples, samples - sum(map(len, missing)), progress))
         _keep_all(stack.enter_context(contextlib.closing(flown)), keep, advance)
@@ -105,17 +106,14 @@ def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> 
     if not stored or (manifest.scenario is not None and manifest.version == jaxflight.__version__):
         return
     part = stored[0][:256]
-    again, before = design.fly(np.array(part)), folder.read(part, list(manifest.columns))
     same_release = manifest.version == jaxflight.__version__
-    tolerance = 1e-3 if not design.double else 1e-9 if same_release else 1e-6
-    for name, column in manifest.columns.items():
-        near_zero = tolerance * (1000 if column.unit == "m" else 1)
-        if column.role != "label" and not np.allclose(again[name], before[name], tolerance, near_zero, True):
-            cause = "the scenario's code" if same_release else "jaxflight's version"
-            raise InputError(
-                f"{folder.path} holds another campaign: {cause} has changed, and its samples now give another "
-                f"{name}. Nothing was changed. Use another folder."
-            )
+    precision = 1e-3 if not design.double else 1e-9 if same_release else 1e-6
+    if name := design.first_to_differ(np.array(part), folder.read(part, list(manifest.columns)), precision):
+        cause = "the scenario's code" if same_release else "jaxflight's version"
+        raise InputError(
+            f"{folder.path} holds another campaign: {cause} has changed, and its samples now give another "
+            f"{name}. Nothing was changed. Use another folder."
+        )
 
 
 @contextlib.contextmanager

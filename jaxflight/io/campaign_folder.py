@@ -37,7 +37,9 @@ class Folder:
         return self.path / f"part-{start // self.manifest.part_rows:06d}.parquet"
 
     def write(self, part: range, rows: Rows) -> None:
+        """Rows that start within a part follow those that it has."""
         columns, arrays, fields = self.manifest.columns, [], []
+        start = part.start - part.start % self.manifest.part_rows
         for name, column in columns.items():
             array = pa.array(written(rows[name], column.unit).ravel())
             arrays.append(pa.FixedSizeListArray.from_arrays(array, math.prod(column.shape)) if column.shape else array)
@@ -46,10 +48,13 @@ class Folder:
             }
             fields.append(pa.field(name, arrays[-1].type, metadata=about))
         units = {name: written_unit(column.unit) for name, column in columns.items() if column.role != "label"}
-        about = {"format": FORMAT, "content": "campaign", "id": self.manifest.id, "start": part.start, "units": units}
+        about = {"format": FORMAT, "content": "campaign", "id": self.manifest.id, "start": start, "units": units}
         table = pa.Table.from_arrays(arrays, schema=pa.schema(fields, {"jaxflight": json.dumps(about)}))
+        if start < part.start:
+            with self._opened(start) as file:
+                table = pa.concat_tables([file.read(use_threads=False).cast(table.schema), table])
         texts: Any = [name for name in columns if rows[name].dtype == object]
-        with atomic_path(self._file(part.start)) as temporary, temporary.open("wb") as file:
+        with atomic_path(self._file(start)) as temporary, temporary.open("wb") as file:
             pq.write_table(table, file, use_dictionary=texts, write_page_checksum=True)
 
     @contextlib.contextmanager

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,8 @@ from jaxflight.native.ssa import Unsupported
 VARIABLE = "JAXFLIGHT_BACKEND"
 _ALL_THREADS = 2**20
 _log = logging.getLogger("jaxflight.native")
+# While it is set, each call that is lowered adds why it is not native, or None.
+witness: ContextVar[list[str | None] | None] = ContextVar("witness", default=None)
 
 
 class Call(NamedTuple):
@@ -77,20 +80,31 @@ def kernel_for(call: Call) -> Kernel | str:
 def _run(kernel: Kernel, call: Call, *args: Array) -> Sequence[Array]:
     (cases,) = call.batch or (1,)
     sizes = np.array([cases, min(-(-cases // kernel.lanes), _ALL_THREADS if call.parallel else 1)], np.uint32)
+    if call.batch:
+        # JAX runs a program of under 1000 operations in the caller's own thread, where it cannot look for Ctrl-C.
+        sizes = jax.lax.optimization_barrier(jax.numpy.pad(sizes[None], [(0, 511), (0, 0)])).sum(0, np.uint32)
     types = [jax.ShapeDtypeStruct(call.batch + kind.shape, kind.dtype) for kind in call.program.outputs]
     return jax.ffi.ffi_call(kernel.target, types)(*args, sizes)
 
 
+def _note(reason: str | None) -> None:
+    if (found := witness.get()) is not None:
+        found.append(reason)
+
+
 def lower_for_cpu(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
     # What is exported must run in a process that has never seen this code.
-    may_be_native = call.native and not context.module_context.lowering_parameters.for_export
-    if may_be_native and isinstance(kernel := kernel_for(call), Kernel):
-        watch_for_interrupts()
-        return mlir.lower_fun(functools.partial(_run, kernel, call))(context, *args)
-    return _lower_for_xla(context, args, call, xla.CPU_BLOCK)
+    is_exported = context.module_context.lowering_parameters.for_export
+    kernel = "it is exported" if is_exported else kernel_for(call)
+    _note(kernel if isinstance(kernel, str) else None)
+    if isinstance(kernel, str):
+        return _lower_for_xla(context, args, call, xla.CPU_BLOCK)
+    watch_for_interrupts()
+    return mlir.lower_fun(functools.partial(_run, kernel, call))(context, *args)
 
 
 def lower_for_accelerator(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
+    _note("the device is not a CPU")
     return _lower_for_xla(context, args, call, xla.ACCELERATOR_BLOCK)
 
 

@@ -10,16 +10,20 @@ import threading
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(("PyOS_setsig", ctypes.pythonapi))
 _DEFAULT, _IGNORE = None, 1
+# Waiting for a lock that is never released is the one way to sleep that C has on every platform, by way of Python.
+_new_lock = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
+_acquire = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(("PyThread_acquire_lock", ctypes.pythonapi))
+WAIT_FOR = ctypes.cast(ctypes.pythonapi.PyThread_acquire_lock_timed, ctypes.c_void_p).value or 0
 
 
 class Watch:
     """The arguments are addresses in runtime.ll."""
 
-    def __init__(self, count: int, python_handler: int, own_handler: int):
-        self._count, self._python_handler = (
-            ctypes.c_int32.from_address(count),
-            ctypes.c_void_p.from_address(python_handler),
-        )
+    def __init__(self, count: int, python_handler: int, own_handler: int, held_lock: int):
+        self._count = ctypes.c_int32.from_address(count)
+        self._python_handler = ctypes.c_void_p.from_address(python_handler)
+        ctypes.c_void_p.from_address(held_lock).value = lock = _new_lock()
+        _acquire(lock, 0)
         self._own_handler = own_handler
 
     def arm(self) -> None:

@@ -49,9 +49,11 @@ class Machine:
         self._linker = llvm.create_lljit_compiler(use_jit_link=sys.platform != "win32", suppress_errors=True)
         self._libraries: dict[str, Any] = {}
         runtime = Path(__file__).with_name("runtime.ll").read_text()
-        exports = "dispatch", "interrupts", "python_handler", "on_interrupt"
+        exports = "dispatch", "interrupts", "python_handler", "on_interrupt", "held_lock"
         name = self._name_of(runtime)
-        self._runtime = self._link(name, cache.read(name) or self._compile(name, runtime), exports)
+        self._runtime = self._link(
+            name, cache.read(name) or self._compile(name, runtime), exports, wait_for=interrupts.WAIT_FOR
+        )
         self.interrupts = interrupts.Watch(*(self._runtime[name] for name in exports[1:]))
         atexit.register(self.interrupts.end_kernels)
 

@@ -19,10 +19,12 @@
 
 @interrupts = global i32 0
 @python_handler = global ptr null
+@held_lock = global ptr null
 @interrupted = private constant [28 x i8] c"jaxflight: ended by Ctrl-C.\00"
 @exhausted = private constant [26 x i8] c"jaxflight: out of memory.\00"
 
 declare ptr @malloc(i64)
+declare i32 @wait_for(ptr, i64, i32)                     ; a lock, for so many microseconds at most
 declare void @free(ptr)
 declare i64 @llvm.smin.i64(i64, i64)
 
@@ -68,6 +70,10 @@ none:
   ret ptr null
 create:
   %cancelled = icmp eq i32 %outcome, 1
+  ; JAX looks for signals five times a second while it waits. Its KeyboardInterrupt must come before this error.
+  %pause = select i1 %cancelled, i64 300000, i64 0
+  %lock = load ptr, ptr @held_lock
+  call i32 @wait_for(ptr %lock, i64 %pause, i32 0)
   %message = select i1 %cancelled, ptr @interrupted, ptr @exhausted
   %code = inttoptr i32 %outcome to ptr
   %error = call ptr @ask(ptr %api, i64 0, ptr %request, i64 28, ptr %message, ptr %code, ptr null)

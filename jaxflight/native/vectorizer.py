@@ -17,6 +17,8 @@ _MOST_VALUES = 100_000
 # Each thread takes this many bytes at most. No array's memory is used again, so XLA may need far less.
 _MOST_SCRATCH = 2**30
 _ALIGNMENT = 64
+# A single case goes on for this many rounds after Ctrl-C. If it ends in those, its caller sees only KeyboardInterrupt.
+_PATIENCE = 2**16
 
 
 class Assembly(NamedTuple):
@@ -121,7 +123,10 @@ class _Vectorizer(Instructions):
 
     def _heed_interrupts(self) -> None:
         count = self.emit("load atomic i32, ptr %interrupts monotonic, align 4")
-        self._branch(self.emit(f"icmp eq i32 {count}, %interrupts_before"), self.fresh(), "%interrupted")
+        go_on = self.fresh()
+        self._branch(self.emit(f"icmp ne i32 {count}, %interrupts_before"), self.fresh(), go_on)
+        left = self.emit("atomicrmw sub ptr %patience, i32 1 monotonic")
+        self._branch(self.emit(f"icmp sgt i32 {left}, 0"), go_on, "%interrupted")
 
     def _loop(self, control: Value) -> None:
         body, test, carries, brief = control.data
@@ -229,6 +234,7 @@ def assemble(program: Builder, vector_bytes: int | None) -> Assembly:
         "define internal i32 @run(ptr noalias %buffers, ptr noalias %scratch, ptr %next, i64 %count, ptr %interrupts,",
         "    i32 %interrupts_before) nounwind #0 {",
         "entry:",
+        f"%patience = alloca i32\nstore i32 {0 if vector_bytes else _PATIENCE}, ptr %patience",
         *body,
         "ret i32 0\ninterrupted:\nret i32 1\n}",
     ]

@@ -105,6 +105,27 @@ class Design:
         rows = {"sample": indices} | drawn | flown
         return {name: np.asarray(rows[name]) for name in self.columns}
 
+    def first_to_differ(self, indices: Any, stored: Rows, precision: float) -> str | None:
+        """A column in which these samples no longer give their stored rows, if there is one.
+
+        Another release, processor or back end may take other steps. So the solver's own error is allowed for, which
+        shows when they are flown at a tighter tolerance.
+        """
+        tighter = self.scenario.replace({"solver.tolerance": self.scenario.solver.tolerance / 30})
+        again, better = self.fly(indices), dataclasses.replace(self, scenario=tighter).fly(indices)
+        for name, column in self.columns.items():
+            if column.role == "label":
+                continue
+            ours, theirs = again[name], stored[name]
+            with np.errstate(invalid="ignore"):
+                if column.circular:
+                    theirs = theirs + 2 * np.pi * np.nan_to_num(np.round((ours - theirs) / (2 * np.pi)))
+                own_error = np.abs(np.nan_to_num(ours - better[name], posinf=0, neginf=0)).max()
+            near_zero = precision * (1000 if column.unit == "m" else 1)
+            if not np.allclose(ours, theirs, precision, near_zero + 30 * own_error, equal_nan=True):
+                return name
+        return None
+
 
 def one_sample(scenario: Scenario, seed: int, sampling: str, index: int) -> Scenario:
     """The scenario that a sample flies. An input out of range is left for the flight to refuse."""

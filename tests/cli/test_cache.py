@@ -82,3 +82,10 @@ def test_the_other_commands_get_the_cache_of_jax(doubled, monkeypatch):
     )
     cache.enable_for_jax()
     assert Path(updates["jax_compilation_cache_dir"]).parent == store.folder()
+
+
+def test_a_table_or_a_picture_takes_the_flight_that_run_compiled(cli, monkeypatch):
+    assert cli("run", "ball.toml").code == 0
+    monkeypatch.setattr(cache, "_write", lambda *_: pytest.fail("it compiled again"))
+    cache._in_memory.clear()
+    assert cli("run", "ball.toml", "--plot", "ball.png", "--out", "ball.csv", "--set", "vehicle.mass=5").code == 0

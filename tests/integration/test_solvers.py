@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import DOP853
 
 import jaxflight as jf
+from jaxflight.integration import tableau
 from jaxflight.integration.cubic import Cubic
 from tests.scenarios import capsule, capsule_reference, on_the_ball
 
 
+@pytest.mark.falls_back
 @pytest.mark.parametrize("method", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["explicit", "implicit"])
 def test_any_diffrax_solver(method):
     flight = jf.simulate(capsule(solver=jf.Solver(method=method), stop=jf.Stop()), peaks=[])
@@ -27,6 +30,33 @@ def test_a_solver_with_no_error_estimate_and_its_gradient():
 
     value, slope = jax.jit(jax.value_and_grad(time))(1000.0)
     assert value == pytest.approx(14.272844, rel=1e-4) and slope == pytest.approx(0.00713829, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["A", "B", "C", "E3", "E5", "A_EXTRA", "C_EXTRA", "D"])
+def test_the_tableau_is_scipys(name):
+    np.testing.assert_array_equal(getattr(tableau, name), getattr(DOP853, name)[: len(getattr(tableau, name))])
+
+
+def test_dop853_in_a_solve_of_your_own_interpolates_and_has_second_derivatives():
+    times = np.array([0.3, 1.7, 2.9])
+
+    def swing(rate):
+        term = diffrax.ODETerm(lambda t, y, args: {"x": rate * y["v"], "v": -rate * y["x"]})
+        options = {"stepsize_controller": diffrax.PIDController(1e-11, 1e-11), "adjoint": diffrax.ForwardMode()}
+        saved = diffrax.SaveAt(ts=times)
+        return diffrax.diffeqsolve(term, jf.Dop853(), 0, 3, 0.1, {"x": 0.0, "v": 1.0}, saveat=saved, **options).ys["x"]
+
+    found = jax.jit(lambda rate: (swing(rate), jax.jacfwd(jax.jacfwd(swing))(rate)))(2.0)
+    np.testing.assert_allclose(found, [np.sin(2 * times), -(times**2) * np.sin(2 * times)], atol=1e-7)
+
+
+def test_each_step_goes_through_the_solvers_own_method():
+    class Halted(jf.Dop853):
+        def step(self, terms, t0, t1, y0, *rest):
+            return y0, *super().step(terms, t0, t1, y0, *rest)[1:]
+
+    flight = jf.simulate(capsule(solver=jf.Solver(method=Halted())), peaks=[])
+    assert flight.final.time == 600 and flight.final.altitude == pytest.approx(120e3)
 
 
 def drag_with_a_hole(now):

@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import os
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,6 +29,10 @@ def reasons():
         log.setLevel(level)
 
 
+def backend(name):
+    return mock.patch.dict(os.environ, JAXFLIGHT_BACKEND=name)
+
+
 def lowered(function, args, axes):
     """With `axes` None, there is no batch."""
     return jax.jit(function if axes is None else jax.vmap(function, axes)).lower(*args)
@@ -42,6 +48,14 @@ def on_xla(function, args, axes=0):
 
 def natively(function, args, axes=0):
     return as_kernel(kernel(function), args, axes)
+
+
+def without_kernels(function, args, axes=0):
+    """As a kernel's batch runs where there is no native code."""
+    with backend("xla"):
+        program = lowered(kernel(function), args, axes)
+    assert CALL not in program.as_text()
+    return run(program, args)
 
 
 def as_kernel(function, args, axes=0):

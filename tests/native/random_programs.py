@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from tests.native.comparison import assert_same, natively, on_xla
+from jaxflight.native import kernel
+from tests.native.comparison import as_kernel, assert_same, natively, on_xla, without_kernels
 
 # One length is unrolled, and the other lies in memory.
 SHORT, LONG = 6, 36
@@ -292,9 +293,14 @@ def arguments(seed, cases=None, smooth=False):
     return (state(leaves),), (state([0 if own else None for own in mapped]),) if cases else None
 
 
-def check(seed):
+def check(seed, others=False):
+    """With `others`, also as a hasty kernel, and as the batch that XLA is given."""
     function, (args, axes) = program(seed), arguments(seed)
-    assert_same(natively(function, args, axes), on_xla(function, args, axes))
+    expected = on_xla(function, args, axes)
+    assert_same(natively(function, args, axes), expected)
+    if others:
+        assert_same(as_kernel(kernel(function, hasty=True), args, axes), expected)
+        assert_same(without_kernels(function, args, axes), expected)
 
 
 def check_derivative(seed, reverse):
@@ -317,7 +323,7 @@ def main(first, last):
     failures = 0
     for seed in range(first, last + 1):
         try:
-            check(seed) if seed % 10 else check_derivative(seed, reverse=seed % 20 == 0)
+            check(seed, others=seed % 3 == 0) if seed % 10 else check_derivative(seed, reverse=seed % 20 == 0)
         except AssertionError as error:
             failures += 1
             print(f"Seed {seed}: {error}", flush=True)

@@ -15,6 +15,8 @@ from tests.native.comparison import CALL, assert_same, compare, lowered, nativel
 NUMBERS = np.linspace(0.1, 0.9, 5)
 MATRICES = np.random.default_rng(0).random((5, 6, 8))
 
+pytestmark = pytest.mark.falls_back
+
 
 def repeated(step, count):
     def function(x):

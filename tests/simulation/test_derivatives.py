@@ -162,6 +162,23 @@ def test_gradients_reach_the_weights_of_a_network_through_a_long_flight():
     assert along == pytest.approx(float(gradient.sum()), rel=1e-9)
 
 
+def test_a_peak_a_sample_and_a_landing_far_apart_in_a_long_flight():
+    """With more windows of steps than checkpoints, and with few."""
+
+    def outputs(x, max_step):
+        changes = {"vehicle.mass": x[0], "initial.flight_path_angle": x[1], "solver.max_step": max_step}
+        scenario = capsule(stop=jf.Stop(), solver=jf.Solver(tolerance=1e-13)).replace(changes)
+        flight = jf.simulate(scenario, [40.0, 500.0], peaks=["load"])
+        return jnp.array([flight.final.time, flight.peak.load, *flight.trajectory.altitude, flight.steps])
+
+    x, function = np.array([3500, radians(-3)]), jax.jit(outputs)
+    assert function(x, 1e3)[-1] < 4 * 128 < 64 * 128 < function(x, 0.05)[-1]
+    expected = differences(lambda x: function(x, 1e3)[:-1], x, [1.0, 1e-6])
+    for jacobian in (jax.jit(jax.jacfwd(outputs)), jax.jit(jax.jacrev(outputs))):
+        for max_step in (1e3, 1.0, 0.05):
+            np.testing.assert_allclose(jacobian(x, max_step)[:-1], expected, rtol=1e-4)
+
+
 def test_second_derivatives_are_refused_in_words():
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.eval_shape(jax.hessian(lambda v: jf.simulate(on_the_ball().replace({"initial.speed": v})).final.time), 1.0)
