@@ -2,6 +2,7 @@
 
 from math import radians
 
+import jax
 import numpy as np
 
 import jaxflight as jf
@@ -33,3 +34,13 @@ def ours(scenario, inputs, extra=(), workers=1):
         return lambda: jf.simulate_batch(tuned, inputs, ["final.position", *extra], workers=workers)["final.position"]
 
     return side
+
+
+def gradient(tolerance):
+    """Of the sum of one coordinate of the capsule's ends, with respect to both inputs of each flight."""
+    tuned = CAPSULE.replace({"solver.tolerance": tolerance})
+
+    def total(inputs):
+        return jf.simulate_batch(tuned, inputs, ["final.position"])["final.position"][:, 1].sum()
+
+    return jax.jit(jax.grad(total))

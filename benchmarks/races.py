@@ -1,12 +1,18 @@
 """The races of speed.py. Each gives, by row of the table, a ratio and the times behind it."""
 
 import resource
+import tempfile
+from pathlib import Path
 
 import diffrax
 import jax
 import models
 import numpy as np
 import peers
+import processes
+import startup as starting
+import workloads
+from campaign import SCENARIO
 from models import CAPSULE, LANDER
 from racing import best_times, loosest, miss, seconds
 
@@ -17,12 +23,12 @@ COUNT = len(INPUTS["vehicle.mass"])
 
 
 def _each(time, count=COUNT):
-    return f"{time / count * 1e6:.3g} µs"
+    return f"{float(f'{time / count * 1e6:.3g}'):,g} µs"
 
 
 def _first_call(run):
     took = seconds(run)
-    return f"first call {took:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB"
+    return f"first call {took:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB"
 
 
 def _truth(inputs=INPUTS):
@@ -86,13 +92,9 @@ def lander():
 
 
 def gradient():
-    """Of the sum of one coordinate of the end, with respect to both inputs of each flight."""
     few, truth = 1024, _truth()
     tolerance, forward = loosest(models.ours(CAPSULE, INPUTS), truth)
-    tuned = CAPSULE.replace({"solver.tolerance": tolerance})
-    ours = jax.jit(
-        jax.grad(lambda inputs: jf.simulate_batch(tuned, inputs, ["final.position"])["final.position"][:, 1].sum())
-    )
+    ours = models.gradient(tolerance)
     first = _first_call(lambda: jax.block_until_ready(ours(INPUTS)))
     stock_tolerance, _ = loosest(peers.vmapped(peers.diffrax_capsule, _some(few)), truth[:few])
     stock = jax.jit(jax.vmap(jax.grad(lambda sample: peers.diffrax_capsule(sample, stock_tolerance)[1])))
@@ -143,13 +145,50 @@ def shuttle():
     return {"shuttle": (ours / theirs, f"{ours:.2f} s, {theirs:.2f} s")}
 
 
-def startup():
-    import startup
+def gradient_cores():
+    one, all_cores = processes.turn_about("gradient", processes.checkout(RACE_ON_ONE_CORE="1"), processes.checkout())
+    return {"gradient_cores": (one / all_cores, f"{_each(one, 4 * COUNT)}, {_each(all_cores, 4 * COUNT)}")}
 
-    times = startup.measure()
+
+def _beside_release(work, count=workloads.COUNT, **settings):
+    with processes.release() as release:
+        ours, theirs = processes.turn_about(work, processes.checkout(**settings), release)
+    return theirs / ours, f"{_each(ours, count)}, {_each(theirs, count)}"
+
+
+def peaks():
+    return {name: _beside_release(name) for name in ("mars-entry", "sounding-rocket")}
+
+
+def later():
+    return {"later": _beside_release("later", workloads.CALLS)}
+
+
+def xla():
+    faster, times = _beside_release("capsule", JAXFLIGHT_BACKEND="xla")
+    return {"xla": (1 / faster, times)}
+
+
+def campaign():
+    rows = {}
+    with processes.release() as release, tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "capsule.toml")).write_text(SCENARIO)
+        for row, scenario, rounds in [("campaign", path, 2), ("bundled_campaign", "capsule", 1)]:
+            command = ["montecarlo", scenario, "--samples", 1_000_000]
+            ours, theirs = processes.whole_command(command, processes.checkout(), release, rounds=rounds)
+            rows[row] = theirs / ours, f"{ours:.1f} s, {theirs:.1f} s"
+    return rows
+
+
+def first():
+    imports, runs = starting.first_answers()
+    snippet, slowest = runs.pop("README"), max(runs, key=runs.get)
     return {
-        "startup": (
-            times["ratio"],
-            f"{times['second']:.2f} s, {times['imports']:.2f} s; first run {times['first']:.0f} s",
-        )
+        "first": (runs[slowest] / imports, f"{min(runs.values()):.1f} to {runs[slowest]:.1f} s, {imports:.2f} s"),
+        "snippet": (snippet / imports, f"{snippet:.1f} s, {imports:.2f} s"),
     }
+
+
+def startup():
+    times = starting.measure()
+    return {"startup": (times["ratio"], f"{times['second']:.2f} s, {times['imports']:.2f} s")}

@@ -14,19 +14,29 @@ import racing
 
 # For each figure: the work, whether more is better, what it must reach, and the aim.
 ROWS = {
-    "capsule": ("Capsule, 4096 flights, one core, over heyoka's batch mode", False, 1, 0.5),
-    "rv": ("The same in the rv form, over heyoka on the rv form", False, 1, 0.6),
-    "lander": ("To the ground on US76, J2 and a Mach table: times faster than stock Diffrax", True, 5, 20),
-    "gradient": ("Batch gradient, over our own forward time", False, 8, 4),
+    "capsule": ("Capsule, 4096 flights, one core, over heyoka's batch mode", False, 0.6, 0.33),
+    "rv": ("The same in the rv form, over heyoka on the rv form", False, 0.6, 0.33),
+    "mars-entry": ("`mars-entry`, three peaks: times faster than 0.1.0", True, 2.3, 4),
+    "sounding-rocket": ("`sounding-rocket`, three peaks: times faster than 0.1.0", True, 2.3, 4),
+    "campaign": ("A campaign of a million capsules, whole command: times faster than 0.1.0", True, 2.5, 5),
+    "bundled_campaign": ("The same with the bundled `capsule`, on US76 and tables", True, 2.5, 5),
+    "gradient": ("Batch gradient, over our own forward time", False, 5, 3),
     "gradient_stock": ("The same: times faster than stock Diffrax", True, 5, 15),
-    "single": ("One flight under jit, over heyoka's scalar mode", False, 2, 1),
-    "cores": ("Two cores: times faster than one", True, 1.7, 1.9),
+    "gradient_cores": ("That gradient under `jit`: times faster on two cores than on one", True, 1.7, 1.9),
+    "single": ("One flight under `jit`, over heyoka's scalar mode", False, 1.2, 0.7),
+    "later": ("A later `jf.simulate` with no `jit`: times faster than 0.1.0", True, 5, 20),
+    "first": ("The first `jaxflight run` of the slowest bundled scenario, over import", False, 5, 3),
+    "snippet": ("The README's Python, from an empty cache, over import", False, 6, 4),
+    "xla": ("The capsule batch with `JAXFLIGHT_BACKEND=xla`, over 0.1.0", False, 2, 1),
+    "lander": ("To the ground on US76, J2 and a Mach table: times faster than stock Diffrax", True, 5, 20),
+    "cores": ("A batch on two cores: times faster than on one", True, 1.7, 1.9),
     "million": ("Time a flight at 1,000,000, over that at 10,000", False, 1.1, 1),
-    "shuttle": ("Shuttle optimum, warm, over YAPSS", False, 2, 1),
-    "startup": ("A second `jaxflight run`, over importing JAX and Diffrax", False, 2.5, 1.5),
+    "shuttle": ("Shuttle optimum on a chosen mesh, warm, over YAPSS", False, 2, 1),
+    "startup": ("A second `jaxflight run`, over import", False, 2.5, 1.5),
 }
-RACES = ("capsule", "rv", "lander", "gradient", "single", "scale", "shuttle", "startup")
-_ON_ALL_CORES = ("scale", "startup")
+RACES = ("capsule", "rv", "peaks", "campaign", "gradient", "gradient_cores", "single", "later", "first", "xla")
+RACES += ("lander", "scale", "shuttle", "startup")
+_ON_ALL_CORES = ("campaign", "gradient_cores", "first", "scale", "startup")
 
 
 def processor():

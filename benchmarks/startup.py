@@ -1,6 +1,7 @@
 """The time of `jaxflight run`, first and second, against `python -c "import jax, diffrax"`."""
 
 import os
+import re
 import resource
 import statistics
 import subprocess
@@ -8,6 +9,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from jaxflight.examples import bundled
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -24,6 +27,18 @@ def _timed(arguments: list[str], cache: str) -> tuple[float, float]:
         capture_output=True,
     )
     return time.perf_counter() - start, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
+
+
+def first_answers(repeats: int = 3) -> tuple[float, dict[str, float]]:
+    """Median processor seconds from an empty cache: of the imports, and of each example and the README's Python."""
+    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+    commands = {name: ["-m", "jaxflight", "run", name] for name in bundled()} | {"README": ["-c", snippet]}
+    imports, times = [], {name: [] for name in commands}
+    for name in [*commands] * repeats:
+        with tempfile.TemporaryDirectory() as cache:
+            imports.append(_timed(["-c", "import jax, diffrax"], cache)[1])
+            times[name].append(_timed(commands[name], cache)[1])
+    return statistics.median(imports), {name: statistics.median(each) for name, each in times.items()}
 
 
 def measure(scenario: str = "capsule", repeats: int = 5) -> dict[str, float]:

@@ -1,17 +1,21 @@
-"""Work that any release can do, through public names alone. As a script, it times the work named on each line of its
-input, and prints the seconds and the answer."""
+"""Work that any release can do, through public names alone.
+
+As a script, it does the work that each line of its input names, and prints the seconds and the answer.
+"""
 
 import json
+import os
 import sys
 import time
 from functools import cache
 
 import jax
+import models
 import numpy as np
+import racing
 
 import jaxflight as jf
 
-jax.config.update("jax_enable_x64", True)
 COUNT, CALLS = 4096, 100
 _PEAKS = ["peak.load", "peak.dynamic_pressure", "peak.mach"]
 
@@ -23,24 +27,29 @@ def three_peaks(name):
 
 
 def capsule_batch():
-    import models
-
     return models.ours(models.CAPSULE, models.samples(COUNT))(1e-8)
 
 
-def later_calls():
-    import models
+def capsule_gradient():
+    gradient, inputs = models.gradient(1e-8), models.samples(4 * COUNT)
+    return lambda: np.asarray(gradient(inputs)["vehicle.mass"])
 
+
+def later_calls():
     scenarios = [models.CAPSULE.replace({"vehicle.mass": 3500.0 + i}) for i in range(CALLS)]
     return lambda: [np.asarray(jf.simulate(each).final.position) for each in scenarios]
 
 
 @cache
 def work(name):
-    return {"capsule": capsule_batch, "later": later_calls}.get(name, lambda: three_peaks(name))()
+    named = {"capsule": capsule_batch, "gradient": capsule_gradient, "later": later_calls}
+    return named[name]() if name in named else three_peaks(name)
 
 
 if __name__ == "__main__":
+    if os.environ.get("RACE_ON_ONE_CORE"):
+        racing.pin_to_one_core()
+    jax.config.update("jax_enable_x64", True)
     for line in sys.stdin:
         run = work(line.strip())
         began = time.perf_counter()

@@ -32,7 +32,7 @@ def start_jax() -> None:
 
 
 def hasten_old_compiler() -> None:
-    """In jax 0.10, XLA's older emitters compile a flight in half the time, and it runs as fast."""
+    """In jax 0.10, XLA's older emitters compile an optimization in half the time, and it runs as fast."""
     import jax
 
     flags = os.environ.get("XLA_FLAGS", "")

@@ -68,7 +68,7 @@ def _advance(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations,
         horizon = jnp.where(piece.until < piece.deadline, piece.until, piece.deadline)
         end = jnp.where(reached == ON_TIME, horizon, get(tape.t, row + 1))
         y = step_to(equations, piece, start.t, end, start.y)
-        fixed, *there = lax.stop_gradient((equations, piece, end, y))
+        fixed, there = lax.stop_gradient((equations, (piece, end, y)))
         rate = fixed.rates(*there)
         slope = entry(fixed.watches_along(*there, rate)[1], reached)
         value = entry(equations.watches(piece, end, y)[0], reached)
@@ -94,8 +94,8 @@ def _visit(
         y = step_to(equations, piece, node.t, end, node.y)
         return entry(equations.gauges(piece, end, y)[0], index) if gauged else y
 
-    is_here = (time >= tape.t[0]) & (is_last | (time < get(tape.t, tape.count)))
-    return is_here, jnp.minimum(row + (side > 0), tape.count), visit
+    is_here = (time >= tape.t[0]) & (is_last | (time < get(tape.t, tape.last)))
+    return is_here, jnp.minimum(row + (side > 0), tape.last), visit
 
 
 def _rows_like(tape: Tape) -> Node:
@@ -131,11 +131,11 @@ def forward(solved: Solved, tangent: Equations) -> Tangents:
         def push(row: Array, carry: tuple[Node, Node]) -> tuple[Node, Node]:
             advance = functools.partial(_advance, solved, tape, row)
             moved = select(
-                row < tape.count, jax.jvp(advance, (moving, tape.node(row)), (tangent, carry[0]))[1], carry[0]
+                row < tape.last, jax.jvp(advance, (moving, tape.node(row)), (tangent, carry[0]))[1], carry[0]
             )
             return moved, _put(carry[1], row + 1, moved)
 
-        end, nodes = repeat_most(tape.count, push, (so_far.end, _put(_rows_like(tape), 0, so_far.end)))
+        end, nodes = repeat_most(tape.last, push, (so_far.end, _put(_rows_like(tape), 0, so_far.end)))
 
         def visited(gauged: bool, old: Array) -> Array:
             def one(index: Array, old: Array) -> Array:
@@ -207,12 +207,12 @@ def backward(solved: Solved, cotangents: Tangents) -> Equations:
             return _add(of_node, _get(seeds, row)) if kinds else of_node
 
         def pull_step(back: Array, carry: tuple[Node, Equations]) -> tuple[Node, Equations]:
-            row = tape.count - 1 - back
+            row = tape.last - 1 - back
             advance = functools.partial(_advance, solved, tape, jnp.maximum(row, 0))
             more, of_start = jax.vjp(advance, moving, tape.node(row))[1](carry[0])
             return select(row >= 0, (seeded(row, of_start), _add(carry[1], more)), carry)
 
-        return upcoming - 2, checkpoints, *repeat_most(tape.count, pull_step, (seeded(tape.count, of_end), total))
+        return upcoming - 2, checkpoints, *repeat_most(tape.last, pull_step, (seeded(tape.last, of_end), total))
 
     start = search.begin(_whole(solved, moving))
     checkpoints = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_CHECKPOINTS + 1, *leaf.shape)), start)

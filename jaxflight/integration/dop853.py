@@ -50,7 +50,8 @@ def _stages(field: Field, start: Array, first: Array) -> Stages:
 
     fractions = tableau.C.astype(jnp.finfo(start.dtype).dtype)
     k = lax.dynamic_update_index_in_dim(jnp.zeros((len(fractions), len(start)), start.dtype), first, 0, 0)
-    return lax.scan(add_stage, k, (np.arange(1, len(fractions), dtype=np.int32), fractions[1:]))[0]
+    rows: Any = np.arange(1, len(fractions), dtype=np.int32), fractions[1:]
+    return lax.scan(add_stage, k, rows)[0]
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):

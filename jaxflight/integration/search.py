@@ -152,7 +152,7 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
     """Step until the solve ends or a new tape is full. Given `candidates`, follow the maxima too."""
 
     def has_room(window: Window) -> Bool[Array, ""]:
-        return window.progress.running & (window.tape.count < WINDOW)
+        return window.progress.running & (window.tape.last < WINDOW)
 
     def may_step(window: Window) -> Bool[Array, ""]:
         return has_room(window) if window.progress.due is None else has_room(window) & ~window.progress.due
@@ -170,6 +170,7 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
     def update_and_step(window: Window) -> Window:
         """An update may cost far more than a step. In a loop of their own, the cases of a batch take it together."""
         now, due = window.progress, has_room(window) & ~may_step(window)
+        assert now.due is not None
         y = when(due, lambda: equations.update(now.t, now.y), now.y)
         tape = window.tape.extended(due, Node(now.t, y), BY_UPDATE)
         return while_any(may_step, step, Window(now._replace(y=y, due=now.due & ~due), tape, window.candidates))

@@ -122,5 +122,5 @@ def _solve_jvp(primals: tuple[Equations], tangents: tuple[Equations]) -> tuple[S
             return jnp.pad(rate := equations.rates(equations.piece(t, y), t, y), (0, len(y) - len(rate)))
 
         slopes = lax.map(lambda args: rates(*args), (jnp.maximum(times, problem.t), found.samples))
-        samples += jnp.where(found.sampled[:, None], slopes, 0) * later[:, None]
+        samples += jnp.where(found.sampled[:, None], slopes, 0) * jnp.asarray(later)[:, None]
     return _solution(found), Solution(end.t, tuple(end.y), peaks, samples, None, None, None)  # pyright: ignore

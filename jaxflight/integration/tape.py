@@ -20,12 +20,12 @@ class Node(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Nodes 0 to `count`. An update makes a second node at one time. The times of the rows after those are infinite."""
+    """Nodes 0 to `last`. An update makes a second node at one time. The times of the rows after those are infinite."""
 
     t: Float[Array, " rows"]
     y: Float[Array, "rows entries"]
     reached: Int[Array, " rows"]
-    count: Int[Array, ""]
+    last: Int[Array, ""]
 
     @classmethod
     def starting_at(cls, node: Node) -> "Tape":
@@ -35,12 +35,12 @@ class Tape(NamedTuple):
         return cls(put(t, 0, node.t), put(y, 0, node.y), jnp.zeros(rows, jnp.int32), jnp.zeros((), jnp.int32))
 
     def extended(self, kept: Bool[Array, ""], node: Node, reached: Int[Array, ""] | int) -> "Tape":
-        row = self.count + 1
+        row = self.last + 1
         return Tape(
             put(self.t, row, jnp.where(kept, node.t, jnp.inf)),
             put(self.y, row, node.y),
             put(self.reached, row, jnp.asarray(reached, jnp.int32)),
-            self.count + kept,
+            self.last + kept,
         )
 
     def node(self, row: Int[Array, ""]) -> Node:
@@ -50,10 +50,10 @@ class Tape(NamedTuple):
         """Of the last node that is not after `time`."""
 
         def halve(i: Int[Array, ""], row: Int[Array, ""]) -> Int[Array, ""]:
-            later = jnp.minimum(row + (WINDOW >> i).astype(row.dtype), self.count)
+            later = jnp.minimum(row + (WINDOW >> i).astype(row.dtype), self.last)
             return jnp.where(get(self.t, later) <= time, later, row)
 
-        return lax.fori_loop(0, WINDOW.bit_length(), halve, jnp.zeros_like(self.count))
+        return lax.fori_loop(0, WINDOW.bit_length(), halve, jnp.zeros_like(self.last))
 
 
 def get(rows: Array, row: Int[Array, ""] | int) -> Array:

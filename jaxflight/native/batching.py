@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 from jaxflight.native import elementwise
-from jaxflight.native.jaxprs import body_of, opened, scan_counts
+from jaxflight.native.jaxprs import body_of, opened, scan_counts, type_in
 from jaxflight.native.program import Flags
 
 # Equinox's way to say that a value is one for the whole batch.
@@ -111,8 +111,9 @@ class Batch:
             return getattr(self, f"_{name}")(args, flags, wanted, params)
         if name in _BY_AXIS:
             return bind(*args)
-        if name in elementwise.RULES or name == "stop_gradient":
-            shape = (*equation.outvars[0].aval.shape, self.cases)
+        # A cast of bits may add an axis at the back.
+        if (name in elementwise.RULES and name != "bitcast_convert_type") or name == "stop_gradient":
+            shape = (*type_in(equation.outvars[0]).shape, self.cases)
             return bind(*(jnp.broadcast_to(x, shape) for x in self.spread(args, flags)))
         if (rule := getattr(self, f"_{name}", None)) and (result := rule(args, flags, params)) is not None:
             return [result]

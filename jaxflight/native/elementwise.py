@@ -165,7 +165,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "is_finite": lambda x: abs(x) < math.inf,
     "and": operator.and_,
     "or": operator.or_,
-    "not": operator.invert,
+    "not": Value.__invert__,
     "eq": Value.equals,
     "ne": Value.differs,
     "eq_to": lambda a, b: _in_total_order(a).equals(_in_total_order(b)),

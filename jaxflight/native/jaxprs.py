@@ -34,6 +34,10 @@ def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
+def type_in(variable: Any) -> jax.ShapeDtypeStruct:
+    return variable.aval
+
+
 def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
     """Where the carries start among the operands of a `scan`, and where they end."""
     if "ft_in" in params:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxflight.native import backends
@@ -15,13 +16,10 @@ from jaxflight.native.backends import Call
 from jaxflight.native.jaxprs import trace
 from jaxflight.native.primitive import bind
 from jaxflight.native.program import Flags, Program, Type, chosen, merged, type_of
+from jaxflight.numerics import is_traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ARRAYS = (np.generic, np.ndarray, jax.Array)
-
-
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 class _Signature(NamedTuple):
@@ -35,6 +33,11 @@ class _Signature(NamedTuple):
 
 
 class _Traced:
+    """The program gives each array once. `order` has the place among those of each leaf of the `results`."""
+
+    results: Any
+    order: list[int]
+
     def __init__(self, function: Callable[..., Any], signature: _Signature):
         def flat(*arrays: Array) -> list[Array]:
             args, keywords = jax.tree.unflatten(
@@ -50,12 +53,15 @@ class _Traced:
             jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in signature.types
         ]
         jaxpr = trace(flat, types)
-        self.captured = list(jaxpr.consts) if any(map(_is_traced, jaxpr.consts)) else []
+        self.captured = list(jaxpr.consts) if any(map(is_traced, jaxpr.consts)) else []
         outputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
         inputs = [*map(type_of, self.captured), *types]
         opened, count = jaxpr.jaxpr, len(self.captured)
-        function_of_all = (lambda *args: jax.core.eval_jaxpr(opened, args[:count], *args[count:])) if count else jaxpr
-        self.program = Program(function_of_all, inputs, outputs)
+
+        def with_captured(*args: Array) -> Sequence[Array]:
+            return eval_jaxpr(opened, args[:count], *args[count:])
+
+        self.program = Program(with_captured if count else jaxpr, inputs, outputs)
         self.packed = functools.cache(self._packed)
 
     def _packed(self, in_vector: Flags, native: bool, hasty: bool) -> Callable[..., Sequence[Array]]:
@@ -106,7 +112,7 @@ def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -
             (traced,) = captures.args
         arrays, native = [*traced.captured, *arrays], backends.is_wanted()
         backends.watch_for_interrupts()
-        if any(map(_is_traced, arrays)):
+        if any(map(is_traced, arrays)):
             results = bind(Call(traced.program, (False,) * len(arrays), (), native, parallel, hasty), *arrays)
         else:
             in_vector = tuple([not isinstance(array, jax.Array) and array.dtype == np.float64 for array in arrays])

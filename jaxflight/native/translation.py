@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxflight.native import arrays, control, elementwise, indexing, shapes, xla
 from jaxflight.native.arrays import Array, Stored
-from jaxflight.native.jaxprs import body_of, opened
+from jaxflight.native.jaxprs import body_of, opened, trace, type_in
 from jaxflight.native.program import Flags, Program, chosen, merged
 from jaxflight.native.shapes import Site
 from jaxflight.native.ssa import BOOL, Builder, Unsupported, Value
@@ -64,13 +64,13 @@ def _needed(jaxpr: Any, wanted: Flags) -> tuple[list[_Step], set[Any]]:
         used = tuple(var in read for var in equation.outvars)
         if any(used) or equation.effects:
             operands = [var for var in equation.invars if not isinstance(var, Literal)]
-            arrays = [var for var in operands if var.aval.shape]
+            arrays = [var for var in operands if type_in(var).shape]
             fresh = {var for var in arrays if var not in read}
             steps.append(_Step(equation, used, list(fresh), is_fused := bool(used) and equation.outvars[0] in fused))
             fused.difference_update(arrays)
             if equation.primitive.name in elementwise.RULES or (equation.primitive.name == "transpose" and is_fused):
-                size = equation.outvars[0].aval.size
-                fused.update(var for var in fresh if var.aval.size == size and arrays.count(var) == 1)
+                size = type_in(equation.outvars[0]).size
+                fused.update(var for var in fresh if type_in(var).size == size and arrays.count(var) == 1)
             read.update(operands)
     return steps[::-1], read
 
@@ -131,7 +131,7 @@ class Translator:
         return [operand(var) if want else None for var, want in zip(jaxpr.outvars, wanted, strict=True)]
 
     def _apply(self, equation: JaxprEqn, operands: list[Array], used: Flags, fused: bool) -> Sequence[Array]:
-        name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
+        name, avals = equation.primitive.name, list(map(type_in, equation.outvars))
         params = {key: value for key, value in equation.params.items() if key not in _HINTS}
         if rule := elementwise.RULES.get(name):
             if params.pop("out_dtype", None) is not None:
@@ -146,7 +146,7 @@ class Translator:
             spent = operands[0] if name in indexing.UPDATES and self.may_overwrite(0, operands) else None
             site = Site(self.builder, avals[0].shape, dtype_of(avals[0]), spent, fused)  # pyright: ignore
             with self._outside_loops(operands):
-                results = rule(site, *operands, **params)
+                results: Any = rule(site, *operands, **params)
             return results if equation.primitive.multiple_results else [results]
         if name in control.RULES:
             return control.RULES[name](self, avals, *operands, **params)
@@ -203,8 +203,8 @@ def _expanded(equation: JaxprEqn) -> Any:
         expansion = primitive.impl
     else:
         raise Unsupported
-    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-    return jax.make_jaxpr(lambda *args: expansion(*args, **params))(*types)
+    types = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(type_in, equation.invars)]
+    return trace(lambda *args: expansion(*args, **params), types)
 
 
 def _explained(equation: JaxprEqn, error: Exception) -> str:

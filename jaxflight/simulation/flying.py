@@ -81,9 +81,9 @@ def _fly_stage(course: Course, times: Array, carry: _Carry, stage: Stage) -> tup
 
     def row(time: Scalar, found: Array, state: Array, earlier: dict[str, Array]) -> dict[str, Array]:
         """Past the end of the phase, a row holds its final values until a later phase gives others."""
-        state = tuple(jnp.where(found, state, jnp.stack(y)))
+        there = tuple(jnp.where(found, state, jnp.stack(y)))
         return when(
-            active & (time >= problem.t), lambda: _read(leg.at(jnp.minimum(time, t), state), plan.sampled), earlier
+            active & (time >= problem.t), lambda: _read(leg.at(jnp.minimum(time, t), there), plan.sampled), earlier
         )
 
     trajectory = carry.trajectory

@@ -109,10 +109,14 @@ class Design:
         """A column in which these samples no longer give their stored rows, if there is one.
 
         Another release, processor or back end may take other steps. So the solver's own error is allowed for, which
-        shows when they are flown at a tighter tolerance.
+        shows when they are flown at other tolerances.
         """
-        tighter = self.scenario.replace({"solver.tolerance": self.scenario.solver.tolerance / 30})
-        again, better = self.fly(indices), dataclasses.replace(self, scenario=tighter).fly(indices)
+
+        def flown_at(factor: float) -> Rows:
+            scenario = self.scenario.replace({"solver.tolerance": factor * self.scenario.solver.tolerance})
+            return dataclasses.replace(self, scenario=scenario).fly(indices)
+
+        again, others = self.fly(indices), [flown_at(1 / 30), flown_at(4)]
         for name, column in self.columns.items():
             if column.role == "label":
                 continue
@@ -120,9 +124,9 @@ class Design:
             with np.errstate(invalid="ignore"):
                 if column.circular:
                     theirs = theirs + 2 * np.pi * np.nan_to_num(np.round((ours - theirs) / (2 * np.pi)))
-                own_error = np.abs(np.nan_to_num(ours - better[name], posinf=0, neginf=0)).max()
+                own_error = np.abs(np.nan_to_num([ours - rows[name] for rows in others], posinf=0, neginf=0)).max()
             near_zero = precision * (1000 if column.unit == "m" else 1)
-            if not np.allclose(ours, theirs, precision, near_zero + 30 * own_error, equal_nan=True):
+            if not np.allclose(ours, theirs, precision, near_zero + 10 * own_error, equal_nan=True):
                 return name
         return None
 

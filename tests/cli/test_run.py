@@ -153,7 +153,7 @@ def test_rows_past_the_end_are_dropped_and_too_many_refused(cli, phased):
     answer = cli("run", phased, "--out", "a.csv", "--step", "1e-9")
     assert answer.code == 2 and "limit" in answer.err and Path("a.csv").read_text() == "earlier"
     with pytest.raises(jf.InputError, match="trajectory=True"):
-        jf.write_flight(run.fly(jf.load("ball.toml")), "b.csv")
+        jf.write_flight(run.fly(jf.load("ball.toml"), None), "b.csv")
 
 
 def test_examples_are_listed_and_copied_but_never_over_a_file(cli):

@@ -62,7 +62,7 @@ def test_only_what_is_missing_is_flown(folder, flown, tmp_path):
     with pytest.warns(jf.InputWarning, match="150 of 250"):
         assert jf.load_campaign(folder).samples == 150
     run(entry(), 420, out=folder)
-    assert flown == list(range(100, 420))
+    assert flown == [*range(100, 200), *range(250, 420)]
     assert_same_rows(jf.load_campaign(folder), run(entry(), 420, out=tmp_path / "unbroken"))
 
 
@@ -97,7 +97,7 @@ def test_a_changed_data_file_is_another_campaign(tmp_path, monkeypatch):
 def test_the_order_of_dispersions_matters_only_to_sobol(folder, flown, tmp_path):
     turned = entry({"dispersions": dict(reversed(entry().dispersions.items()))})
     run(turned, 300, out=folder)
-    assert flown == list(range(200, 300)) and rows_in(folder).num_rows == 300
+    assert flown == list(range(250, 300)) and rows_in(folder).num_rows == 300
     run(entry(), 10, out=tmp_path / "sobol", sampling="sobol")
     with pytest.raises(jf.InputError, match="another order"):
         run(turned, 10, out=tmp_path / "sobol", sampling="sobol")
@@ -216,3 +216,20 @@ def test_format_1_still_opens_draws_alike_and_extends(tmp_path, monkeypatch):
     shutil.copytree(STORED, tmp_path / "copy")
     monkeypatch.setattr(jf, "__version__", "99.0")
     assert run(stored.scenario, 20, out=tmp_path / "copy").samples == 20
+
+
+def test_another_version_may_differ_by_the_solvers_error_but_no_more(tmp_path, monkeypatch):
+    def flown_with(changes):
+        def fly(scenario, *args, **options):
+            return jf.simulate_batch(scenario.replace(changes(scenario)), *args, **options)
+
+        monkeypatch.setattr("jaxflight.studies.design.simulate_batch", fly)
+
+    loose = entry({"solver.tolerance": 1e-6})
+    run(loose, 20, out=tmp_path)
+    monkeypatch.setattr(jf, "__version__", "99.0")
+    flown_with(lambda scenario: {"initial.altitude": scenario.initial.altitude + 5e3})
+    with pytest.raises(jf.InputError, match="version has changed"):
+        run(loose, 30, out=tmp_path)
+    flown_with(lambda scenario: {"solver.tolerance": scenario.solver.tolerance / 2})
+    assert run(loose, 30, out=tmp_path).samples == 30
