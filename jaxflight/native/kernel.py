@@ -16,20 +16,21 @@ from jaxflight.native.backends import Call
 from jaxflight.native.jaxprs import trace
 from jaxflight.native.primitive import bind
 from jaxflight.native.program import Flags, Program, Type, chosen, merged, type_of
-from jaxflight.numerics import is_traced
+from jaxflight.numerics import is_double, is_traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ARRAYS = (np.generic, np.ndarray, jax.Array)
 
 
 class _Signature(NamedTuple):
-    """All that decides the code: the arguments' structure, the type of each array, and the other leaves."""
+    """All that decides the code: the arguments' structure, the type of each array, the other leaves, and
+    the precision and the mesh that are in force."""
 
     structure: Any
     is_array: Flags
     types: tuple[tuple[tuple[int, ...], np.dtype], ...]
     others: tuple[Any, ...]
-    double: bool
+    context: tuple[Any, ...]
 
 
 class _Traced:
@@ -106,8 +107,9 @@ def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -
         arrays = chosen(leaves, is_array)
         types = tuple([(array.shape, array.dtype) for array in arrays])
         others = tuple([None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
+        context = is_double(), jax.sharding.get_abstract_mesh()
         try:
-            traced = _cached_trace(function, _Signature(structure, is_array, types, others, jax.config.jax_enable_x64))  # pyright: ignore
+            traced = _cached_trace(function, _Signature(structure, is_array, types, others, context))
         except _Captures as captures:
             (traced,) = captures.args
         arrays, native = [*traced.captured, *arrays], backends.is_wanted()

@@ -18,8 +18,9 @@ from jaxflight.native.ssa import BOOL, Builder, Unsupported, Value
 
 _MOST_STATEMENTS = 400_000
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
+_IDENTITIES = ("copy", "device_put", "reshard", "stop_gradient", "optimization_barrier", "name", "stage")
 # Equinox's tell `vmap` what to do, and there is only one case here.
-_IDENTITIES = ("copy", "device_put", "stop_gradient", "optimization_barrier", "name", "stage", "nonbatchable")
+_IDENTITIES += ("nonbatchable",)
 _BY_IMPLEMENTATION = ("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", "maybe_set")
 # Parameters that do not change a result. A rule refuses any other that it does not name.
 _HINTS = {"sharding", "out_sharding", "weak_type", "precision", "accuracy", "unique_indices", "indices_are_sorted"}

@@ -44,7 +44,8 @@ def test_any_kind_of_number_takes_the_same_kernel(monkeypatch):
         return jf.simulate(capsule().replace({"vehicle.mass": mass}), peaks=[]).final.altitude
 
     with backend("native"):
-        first = fly(3500.0)
-        monkeypatch.setattr(Machine, "_compile", lambda *_: pytest.fail("it compiled again"))
+        first, slope = fly(3500.0), jax.grad(fly)(3500.0)
+        monkeypatch.setattr(Machine, "install", lambda *_: pytest.fail("it compiled again"))
+        assert jax.grad(fly)(np.float64(3500)) == slope
         for mass in (np.float64(3500), 3500, np.int64(3500), np.array(3500.0), np.float32(3500)):
             assert fly(mass) == first

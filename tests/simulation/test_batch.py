@@ -123,6 +123,14 @@ with warnings.catch_warnings(record=True) as caught:
     outs = [jf.simulate_batch(capsule(), inputs, ["final.position"]) for _ in range(2)]
 assert [each.category for each in caught] == [jf.PrecisionWarning] and not jax.config.jax_enable_x64
 assert outs[0]["ok"].all() and outs[0]["final.position"].dtype == np.float32
+
+def end(angle):
+    return jf.simulate(capsule().replace({"initial.flight_path_angle": angle}), peaks=[]).final.position
+
+angles = inputs["initial.flight_path_angle"][:2]
+assert jf.explain_backend(jax.pmap(end), angles) == "native"
+for mapped in (jax.pmap(end), jax.vmap(end)):
+    np.testing.assert_allclose(mapped(angles), outs[0]["final.position"][:2], atol=100, rtol=0)
 np.save(sys.argv[1], outs[0]["final.position"])
 """
 
