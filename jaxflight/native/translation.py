@@ -86,7 +86,10 @@ class Translator:
         return Stored.blank(self.builder, aval.shape, dtype_of(aval))
 
     def may_overwrite(self, place: int, operands: Sequence[Array]) -> bool:
-        """Whether an operand's buffer was written in this very region, and nothing else will read it."""
+        """Whether an operand's buffer was written in this very region, and nothing else will read it.
+
+        Ask before hoisting: a loop or a branch that is being built still holds the operands that it was given.
+        """
         array = operands[place]
         if not isinstance(array, Stored) or array.buffer.data is not None or array.region is not self.builder.region:
             return False
@@ -140,9 +143,8 @@ class Translator:
             if not avals[0].shape:
                 dtype_of(avals[0])
                 return [rule(*operands, **params)]
-            with self._outside_loops(operands):
-                cost = 30 if name in elementwise.COSTLY else 1
-                return [self._elementwise(functools.partial(rule, **params), operands, avals[0], cost, fused)]
+            cost = 30 if name in elementwise.COSTLY else 1
+            return [self._elementwise(functools.partial(rule, **params), operands, avals[0], cost, fused)]
         if rule := shapes.RULES.get(name) or indexing.RULES.get(name):
             spent = operands[0] if name in indexing.UPDATES and self.may_overwrite(0, operands) else None
             site = Site(self.builder, avals[0].shape, dtype_of(avals[0]), spent, fused)  # pyright: ignore
@@ -168,15 +170,16 @@ class Translator:
             return rule(*(x.at(place) for x, place in zip(operands, places, strict=True)))
 
         site = Site(self.builder, aval.shape, dtype_of(aval))
-        if arrays.is_small(site.shape):
-            return site.compute(element, cost)
-        if fused and cost == 1:
-            return site.view(element, *operands)
-        for place, x in enumerate(operands):
+        is_large = not arrays.is_small(site.shape)
+        if is_large and fused and cost == 1:
+            with self._outside_loops(operands):
+                return site.view(element, *operands)
+        for place, x in enumerate(operands if is_large else ()):
             is_alike = isinstance(x, Stored) and (x.shape, x.dtype) == (site.shape, site.dtype)
             if is_alike and self.may_overwrite(place, operands):
                 return x.fill(element, cost)  # pyright: ignore[reportAttributeAccessIssue]
-        return site.compute(element, cost)
+        with self._outside_loops(operands):
+            return site.compute(element, cost)
 
     def run(self, program: Program, args: Sequence[Array], used: Flags | None = None) -> list[Array]:
         wanted = program.kept if used is None else tuple(map(bool, merged(program.kept, used)))

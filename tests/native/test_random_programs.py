@@ -24,7 +24,7 @@ def test_vectors_of_the_other_width_agree_with_xla(monkeypatch):
     random_programs.check(11)
 
 
-@pytest.mark.parametrize(("seed", "reverse"), [(1, False), (2, True), (3, True)])
+@pytest.mark.parametrize(("seed", "reverse"), [(1, False), (2, True), (80, True)])
 def test_a_derivative_of_a_random_program_agrees_with_xla(seed, reverse):
     random_programs.check_derivative(seed, reverse)
 
@@ -76,7 +76,7 @@ def hazards(x, n):
     def row(k):
         return times(k, lambda _, a: a.at[1].add(1), x + k)
 
-    few = x[:4] * 3
+    few, both = x[:4] * 3, x + 19
     old, twice, constant = x + 1, x + 2, x + 3
     return {
         "read after an update": (bumped(old, 1), old),
@@ -94,6 +94,8 @@ def hazards(x, n):
         "updated in a test": lax.while_loop(test_that_writes, lambda s: (s[0] + 1, s[1] + 1), (0, x + 17)),
         "updated in rows that end apart": jax.vmap(row)(n + jnp.arange(2)),
         "looked up in both branches": lax.cond(n >= 0, lambda: few[n - 3], lambda: few[n]),
+        "invariant in both branches": times(3, lambda i, a: a + lax.cond(i == n, lambda: -both, lambda: 2 * both), x),
+        "stacked twice": lax.scan(lambda a, row: (a, (row + a, row + a)), x[0], x),
         "stacked and updated": lax.scan(lambda a, i: (bumped(a, i), a), x + 18, jnp.arange(3)),
     }
 
