@@ -85,7 +85,8 @@ class Predictor(NamedTuple):
             return (t + h, r + (v + (a1 + a2 + a3) * (h / 6)) * h, v + (a1 + (a2 + a3) * 2 + a4) * (h / 6)), None
 
         start = jnp.zeros_like(slew), self.position, self.velocity
-        return lax.scan(step, start, jnp.arange(steps))[0][1:]
+        # Reverse mode would keep hundreds of values for each step. It is quicker to take the step again.
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), start, jnp.arange(steps))[0][1:]
 
     def _drag_per_speed(self, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar, Scalar]:
         """With the altitude and the slope of the density's logarithm."""

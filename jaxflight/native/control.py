@@ -4,9 +4,24 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
-from jaxflight.native.arrays import Array, Stored, fold, for_each, from_values, is_small, values_of, viewed
+from jaxflight.native.arrays import (
+    SMALL,
+    Array,
+    Scalars,
+    Stored,
+    View,
+    fold,
+    for_each,
+    from_values,
+    is_small,
+    values_of,
+    viewed,
+)
 from jaxflight.native.jaxprs import scan_counts
 from jaxflight.native.ssa import INDEX, Buffer, Builder, Value
+
+# A longer row stays in memory. The gradient of a scan in a scan has hundreds, which would be too much to unroll.
+_SHORT_ROW = 4
 
 
 class Caller(Protocol):
@@ -103,6 +118,11 @@ def _chosen(builder: Builder, rows: Array, new: Array, old: Array) -> Array:
     return viewed(builder, element, new.shape, new.dtype, [rows, new, old])
 
 
+def _row(builder: Builder, rows: Array, i: Value) -> Array:
+    make = View if math.prod(rows.shape[1:]) > _SHORT_ROW and isinstance(rows, Stored) else viewed
+    return make(builder, lambda index: rows.at((i, *index)), rows.shape[1:], rows.dtype, [rows, i])
+
+
 def _scan(
     caller: Caller, results: Sequence[Any], *operands: Array, jaxpr: Any, length: int, reverse: bool, **layout: Any
 ) -> list[Array]:
@@ -115,18 +135,17 @@ def _scan(
 
     def step(count: Value, scalars: list[Value]) -> list[Value]:
         i = length - 1 - count if reverse else count
-        rows = [
-            viewed(builder, lambda index, x=x: x.at((i, *index)), x.shape[1:], x.dtype, [x, i])
-            for x in operands[rows_start:]
-        ]
+        rows = [_row(builder, x, i) for x in operands[rows_start:]]
         new = caller.call(jaxpr, [*operands[:constants], *passage.take(scalars), *rows])
         # Reverse mode stacks many a value several times.
         written: dict[Any, Stored] = {}
         for place, row in enumerate(new[carried:]):
-            stack, content = stacks[place], (row.shape, row.dtype, *values_of(row)) if is_small(row.shape) else row
+            in_memory = not isinstance(row, Value | Scalars) and math.prod(row.shape) > _SHORT_ROW
+            stack, content = stacks[place], row if in_memory else (row.shape, row.dtype, *values_of(row))
             stacks[place] = written.setdefault(content, stack)
             if stacks[place] is stack:
-                for_each(builder, row.shape, lambda index, stack=stack, row=row: stack.set((i, *index), row.at(index)))
+                cost = SMALL if in_memory else 1
+                for_each(builder, row.shape, lambda at, stack=stack, row=row: stack.set((i, *at), row.at(at)), cost)
         return passage.put(new[:carried])
 
     last = builder.repeat(length, passage.scalars(operands[constants:rows_start]), step, passage.buffers)

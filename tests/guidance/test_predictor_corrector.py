@@ -110,3 +110,13 @@ def test_a_law_reads_back_from_a_file(scenario):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(jf.InputError, match=message):
         jf.simulate(LANDING.replace(changes))
+
+
+def test_the_gradient_of_a_guided_flight_is_native_and_matches_differences():
+    scenario = jf.load_example("mars-aerocapture").replace({"stop.time": 70, "solver.tolerance": 1e-12})
+
+    def altitude(mass):
+        return jf.simulate(scenario.replace({"vehicle.mass": mass}), peaks=[]).final.altitude
+
+    expected = (altitude(3200.1) - altitude(3199.9)) / 0.2
+    np.testing.assert_allclose(jax.jit(jax.grad(altitude))(3200.0), expected, rtol=1e-4)
