@@ -172,7 +172,7 @@ def simulate_batch(
     varied = tuple((name, column.shape[1:]) for name, column in columns.items())
     wanted = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
     devices = jax.local_devices()
-    chunk = 1024 if devices[0].platform == "cpu" else 65536
+    chunk = 2048 if devices[0].platform == "cpu" else 65536
     # Under a caller's jit, even a constant is traced.
     if any(map(is_traced, [lax.full((), 0.0), *jax.tree.leaves((scenario, columns))])):
         job, arrays = _job(scenario, varied, wanted)
@@ -191,7 +191,7 @@ def _fly_threaded(
     count, platform = len(next(iter(columns.values()))), devices[0].platform
     starts, parallel = range(0, max(count, 1), chunk), workers is None
     workers = min(workers or max(len(devices), usable_cores() if platform == "cpu" else 1), len(starts))
-    placed = [jax.device_put(arrays, device) for device in devices[:workers]]
+    placed = [jax.device_put(arrays, device) for device in devices[:workers]] if len(devices) > 1 else [arrays]
     real, double = jnp.result_type(float), is_double()
 
     def flown_from(start: int) -> dict[str, Any]:

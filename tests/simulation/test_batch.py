@@ -117,7 +117,7 @@ import jaxflight as jf
 from tests.scenarios import capsule
 
 assert len(jax.devices()) == 2
-inputs = {"initial.flight_path_angle": np.radians(np.linspace(-3.2, -2.8, 2048))}
+inputs = {"initial.flight_path_angle": np.radians(np.linspace(-3.2, -2.8, 4096))}
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     outs = [jf.simulate_batch(capsule(), inputs, ["final.position"]) for _ in range(2)]
@@ -140,8 +140,8 @@ def test_single_precision_on_two_devices(tmp_path, monkeypatch, request):
     subprocess.run(
         [sys.executable, "-c", SINGLE_PRECISION, tmp_path / "ends.npy"], check=True, cwd=request.config.rootpath
     )
-    ends, angles = np.load(tmp_path / "ends.npy"), np.linspace(-3.2, -2.8, 2048)
-    for row in range(0, 2048, 89):
+    ends, angles = np.load(tmp_path / "ends.npy"), np.linspace(-3.2, -2.8, 4096)
+    for row in range(0, 4096, 179):
         miss = np.linalg.norm(ends[row] - capsule_reference(flight_path_angle=radians(angles[row])).position)
 
         assert miss < 50
