@@ -144,7 +144,7 @@ def fly_here(design: Design, parts: Iterable[range], workers: int | None) -> Ite
     """Each part with its rows. Parts are flown together until they fill every core or device."""
     devices = jax.local_devices()
     on_cpu = devices[0].platform == "cpu"
-    enough = (workers or max(len(devices), usable_cores() * on_cpu)) * (2048 if on_cpu else 65536)
+    enough = (workers or max(len(devices), usable_cores() * on_cpu)) * (4096 if on_cpu else 65536)
     remaining = iter(parts)
     for first in remaining:
         group = [first]
