@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import gc
 import importlib
 import io
@@ -70,6 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return code
 
 
+@functools.cache
 def _spare_the_collector() -> None:
     """Imports and tracing make millions of objects that stay. Looking through them takes a sixth of a first run."""
     gc.set_threshold(200_000)

@@ -116,7 +116,9 @@ class Manifest:
         elif self.sampling == "sobol" and inputs[0] != inputs[1]:
             yield "its dispersions are in another order, which changes Sobol points"
         elif not (self.scenario and asked.scenario) and self.id != asked.id and self.seed == asked.seed:
-            yield "its scenario differs"
+            # Another release may hold the same scenario in other leaves. Its samples are flown again instead.
+            if self.version == asked.version:
+                yield "its scenario differs"
 
 
 def described(column: Column) -> dict[str, Any]:

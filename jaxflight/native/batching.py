@@ -111,9 +111,10 @@ class Batch:
             return getattr(self, f"_{name}")(args, flags, wanted, params)
         if name in _BY_AXIS:
             return bind(*args)
-        # A cast of bits may add an axis at the back.
-        if (name in elementwise.RULES and name != "bitcast_convert_type") or name == "stop_gradient":
-            shape = (*type_in(equation.outvars[0]).shape, self.cases)
+        shape = (*type_in(equation.outvars[0]).shape, self.cases) if equation.outvars else ()
+        # A cast of bits may add an axis at the back, or take one away.
+        same_rank = max(len(type_in(each).shape) for each in equation.invars) == len(shape) - 1
+        if (name in elementwise.RULES and same_rank) or name == "stop_gradient":
             return bind(*(jnp.broadcast_to(x, shape) for x in self.spread(args, flags)))
         if (rule := getattr(self, f"_{name}", None)) and (result := rule(args, flags, params)) is not None:
             return [result]

@@ -144,8 +144,16 @@ def _columns(inputs: Mapping[str, ArrayLike]) -> dict[str, Any]:
     return columns
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def chunk_rows() -> int:
+    """The flights of one call."""
+    return 2048 if jax.local_devices()[0].platform == "cpu" else 65536
+
+
+def usual_workers() -> int:
+    """A thread for each core, or for each device."""
+    devices = jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(len(devices), cores if devices[0].platform == "cpu" else 1)
 
 
 def simulate_batch(
@@ -171,8 +179,7 @@ def simulate_batch(
         raise InputError(f"workers must be at least 1, not {workers}.")
     varied = tuple((name, column.shape[1:]) for name, column in columns.items())
     wanted = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
-    devices = jax.local_devices()
-    chunk = 2048 if devices[0].platform == "cpu" else 65536
+    devices, chunk = jax.local_devices(), chunk_rows()
     # Under a caller's jit, even a constant is traced.
     if any(map(is_traced, [lax.full((), 0.0), *jax.tree.leaves((scenario, columns))])):
         job, arrays = _job(scenario, varied, wanted)
@@ -188,9 +195,9 @@ def _fly_threaded(
 ) -> dict[str, Any]:
     """Every call has the same shapes, so nothing compiles again, and only a chunk for each thread is in flight."""
     columns = {name: np.asarray(column) for name, column in columns.items()}
-    count, platform = len(next(iter(columns.values()))), devices[0].platform
+    count = len(next(iter(columns.values())))
     starts, parallel = range(0, max(count, 1), chunk), workers is None
-    workers = min(workers or max(len(devices), usable_cores() if platform == "cpu" else 1), len(starts))
+    workers = min(workers or usual_workers(), len(starts))
     placed = [jax.device_put(arrays, device) for device in devices[:workers]] if len(devices) > 1 else [arrays]
     real, double = jnp.result_type(float), is_double()
 

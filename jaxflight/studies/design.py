@@ -13,7 +13,7 @@ from jaxflight.errors import InputError
 from jaxflight.inputs import changed, whole
 from jaxflight.numerics import is_double, is_traced
 from jaxflight.simulation import names
-from jaxflight.simulation.batch import simulate_batch, usable_cores
+from jaxflight.simulation.batch import chunk_rows, simulate_batch, usual_workers
 from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.outputs import default_outputs, plan_for
 from jaxflight.simulation.scenario import Scenario
@@ -112,20 +112,23 @@ class Design:
         shows when they are flown at other tolerances.
         """
 
+        @functools.cache
         def flown_at(factor: float) -> Rows:
             scenario = self.scenario.replace({"solver.tolerance": factor * self.scenario.solver.tolerance})
             return dataclasses.replace(self, scenario=scenario).fly(indices)
 
-        again, others = self.fly(indices), [flown_at(1 / 30), flown_at(4)]
+        again = self.fly(indices)
         for name, column in self.columns.items():
             if column.role == "label":
                 continue
-            ours, theirs = again[name], stored[name]
+            ours, theirs, near_zero = again[name], stored[name], precision * (1000 if column.unit == "m" else 1)
             with np.errstate(invalid="ignore"):
                 if column.circular:
                     theirs = theirs + 2 * np.pi * np.nan_to_num(np.round((ours - theirs) / (2 * np.pi)))
-                own_error = np.abs(np.nan_to_num([ours - rows[name] for rows in others], posinf=0, neginf=0)).max()
-            near_zero = precision * (1000 if column.unit == "m" else 1)
+                if np.allclose(ours, theirs, precision, near_zero, equal_nan=True):
+                    continue
+                changes = [ours - flown_at(factor)[name] for factor in (1 / 30, 4)]
+            own_error = np.abs(np.nan_to_num(changes, posinf=0, neginf=0)).max()
             if not np.allclose(ours, theirs, precision, near_zero + 10 * own_error, equal_nan=True):
                 return name
         return None
@@ -142,9 +145,7 @@ def one_sample(scenario: Scenario, seed: int, sampling: str, index: int) -> Scen
 
 def fly_here(design: Design, parts: Iterable[range], workers: int | None) -> Iterator[tuple[range, Rows]]:
     """Each part with its rows. Parts are flown together until they fill every core or device."""
-    devices = jax.local_devices()
-    on_cpu = devices[0].platform == "cpu"
-    enough = (workers or max(len(devices), usable_cores() * on_cpu)) * (4096 if on_cpu else 65536)
+    enough = 2 * chunk_rows() * (workers or usual_workers())
     remaining = iter(parts)
     for first in remaining:
         group = [first]

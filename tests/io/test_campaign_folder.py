@@ -233,3 +233,18 @@ def test_another_version_may_differ_by_the_solvers_error_but_no_more(tmp_path, m
         run(loose, 30, out=tmp_path)
     flown_with(lambda scenario: {"solver.tolerance": scenario.solver.tolerance / 2})
     assert run(loose, 30, out=tmp_path).samples == 30
+
+
+def test_another_version_may_hold_a_scenario_with_code_in_other_leaves(tmp_path, monkeypatch):
+    def with_code(area):
+        return entry({"vehicle.aero.drag": constant_drag, "vehicle.reference_area": area})
+
+    run(with_code(10.0), 20, out=tmp_path)
+    monkeypatch.setattr(jf, "__version__", "99.0")
+    with pytest.raises(jf.InputError, match="version has changed"):
+        run(with_code(11.0), 30, out=tmp_path)
+    assert run(with_code(np.array(10, np.float32)), 30, out=tmp_path).samples == 30
+
+
+def constant_drag(now):
+    return 1.0
