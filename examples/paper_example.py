@@ -63,36 +63,17 @@ def solve():
     return jf.optimize(rough.scenario, problem)
 
 
-def euler_parameters(answer, times):
-    """The rv form's own coordinates, from its vector field and a Diffrax solve of our own."""
-    import diffrax
-
-    field, start = jf.vector_field(answer)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        diffrax.Bosh3(),
-        t0=0.0,
-        t1=times[-1],
-        dt0=times[-1] / 20_000,
-        y0=start,
-        saveat=diffrax.SaveAt(ts=times),
-        max_steps=20_001,
-    )
-    return solution.ys[0]
-
-
-def draw(answer, path):
+def draw(path):
     time = np.asarray(path.time)
-    state = euler_parameters(answer, time)
     figure = Figure(figsize=(9, 8), layout="constrained")
     panels = {
         "altitude (km)": {"": path.altitude / 1e3},
         "speed (km/s)": {"": path.speed / 1e3},
-        "Euler parameters of A in E": dict(zip(["ε1", "ε2", "ε3", "η"], state.q_A, strict=True)),
-        "Euler parameters of B in A": dict(zip(["ε1", "ε2", "ε3", "η"], state.q_B, strict=True)),
+        "Euler parameters of A in E": dict(zip(["ε1", "ε2", "ε3", "η"], path.q_A.T, strict=True)),
+        "Euler parameters of B in A": dict(zip(["ε1", "ε2", "ε3", "η"], path.q_B.T, strict=True)),
         "angle of attack (deg)": {"": path.angle_of_attack / deg},
         # β has no meaning at the last, vertical instant.
-        "bank (deg)": {"σ": answer.guidance.sigma.at(time) / deg, "β": np.unwrap(path.bank[:-1]) / deg},
+        "bank (deg)": {"σ": np.unwrap(path.sigma) / deg, "β": np.unwrap(path.bank[:-1]) / deg},
     }
     for axes, (label, curves) in zip(figure.subplots(3, 2, sharex=True).flat, panels.items(), strict=True):
         for name, values in curves.items():
@@ -109,10 +90,10 @@ if __name__ == "__main__":
         problem.check(scenario)
         guess = jf.simulate(scenario, trajectory=True, peaks=[])
         print(guess)
-        draw(scenario, guess.trajectory)
+        draw(guess.trajectory)
     else:
         optimum = solve()
         print(optimum)
         print(f"J = {optimum.objective:.3f} at {optimum.flight.final.time:.1f} s")
-        draw(optimum.scenario, optimum.flight.trajectory)
+        draw(optimum.flight.trajectory)
         sys.exit(not optimum.ok)

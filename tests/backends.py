@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflight as jf
-from jaxflight.studies import dispersions
+from jaxflight.montecarlo import draws
+from jaxflight.scenario import dispersions
 from tests import random_scenarios
 from tests.native.comparison import backend
 
@@ -24,8 +25,8 @@ EXAMPLES = ("capsule", "mars-entry", "sounding-rocket", "launcher", "mars-aeroca
 def widely_dispersed(name, count):
     """A bundled example, with its dispersions three times as wide."""
     scenario = jf.load_example(name)
-    draws = dispersions.draw(scenario, 0, np.arange(count))
-    return dispersions.gridded(scenario), {key: 3 * rows - 2 * rows.mean(axis=0) for key, rows in draws.items()}
+    drawn = draws.draw(scenario, 0, np.arange(count))
+    return dispersions.gridded(scenario), {key: 3 * rows - 2 * rows.mean(axis=0) for key, rows in drawn.items()}
 
 
 def _values(scenario):

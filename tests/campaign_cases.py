@@ -12,6 +12,9 @@ import pyarrow.parquet as pq
 
 import jaxflight as jf
 from jaxflight.io.scenario import loads
+from jaxflight.montecarlo.design import column_of
+from jaxflight.scenario.outputs import parse_output
+from jaxflight.scenario.resolved import Resolved
 
 RADIUS, MU = 6371000.0, 3.986004418e14
 OUTPUTS = ["final.time", "final.altitude", "final.speed", "final.heading", "peak.load"]
@@ -33,6 +36,10 @@ def entry(changes=None, **spreads):
     scenario = loads(ENTRY)
     named = {("vehicle." if key == "mass" else "initial.") + key: each for key, each in spreads.items()}
     return scenario.replace({"dispersions": scenario.dispersions | named} | (changes or {}))
+
+
+def output_column(name):
+    return column_of(parse_output(name, Resolved(entry({"vehicle.nose_radius": 1, "vehicle.heating.coefficient": 1}))))
 
 
 def run(scenario, samples, **options):

@@ -6,12 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 
 import jaxflight as jf
+from jaxflight.corridor.corridor import CorridorResult
+from jaxflight.dynamics.status import Status
+from jaxflight.montecarlo.design import Column
 from jaxflight.optimization.optimum import Constraint, Control
 from jaxflight.optimization.search import Progress
 from jaxflight.simulation.results import PhaseResult, Quantities
-from jaxflight.simulation.status import Status
-from jaxflight.studies.corridor import CorridorResult
-from jaxflight.studies.design import Column, output_column
+from tests.campaign_cases import output_column
 
 RADIUS = 6371e3
 HOSTILE = ["<script>alert(1)</script>", "=1+1 $x^$", "_]]>&\x1b[31m\\$"]
@@ -79,7 +80,7 @@ def optimum(outcome="ok"):
     history = tuple(Progress("optax", 11 if i < 3 else 21, 5 * i, 1e5 - 1e4 / 3**i, 10.0**-i) for i in range(6))
     program = SimpleNamespace(
         problem=jf.Problem(maximize="final.downrange", variables={"vehicle.mass": {"min": 1, "max": 200}}),
-        outline=SimpleNamespace(objective=SimpleNamespace(quantity="downrange")),
+        outline=SimpleNamespace(objective=SimpleNamespace(quantity="downrange", traits=SimpleNamespace(unit="m"))),
     )
     answer = {"vehicle.mass": 123.0}, {"guidance.bank": bank}, constraints
     return jf.Optimum(outcome, 1e5, 1e-7, scenario(), flight(), *answer, history, np.nan, program, None)

@@ -5,13 +5,13 @@ import math
 import re
 from pathlib import Path
 
-from jaxflight.inputs import REQUIRED
+from jaxflight.core.inputs import REQUIRED
+from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io.results import written_unit
 from jaxflight.io.scenario.parts import class_of, default_of
 from jaxflight.io.scenario.schema import file_inputs, models_of, schema
-from jaxflight.simulation.conditions import Phase
-from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.conditions import Phase
+from jaxflight.scenario.scenario import Scenario
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -45,7 +45,7 @@ def _tables(cls, key, title):
 
 def reference():
     quantities = [
-        f"| `{name}` | {entry.unit} | {'vector' if entry.vector else 'yes' * entry.peaked} | "
+        f"| `{name}` | {entry.unit} | {'vector' if entry.axes else 'yes' * entry.peaked} | "
         f"{' '.join(entry.about.split())} |"
         for name, entry in QUANTITIES.items()
     ]

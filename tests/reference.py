@@ -51,13 +51,16 @@ def fly(
     velocity_ned=None,  # in place of the three above
     frame="relative",  # or "inertial": what the initial velocity is measured against
     breaks=(),  # times at which an input jumps or kinks
+    own=None,  # (now, state) -> a further force, mass rate, and the rates of further states
+    own_state=(),
+    until=None,  # (now, state) -> a value that ends the flight as it falls through zero
     ground=0.0,
     exit_altitude=None,  # ends the flight on the way up only
     stop_time=1e5,
     tolerance=1e-12,
     max_step=np.inf,
 ):
-    """Fly until the ground, the exit altitude or the stop time; the result's `event` is "ground", "exit" or "time".
+    """Fly until the ground, the exit altitude, `until` or the stop time. The result's `event` says which.
 
     The result has the final value of every quantity in `describe`, the true maxima in `peak`, and the functions of
     time `at` (every quantity) and `position_at`. The default planet is a still, airless sphere: pass `**WGS84`.
@@ -87,7 +90,14 @@ def fly(
         lifting = np.cos(b) * _cross(right, forward) + np.sin(b) * right
         force = q * reference_area * (lift(mach, a) * lifting - drag(mach, a) * forward)
         force += thrust(t) * (np.cos(a) * forward + np.sin(a) * lifting)
+        seen = {"mass": m, "altitude": h, "density": rho, "airspeed": airspeed, "forward": forward, "lifting": lifting}
+        seen = SimpleNamespace(**seen, gravity=gravity(r))
+        more, mass_rate, own_rates = (0.0, 0.0, ()) if own is None else own(seen, y[8:])
+        force = force + more
         return SimpleNamespace(
+            seen=seen,
+            own=y[8:],
+            rates=[mass_rate - mass_flow(t), heat_rate(rho, airspeed), *own_rates],
             acceleration=force / m,
             load=np.linalg.norm(force) / m / G0,
             heat_rate=heat_rate(rho, airspeed),
@@ -100,7 +110,7 @@ def fly(
     def rates(t, y, start, end):
         t = _inside(t, start, end)
         now = conditions(t, y)
-        return np.concatenate([y[3:6], gravity(y[:3]) + now.acceleration, [-mass_flow(t), now.heat_rate]])
+        return np.concatenate([y[3:6], gravity(y[:3]) + now.acceleration, now.rates])
 
     def describe(t, y):
         r, v = y[:3], y[3:6]
@@ -135,6 +145,9 @@ def fly(
     events = {"ground": crossing(ground, -1)}
     if exit_altitude is not None:
         events["exit"] = crossing(exit_altitude, 1)
+    if until is not None:
+        events["until"] = lambda t, y, *_: until(conditions(t, y).seen, y[8:])
+        events["until"].terminal, events["until"].direction = True, -1
 
     axes = _north_east_down(latitude, longitude)
     normal_radius = radius / np.sqrt(1 - e2 * np.sin(latitude) ** 2)
@@ -144,8 +157,11 @@ def fly(
     v0 = speed * pointing if velocity_ned is None else np.asarray(velocity_ned) @ axes
     v0 = v0 + {"relative": ground_velocity(r0), "inertial": 0.0}[frame]
 
-    y = np.concatenate([r0, v0, [mass, 0.0]])
-    options = {"rtol": tolerance, "atol": tolerance * np.array([1e6, 1e6, 1e6, 1e3, 1e3, 1e3, mass, 1e6])}
+    y = np.concatenate([r0, v0, [mass, 0.0], own_state])
+    options = {
+        "rtol": tolerance,
+        "atol": tolerance * np.array([1e6, 1e6, 1e6, 1e3, 1e3, 1e3, mass, 1e6] + [1] * len(own_state)),
+    }
     options |= {"events": list(events.values()), "dense_output": True, "max_step": max_step}
     legs, event = [], "time"
     for span in pairwise([0.0, *sorted({t for t in breaks if 0 < t < stop_time}), stop_time]):
@@ -166,6 +182,11 @@ def fly(
     peaks = np.max([_peaks(conditions, leg) for leg in legs], axis=0)
     flight.peak = SimpleNamespace(**dict(zip(PEAKS, peaks, strict=True)))
     return flight
+
+
+def place_of(flight):
+    """The arguments that start another flight where this one has ended."""
+    return {name: getattr(flight, name) for name in ("altitude", "latitude", "longitude", "velocity_ned")}
 
 
 def _peaks(conditions, leg):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxflight.errors import printable
+from jaxflight.core.errors import printable
 
 JSON_FORMAT = 1
 

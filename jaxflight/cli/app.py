@@ -16,7 +16,7 @@ import typer
 
 from jaxflight import __version__
 from jaxflight.cli import answer
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 
 # Each is a module of this package, with a function `command`.
 COMMANDS = [

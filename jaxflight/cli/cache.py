@@ -22,7 +22,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxflight import cache, native
+from jaxflight import native
+from jaxflight.core import cache
 
 _in_memory: dict[str, tuple[Any, Any]] = {}
 

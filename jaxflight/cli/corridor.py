@@ -18,9 +18,9 @@ def command(
     pictures = Pictures.checked(plot, page, file)
     scenario = start.load_scenario(file, settings)
     from jaxflight.cli import cache
+    from jaxflight.cli.reports import corridor_report
+    from jaxflight.corridor.corridor import checked_entry, solve_corridor
     from jaxflight.io.scenario.document import located
-    from jaxflight.io.summaries import corridor_report
-    from jaxflight.studies.corridor import checked_entry, solve_corridor
 
     with located(file):
         result = cache.call(solve_corridor, checked_entry(scenario))
@@ -31,8 +31,8 @@ def command(
 
 def _figures(result: Any, scenario: Any) -> dict[str, Any]:
     """The limits are flown through the cache of compiled flights."""
+    from jaxflight.corridor.corridor import limiting_scenarios
     from jaxflight.plot.corridors import flown_corridor
-    from jaxflight.studies.corridor import limiting_scenarios
 
     flights = {side: run.fly_for_pictures(each) for side, each in limiting_scenarios(scenario, result).items()}
     return {"Corridor": flown_corridor(result, scenario, flights)}

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxflight.cli import answer
-from jaxflight.errors import InputError, printable, suggestion
+from jaxflight.core.errors import InputError, printable, suggestion
 from jaxflight.examples import bundled
 from jaxflight.io.atomic import atomic_path
 

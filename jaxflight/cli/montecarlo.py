@@ -7,7 +7,7 @@ import typer
 from jaxflight import limits
 from jaxflight.cli import answer, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption, is_kml
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.atomic import check_target
 
 
@@ -44,9 +44,9 @@ def command(
     for path in maps:
         check_target(path)
     scenario = start.load_scenario(file, settings)
-    from jaxflight.io.campaign import monte_carlo
-    from jaxflight.io.kml import write_kml
-    from jaxflight.io.summaries import campaign_report
+    from jaxflight.cli.reports import campaign_report
+    from jaxflight.montecarlo.driver import monte_carlo
+    from jaxflight.montecarlo.kml import write_kml
 
     campaign = monte_carlo(
         scenario,

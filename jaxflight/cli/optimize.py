@@ -11,7 +11,7 @@ import typer
 from jaxflight.cli import answer, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption, is_kml
 from jaxflight.cli.summary import print_flight
-from jaxflight.errors import InputError, printable
+from jaxflight.core.errors import InputError, printable
 
 if TYPE_CHECKING:
     from jaxflight.optimization.search import Progress
@@ -43,14 +43,15 @@ def command(
     """Solve a scenario's [optimize] table. Ctrl-C keeps the best so far."""
     pictures = Pictures.checked(plot, page, file)
     scenario = start.load_scenario(file, settings)
+    from jaxflight.cli.reports import optimum_report
     from jaxflight.io.atomic import check_target
-    from jaxflight.io.kml import write_kml
+    from jaxflight.io.kml import write_path
     from jaxflight.io.scenario import save
-    from jaxflight.io.summaries import optimum_report
     from jaxflight.optimization.optimize import optimize
     from jaxflight.optimization.optimum import check_sensitivity
+    from jaxflight.optimization.problem import Problem
 
-    if scenario.optimize is None:
+    if not isinstance(scenario.optimize, Problem):
         raise InputError(f"{file} has no [optimize] table. For one to start from: jaxflight examples shuttle")
     if out is not None:
         check_target(out)
@@ -63,7 +64,7 @@ def command(
         optimum = optimize(scenario, progress=show, **options)
         report = optimum_report(optimum, list(sensitivities or ()) if optimum.ok else [])
     if out is not None and is_kml(out):
-        write_kml(optimum.flight, out, title=pictures.title, planet=scenario.planet.name)
+        write_path(optimum.flight, out, pictures.title, scenario.planet.name)
     elif out is not None:
         save(optimum.scenario, out)
     pictures.write(optimum, optimum.scenario)

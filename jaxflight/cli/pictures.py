@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxflight.simulation.scenario import Scenario
+    from jaxflight.scenario.scenario import Scenario
 
 PlotOption = Annotated[
     Path | None, typer.Option("--plot", metavar="PATH", help="Draw it in a .png, .svg or .pdf file.", readable=False)

@@ -28,7 +28,7 @@ def command(
     start.start_jax()
     from jaxflight.io import results
     from jaxflight.io import scenario as files
-    from jaxflight.io.campaign import load_campaign
+    from jaxflight.montecarlo.driver import load_campaign
 
     scenario = load_campaign(folder).sample(sample)
     if out is not None:

@@ -1,7 +1,7 @@
 """`jaxflight run`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,12 +9,14 @@ from jaxflight import limits
 from jaxflight.cli import answer, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption
 from jaxflight.cli.summary import print_flight
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxflight.simulation.plan import Plan
+    import numpy as np
+
+    from jaxflight.scenario.scenario import Scenario
+    from jaxflight.simulation.model import Model
     from jaxflight.simulation.results import Flight
-    from jaxflight.simulation.scenario import Scenario
 
 _BLOCK_ROWS = 512
 # With more blocks than this, faster code is worth the wait for it.
@@ -61,8 +63,8 @@ def fly_and_answer(
     rows: int = 501,
     step: float | None = None,
 ) -> None:
+    from jaxflight.cli.reports import flight_report
     from jaxflight.io import results
-    from jaxflight.io.summaries import flight_report
 
     flight = None
     if out is not None:
@@ -72,21 +74,28 @@ def fly_and_answer(
     if pictures.wanted:
         pictures.write(flight := fly_for_pictures(scenario), scenario)
     report = flight_report(fly(scenario) if flight is None else flight)
+    for phase in report["phases"]:
+        if (status := phase.get("released", {}).get("status", "ok")) != "ok":
+            answer.tell(f"warning: the body released in {phase['name']} did not land. {status}")
     answer.finish(report, as_json, lambda: print_flight(report))
 
 
-def fly(scenario: "Scenario", times: Any = (0.0,) * _BLOCK_ROWS, hasty: bool = True) -> "Flight":
+def fly(scenario: "Scenario", times: "np.ndarray | None" = None, hasty: bool = True) -> "Flight":
     """`simulate` for a scenario from a file, through the cache of compiled flights.
 
     There is always one block of rows, so that a run with a table or a picture shares its code with one without.
     """
+    import numpy as np
+
     from jaxflight.cli import cache
-    from jaxflight.simulation.simulate import fly_in_full, simulate_with
+    from jaxflight.simulation.simulate import fly_in_full, with_full_model
 
-    def run(scenario: "Scenario", times: Any, plan: "Plan", usual_peaks: bool) -> "Flight":
-        return cache.call(fly_in_full, (scenario, times), plan=plan, usual_peaks=usual_peaks, hasty=hasty)
+    def run(model: "Model") -> "Flight":
+        rows = np.zeros(_BLOCK_ROWS) if times is None else times
+        rows = np.broadcast_to(rows, (1 + len(model.plan.bodies), _BLOCK_ROWS))
+        return cache.call(fly_in_full, (model, rows), usual_peaks=True, hasty=hasty)
 
-    return simulate_with(run, scenario, times)
+    return with_full_model(run, scenario, sampled=True)
 
 
 def fly_with_trajectory(scenario: "Scenario", rows: int = 501, step: float | None = None) -> "Flight":
@@ -111,13 +120,27 @@ def fly_for_pictures(scenario: "Scenario") -> "Flight":
     return _sampled(scenario, flight, np.union1d(crowded, np.linspace(0, ends[-1], _PICTURE_ROWS)))
 
 
-def _sampled(scenario: "Scenario", flight: "Flight", times: Any) -> "Flight":
-    """Rows are sampled in blocks of one size, so that any number of them takes the same compiled flight."""
+def _sampled(scenario: "Scenario", flight: "Flight", times: "np.ndarray") -> "Flight":
+    """Rows are sampled in blocks of one size, so that any number of them takes the same compiled flight.
+
+    A released body gets as many rows, over its own flight.
+    """
     import jax
     import numpy as np
 
-    from jaxflight.inputs import changed
+    from jaxflight.core.inputs import replace
 
-    blocks = np.pad(times, (0, -len(times) % _BLOCK_ROWS), "edge").reshape(-1, _BLOCK_ROWS)
-    pieces = [fly(scenario, block, len(blocks) <= _FEW_BLOCKS).trajectory for block in blocks]
-    return changed(flight, trajectory=jax.tree.map(lambda *each: np.concatenate(each)[: len(times)], *pieces))
+    count = len(times)
+    grids = np.vstack([times, *(np.linspace(start, end, count) for start, end in np.nan_to_num(flight.spans())[1:])])
+    grids = np.pad(grids, [(0, 0), (0, -count % _BLOCK_ROWS)], "edge")
+    blocks = np.split(grids, grids.shape[1] // _BLOCK_ROWS, axis=1)
+    pieces = [fly(scenario, block, len(blocks) <= _FEW_BLOCKS) for block in blocks]
+
+    def joined(parts: "list[Flight]") -> "Flight":
+        rows = jax.tree.map(lambda *each: np.concatenate(each)[:count], *(part.trajectory for part in parts))
+        phases = parts[0].phases.copy()
+        for name in parts[0].bodies:
+            phases[name] = replace(phases[name], released=joined([part.bodies[name] for part in parts]))
+        return replace(parts[0], trajectory=rows, phases=phases)
+
+    return joined(pieces)

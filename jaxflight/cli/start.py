@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion
 from jaxflight.examples import bundled
 
 if TYPE_CHECKING:
-    from jaxflight.simulation.scenario import Scenario
+    from jaxflight.scenario.scenario import Scenario
 
 FileArgument = Annotated[str, typer.Argument(metavar="FILE", help="A scenario file, or the name of a bundled example.")]
 SetOption = Annotated[

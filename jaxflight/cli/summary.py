@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxflight.cli.answer import print_table
-from jaxflight.errors import printable
+from jaxflight.core.errors import printable
 
 _FINALS = ("time", "altitude", "latitude", "longitude", "speed", "flight_path_angle", "heading", "downrange")
 _PEAKS = ("altitude", "speed", "mach", "dynamic_pressure", "load", "heat_rate")
 _ROWS = (*_FINALS, "crossrange", "mass", "rail_exit_speed", *_PEAKS[2:], "heat_load")
+_LANDING = ("time", "latitude", "longitude", "downrange", "speed")
 _ORBIT = ("apoapsis", "periapsis", "inclination")
 
 
@@ -22,7 +23,7 @@ def figure(value: float | None, unit: str = "") -> str:
 
 
 def print_flight(report: Mapping[str, Any]) -> None:
-    """`report` is that of `io.summaries.flight_report`."""
+    """`report` is that of `reports.flight_report`."""
     final, peak, units = report["final"], report["peak"], report["units"]
     outcome = f"ended by {report['ended_by']}" if report["status"] == "ok" else "failed. Its last values"
     print(printable(f"The flight {outcome}:"), end="\n\n")
@@ -42,3 +43,10 @@ def print_flight(report: Mapping[str, Any]) -> None:
         rows += [(name, "not reached", *[""] * len(columns)) for name in report["phases_not_reached"]]
         print()
         print_table([("phase", "ended by", *(f"{name} ({units.get(name)})" for name in columns)), *rows], "<<>>>>")
+    if bodies := {phase["name"]: phase["released"] for phase in report["phases"] if "released" in phase}:
+        rows = [
+            (name, body["ended_by"], *(figure(body["final"][key], units[key]) for key in _LANDING))
+            for name, body in bodies.items()
+        ]
+        print()
+        print_table([("released in", "ended by", *(f"{key} ({units[key]})" for key in _LANDING)), *rows], "<<>>>>>")

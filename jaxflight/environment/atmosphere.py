@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxflight.curves import AbstractPiecewise, Cell, Curve, Table, locate
+from jaxflight.core.curves import AbstractPiecewise, Cell, Curve, Table, locate
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar, horner, is_traced
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.data.profiles import layers
-from jaxflight.errors import InputError
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar, horner, is_traced
 
 
 class AbstractAtmosphere(eqx.Module):

@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar, safe_rsqrt
 from jaxflight.environment.data.bodies import BODIES
-from jaxflight.errors import InputError, suggestion
 from jaxflight.frames import Ellipsoid, Vector
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar, inverse_root
 
 
 class Planet(eqx.Module):
@@ -36,7 +36,7 @@ class Planet(eqx.Module):
 
     def gravity(self, position: Vector) -> Vector:
         """Gravitation alone, in planet-fixed axes."""
-        per_r = inverse_root(position.dot(position))
+        per_r = safe_rsqrt(position.dot(position))
         central = -self.mu * per_r * per_r * per_r
         if self.j2 is None:
             return position * central

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from jaxflight.simulation.scenario import Scenario
+    from jaxflight.scenario.scenario import Scenario
 
 
 def bundled() -> dict[str, Path]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxflight.core.numerics import Scalar, safe_rsqrt
 from jaxflight.frames.vector import Axes, Vector
-from jaxflight.numerics import Scalar, inverse_root
 
 
 class EulerParameters(NamedTuple):
@@ -30,7 +30,7 @@ class EulerParameters(NamedTuple):
         for i, row in enumerate(rows[1:], start=1):
             best = tuple(jnp.where(row[i] > size, new, old) for new, old in zip(row, best, strict=True))
             size = jnp.maximum(row[i], size)
-        scale = inverse_root(sum(each * each for each in best))
+        scale = safe_rsqrt(sum(each * each for each in best))
         return cls(*(each * scale for each in best))
 
     def axes(self) -> Axes:

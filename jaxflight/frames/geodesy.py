@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxflight.core.numerics import Scalar, cos_sin, safe_rsqrt
 from jaxflight.frames.vector import Axes, Vector
-from jaxflight.numerics import Scalar, cos_sin, inverse_root
 
 
 def local_axes(latitude: Scalar, longitude: Scalar) -> Axes:
@@ -22,7 +22,7 @@ def local_axes(latitude: Scalar, longitude: Scalar) -> Axes:
 def axes_under(up: Vector) -> Axes:
     """North, east and down at a vertical. On a pole itself they are those of longitude 0."""
     square = up.x * up.x + up.y * up.y
-    east = (Vector(-up.y, up.x, 0.0) * inverse_root(square)).where(square > 1e-36, Vector(0.0, 1.0, 0.0))
+    east = (Vector(-up.y, up.x, 0.0) * safe_rsqrt(square)).where(square > 1e-36, Vector(0.0, 1.0, 0.0))
     return Axes(up.cross(east), east, -up)
 
 

@@ -4,8 +4,8 @@ import functools
 
 import jax.numpy as jnp
 
+from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt, tiny
 from jaxflight.frames.vector import Vector
-from jaxflight.numerics import Scalar, angle, root, tiny
 
 
 class Orbit:
@@ -29,7 +29,7 @@ class Orbit:
         return Vector(-normal.y, normal.x, 0.0).unit().where(normal.x**2 + normal.y**2 > 1e-24, Vector(1.0, 0.0, 0.0))
 
     def _from_node(self, vector: Vector) -> Scalar:
-        return angle(self._node.cross(vector).dot(self._momentum.unit()), self._node.dot(vector))
+        return safe_arctan2(self._node.cross(vector).dot(self._momentum.unit()), self._node.dot(vector))
 
     @property
     def energy(self) -> Scalar:
@@ -63,11 +63,11 @@ class Orbit:
     @property
     def inclination(self) -> Scalar:
         x, y, z = self._momentum.unit()
-        return angle(root(x * x + y * y), z)
+        return safe_arctan2(safe_sqrt(x * x + y * y), z)
 
     @property
     def ascending_node(self) -> Scalar:
-        return angle(self._node.y, self._node.x) % (2 * jnp.pi)
+        return safe_arctan2(self._node.y, self._node.x) % (2 * jnp.pi)
 
     @property
     def argument_of_periapsis(self) -> Scalar:

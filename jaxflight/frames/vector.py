@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxflight.numerics import Scalar, inverse_root, root
+from jaxflight.core.numerics import Flag, Scalar, safe_rsqrt, safe_sqrt
 
 
 class Vector(NamedTuple):
@@ -27,7 +27,7 @@ class Vector(NamedTuple):
     def __mul__(self, factor: Scalar) -> "Vector":  # pyright: ignore[reportIncompatibleMethodOverride]
         return Vector(self.x * factor, self.y * factor, self.z * factor)
 
-    __rmul__ = __mul__  # pyright: ignore[reportIncompatibleMethodOverride]
+    __rmul__ = __mul__  # pyright: ignore[reportAssignmentType]
 
     def dot(self, other: "Vector") -> Scalar:
         return self.x * other.x + self.y * other.y + self.z * other.z
@@ -37,17 +37,17 @@ class Vector(NamedTuple):
         return Vector(self.y * z - self.z * y, self.z * x - self.x * z, self.x * y - self.y * x)
 
     def norm(self) -> Scalar:
-        return root(self.dot(self))
+        return safe_sqrt(self.dot(self))
 
     def unit(self) -> "Vector":
         """The direction, or the zero vector for the zero vector."""
-        return self * inverse_root(self.dot(self))
+        return self * safe_rsqrt(self.dot(self))
 
     def across(self, direction: "Vector") -> "Vector":
         """The part that is normal to a unit vector."""
         return self - direction * self.dot(direction)
 
-    def where(self, condition: Scalar, otherwise: "Vector") -> "Vector":
+    def where(self, condition: Flag, otherwise: "Vector") -> "Vector":
         return Vector(*(jnp.where(condition, a, b) for a, b in zip(self, otherwise, strict=True)))
 
     def array(self) -> Float[Array, "3"]:

@@ -2,10 +2,10 @@
 
 import equinox as eqx
 
-from jaxflight.curves import Curve
+from jaxflight.core.curves import Curve
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar
 
 
 class Guidance(eqx.Module):

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree
 
-from jaxflight.curves import Instant
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar
+from jaxflight.core.curves import Readings
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar
 
 COMMANDS = ("bank", "angle_of_attack", "throttle")
 
@@ -31,5 +31,5 @@ class AbstractLaw(eqx.Module):
         return ()
 
     @abc.abstractmethod
-    def __call__(self, state: PyTree, now: Instant) -> tuple[dict[str, Scalar], PyTree]:
+    def __call__(self, state: PyTree, now: Readings) -> tuple[dict[str, Scalar], PyTree]:
         """The commands by name, and the next state."""

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxflight.curves import Table
+from jaxflight.core.curves import Table
+from jaxflight.core.numerics import Scalar, cos_sin, safe_rsqrt
 from jaxflight.environment.atmosphere import StandardAtmosphere, TabulatedAtmosphere
 from jaxflight.environment.data.profiles import layers
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Vector
-from jaxflight.numerics import Scalar, cos_sin, inverse_root
 from jaxflight.parameterizations.bank import lift_by_beta
 
 _ROWS = 512
@@ -32,7 +32,7 @@ class Air(NamedTuple):
     def nominal(cls, planet: Planet, table: Table | None) -> "Air":
         if table is None:
             assert planet.name is not None
-            model, heights = StandardAtmosphere(planet.name), layers(planet.name).edges
+            model, heights = StandardAtmosphere(body=planet.name), layers(planet.name).edges
         else:
             model, heights = TabulatedAtmosphere(table.points[0], table.value), table.points[0]
         density = jax.vmap(model.density_at)(jnp.linspace(heights[0], heights[-1], _ROWS))
@@ -104,6 +104,6 @@ class Predictor(NamedTuple):
         climb = velocity.dot(self.planet.ellipsoid.up(position))
         gravity = self.planet.mu / position.dot(position)
         # In level flight, the pace is that of a fall through a scale height.
-        h = inverse_root((climb * slope / _CLIMB) ** 2 + (drag / _BRAKING) ** 2 + gravity * jnp.abs(slope) + 1e-6)
+        h = safe_rsqrt((climb * slope / _CLIMB) ** 2 + (drag / _BRAKING) ** 2 + gravity * jnp.abs(slope) + 1e-6)
         room = jnp.where(climb > 0, self.ceiling - altitude, altitude - self.floor)
-        return jnp.clip(room * inverse_root(climb * climb + 1e-6), 0, h)
+        return jnp.clip(room * safe_rsqrt(climb * climb + 1e-6), 0, h)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxflight.curves import Instant, Table
-from jaxflight.errors import InputError
+from jaxflight.core.curves import Readings, Table
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import STANDARD_GRAVITY, Scalar, is_traced, safe_arctan2, tiny
 from jaxflight.frames import Orbit, Vector
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.guidance.predictor import Air, Predictor
-from jaxflight.inputs import declare
-from jaxflight.numerics import STANDARD_GRAVITY, Scalar, angle, is_traced, tiny
 
 _HALVINGS = 6
 _QUARTER_TURN, _HALF_TURN = math.pi / 2 * (1 + 1e-7), math.pi * (1 + 1e-7)  # single precision rounds both up
@@ -56,11 +56,11 @@ class AbstractPredictorCorrector(AbstractLaw):
     )
 
     @abc.abstractmethod
-    def bounds(self, now: Instant) -> tuple[Scalar, Scalar]:
+    def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
         """The altitudes at which a prediction ends, on the way down and on the way up."""
 
     @abc.abstractmethod
-    def misses(self, now: Instant, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
+    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
         """Of a predicted end: the miss that grows with upward lift, and the sideways one over its tolerance."""
 
     def check(self, scenario: Any) -> None:
@@ -79,7 +79,7 @@ class AbstractPredictorCorrector(AbstractLaw):
     def initial_state(self) -> Memory:
         return Memory()
 
-    def __call__(self, state: Memory, now: Instant) -> tuple[dict[str, Scalar], Memory]:
+    def __call__(self, state: Memory, now: Readings) -> tuple[dict[str, Scalar], Memory]:
         air = Air.nominal(now.planet, self.density)
         sensed = now.sensed_acceleration
         active = sensed.norm() > self.start_load * STANDARD_GRAVITY
@@ -105,7 +105,7 @@ class AbstractPredictorCorrector(AbstractLaw):
         kept = Memory(*(jnp.where(active, new, old) for new, old in zip(memory, state, strict=True)))
         return {"bank": jnp.where(active, command(memory.side * size), now.bank)}, kept
 
-    def _estimate(self, state: Memory, now: Instant, air: Air, sensed: Vector) -> Memory:
+    def _estimate(self, state: Memory, now: Readings, air: Air, sensed: Vector) -> Memory:
         """One factor on the nominal drag covers the errors in density, mass and drag coefficient together."""
         ahead = now.velocity.unit()
         drag = jnp.maximum(-sensed.dot(ahead), 1e-6)
@@ -151,11 +151,11 @@ class AerocaptureLaw(AbstractPredictorCorrector):
         "number", "Where the orbit is read. Default: the initial altitude.", None, unit="m"
     )
 
-    def bounds(self, now: Instant) -> tuple[Scalar, Scalar]:
+    def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
         entry = now.planet.ellipsoid.altitude(now.start.position)
-        return now.leg.scenario.stop.ground, entry if self.exit_altitude is None else self.exit_altitude
+        return now.ground, entry if self.exit_altitude is None else self.exit_altitude
 
-    def misses(self, now: Instant, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
+    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
         planet = now.planet
         orbit = Orbit(position, velocity + planet.surface_velocity(position), planet.mu)
         miss = orbit.radial_energy_at(planet.radius + self.apoapsis) * planet.radius / planet.mu
@@ -171,16 +171,16 @@ class LandingLaw(AbstractPredictorCorrector):
     altitude: Scalar = declare("number", "At which to be over the site.", 0.0, unit="m")
     tolerance: Scalar = declare("number", "A sideways miss that is not worth a reversal.", 1000.0, unit="m", above=0)
 
-    def bounds(self, now: Instant) -> tuple[Scalar, Scalar]:
+    def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
         return self.altitude, 10 * now.planet.radius
 
-    def misses(self, now: Instant, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar]:
+    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar]:
         outward = now.position.unit()
         ahead = now.velocity.across(outward).unit()
         end, site = position.unit(), now.planet.ellipsoid.position(self.latitude, self.longitude, self.altitude).unit()
 
         def arc(point: Vector) -> Scalar:
             """From a quarter turn ahead, so that it wraps only a quarter turn behind the vehicle."""
-            return angle(-point.dot(outward), point.dot(ahead))
+            return safe_arctan2(-point.dot(outward), point.dot(ahead))
 
         return arc(end) - arc(site), (end - site).dot(ahead.cross(outward)) * now.planet.radius / self.tolerance

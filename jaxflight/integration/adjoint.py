@@ -7,16 +7,17 @@ so memory does not grow with its length. That search may round otherwise and tak
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxflight.integration import search
-from jaxflight.integration.equations import Equations, with_held
-from jaxflight.integration.events import entry
+from jaxflight.core.inputs import replace
+from jaxflight.integration import implicit, search
+from jaxflight.integration.equations import Equations
 from jaxflight.integration.masks import repeat_most, select, when
 from jaxflight.integration.stepping import step_to
 from jaxflight.integration.tape import BY_UPDATE, ON_TIME, Node, Tape, get, put
@@ -25,74 +26,108 @@ _CHECKPOINTS = 32
 _LAST = jnp.iinfo(jnp.int32).max
 
 
-class Places(NamedTuple):
+class SavePoints(NamedTuple):
     """Where derivatives are wanted: at a fixed `time`, or on the start (`side` -1) or the end (1) of its step."""
 
     time: Float[Array, " places"]
     side: Int[Array, " places"]
 
 
-class Solved(NamedTuple):
-    """A solve, with the last of its `windows` on `tape`. `moving` holds those of its arrays that have tangents."""
+class Solved(eqx.Module):
+    """A solve, with the last of its `windows` on `tape`. Derivatives are taken by the arrays that `moves` flags.
 
-    others: Equations
-    moving: Equations
+    They are right to the given `order`: with 2, `forward` and `backward` may themselves be differentiated.
+    """
+
+    equations: Equations
     tape: Tape
     windows: Int[Array, ""]
-    peaks: Places
-    samples: Places
+    peaks: SavePoints
+    samples: SavePoints
+    moves: tuple[bool, ...] = eqx.field(static=True, default=())
+    order: int = eqx.field(static=True, default=1)
+
+    def moving_by(self, moves: tuple[bool, ...]) -> "Solved":
+        return replace(self, moves=moves)
+
+    def about(self, tangent: Equations) -> "Solved":
+        return self.moving_by(tuple(array is not None for array in tangent.arrays))
+
+    @property
+    def moving(self) -> Equations:
+        pairs = zip(self.equations.arrays, self.moves, strict=True)
+        return self.equations.with_arrays(array if flag else None for array, flag in pairs)
+
+    def whole(self, moving: Equations) -> Equations:
+        pairs = zip(moving.arrays, self.equations.arrays, strict=True)
+        return moving.with_arrays(fixed if array is None else array for array, fixed in pairs)
+
+    def to_second_order(self, moving: Equations) -> "Solved":
+        return replace(self, equations=self.whole(moving), order=2)
 
 
 class Tangents(NamedTuple):
     """Or cotangents. In those, None stands for zeros."""
 
     end: Node
-    peaks: Float[Array, " gauges"] | None
+    peaks: Float[Array, " monitors"] | None
     samples: Float[Array, "samples entries"] | None
 
 
 # From the equations and the node of a place, to what is wanted there.
 _Visit = Callable[[Equations, Node], Array]
-
-
-def _whole(solved: Solved, moving: Equations) -> Equations:
-    return jax.tree.map(lambda a, b: b if a is None else a, moving, solved.others, is_leaf=lambda leaf: leaf is None)
+# The cotangents of nodes and of the problem; and before those, the window to come and the checkpoints.
+_Pulled = tuple[Node, Equations]
+_Backward = tuple[Array, search.Progress, Node, Equations]
+_Tree = TypeVar("_Tree")
 
 
 def _advance(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, start: Node) -> Node:
     """The node after `row`, as a function of the problem and of the node before."""
-    equations, reached = _whole(solved, moving), get(tape.reached, row + 1)
+    equations, reached = solved.whole(moving), get(tape.reached, row + 1)
 
     def step() -> Node:
         piece = equations.piece(*start)
         horizon = jnp.where(piece.until < piece.deadline, piece.until, piece.deadline)
-        end = jnp.where(reached == ON_TIME, horizon, get(tape.t, row + 1))
+        end = jnp.where(reached == ON_TIME, horizon, lax.stop_gradient(get(tape.t, row + 1)))
         y = step_to(equations, piece, start.t, end, start.y)
-        fixed, there = lax.stop_gradient((equations, (piece, end, y)))
-        rate = fixed.rates(*there)
-        slope = entry(fixed.watches_along(*there, rate)[1], reached)
-        value = entry(equations.watches(piece, end, y)[0], reached)
-        # One Newton step toward the boundary: zero in value, and the implicit function's derivative.
-        shift = jnp.where(slope < 0, (lax.stop_gradient(value) - value) / jnp.where(slope < 0, slope, 1), 0)
-        return Node(end + shift, with_held(y[: len(rate)] + shift * rate, y))
+        return Node(*implicit.on_boundary(equations, piece, end, y, reached, solved.order))
 
     if equations.due(*start) is None:
         return step()
     return lax.cond(reached == BY_UPDATE, lambda: Node(start.t, equations.update(*start)), step)
 
 
+def _next_window(solved: Solved, progress: search.Progress) -> tuple[search.Progress, Tape]:
+    """For second derivatives, the nodes of the tape have first ones."""
+    equations, start = lax.stop_gradient((solved.equations, progress))
+    end, tape = when(solved.windows > 1, lambda: search.next_window(equations, start)[:2], (start, solved.tape))
+    if solved.order == 1:
+        return end, tape
+
+    def follow(row: Array, carry: tuple[Node, Node]) -> tuple[Node, Node]:
+        node = implicit.with_derivative(tape.node(row + 1), _advance(solved, tape, row, solved.moving, carry[0]))
+        node = select(row < tape.last, node, carry[0])
+        return node, _put(carry[1], row + 1, node)
+
+    first = Node(progress.t, progress.y)
+    last, nodes = repeat_most(tape.last, follow, (first, _put(Node(tape.t, tape.y), 0, first)))
+    return end._replace(t=last.t, y=last.y), tape._replace(t=nodes.t, y=nodes.y)
+
+
 def _visit(
-    solved: Solved, tape: Tape, is_last: Bool[Array, ""], gauged: bool, index: Int[Array, ""]
+    solved: Solved, tape: Tape, is_last: Bool[Array, ""], monitored: bool, index: Int[Array, ""]
 ) -> tuple[Bool[Array, ""], Int[Array, ""], _Visit]:
     """Whether a peak or a sample lies on this tape, the row of its node, and the way from that node."""
-    time, side = (get(each, index) for each in (solved.peaks if gauged else solved.samples))
+    time, side = (get(each, index) for each in (solved.peaks if monitored else solved.samples))
     row = tape.row_before(time)
 
     def visit(moving: Equations, node: Node) -> Array:
-        equations = _whole(solved, moving)
-        piece, end = equations.piece(*tape.node(row)), jnp.where(side == 0, time, node.t)
+        equations = solved.whole(moving)
+        wanted = time if monitored else implicit.with_derivative(time, get(jnp.asarray(equations.problem.times), index))
+        piece, end = equations.piece(*tape.node(row)), jnp.where(side == 0, wanted, node.t)
         y = step_to(equations, piece, node.t, end, node.y)
-        return entry(equations.gauges(piece, end, y)[0], index) if gauged else y
+        return implicit.maximum(equations, piece, end, y, index, side == 0, solved.order) if monitored else y
 
     is_here = (time >= tape.t[0]) & (is_last | (time < get(tape.t, tape.last)))
     return is_here, jnp.minimum(row + (side > 0), tape.last), visit
@@ -103,29 +138,27 @@ def _rows_like(tape: Tape) -> Node:
 
 
 def _start(solved: Solved, moving: Equations) -> Node:
-    return Node(*_whole(solved, moving).start())
+    return Node(*solved.whole(moving).start())
 
 
-def _get(rows: Any, row: Int[Array, ""] | int) -> Any:
+def _get(rows: _Tree, row: Int[Array, ""] | int) -> _Tree:
     return jax.tree.map(lambda each: get(each, row), rows)
 
 
-def _put(rows: Any, row: Int[Array, ""] | int, values: Any) -> Any:
+def _put(rows: _Tree, row: Int[Array, ""] | int, values: _Tree) -> _Tree:
     return jax.tree.map(lambda each, value: put(each, row, value), rows, values)
 
 
-def _add(a: Any, b: Any) -> Any:
+def _add(a: _Tree, b: _Tree) -> _Tree:
     return jax.tree.map(jnp.add, a, b)
 
 
 def forward(solved: Solved, tangent: Equations) -> Tangents:
-    equations, moving = _whole(solved, solved.moving), solved.moving
+    equations, moving = solved.equations, solved.moving
 
     def through_window(carry: tuple[Array, search.Progress, Tangents]) -> tuple[Array, search.Progress, Tangents]:
         _, progress, so_far = carry
-        progress, tape = when(
-            solved.windows > 1, lambda: search.next_window(equations, progress)[:2], (progress, solved.tape)
-        )
+        progress, tape = _next_window(solved, progress)
         is_last = (solved.windows <= 1) | ~progress.running
 
         def push(row: Array, carry: tuple[Node, Node]) -> tuple[Node, Node]:
@@ -137,9 +170,9 @@ def forward(solved: Solved, tangent: Equations) -> Tangents:
 
         end, nodes = repeat_most(tape.last, push, (so_far.end, _put(_rows_like(tape), 0, so_far.end)))
 
-        def visited(gauged: bool, old: Array) -> Array:
+        def visited(monitored: bool, old: Array) -> Array:
             def one(index: Array, old: Array) -> Array:
-                is_here, row, visit = _visit(solved, tape, is_last, gauged, index)
+                is_here, row, visit = _visit(solved, tape, is_last, monitored, index)
                 return when(
                     is_here, lambda: jax.jvp(visit, (moving, tape.node(row)), (tangent, _get(nodes, row)))[1], old
                 )
@@ -153,7 +186,7 @@ def forward(solved: Solved, tangent: Equations) -> Tangents:
     return lax.while_loop(lambda carry: carry[0], through_window, (jnp.array(True), search.begin(equations), first))[2]
 
 
-class _Replay(NamedTuple):
+class _Recomputed(NamedTuple):
     """`tape` holds the window before number `upcoming`, which starts at `progress`."""
 
     upcoming: Int[Array, ""]
@@ -162,35 +195,38 @@ class _Replay(NamedTuple):
     checkpoints: search.Progress
 
 
-def _replayed(solved: Solved, checkpoints: search.Progress, wanted: Int[Array, ""]) -> _Replay:
+def _recomputed(solved: Solved, checkpoints: search.Progress, wanted: Int[Array, ""]) -> _Recomputed:
     """The window of that number. The last must be asked for first, which sets the checkpoints."""
-    equations, stride = _whole(solved, solved.moving), solved.windows // _CHECKPOINTS + 1
+    stride = solved.windows // _CHECKPOINTS + 1
 
-    def one_more(replay: _Replay) -> _Replay:
-        slot = replay.upcoming // stride
+    def one_more(recomputed: _Recomputed) -> _Recomputed:
+        slot = recomputed.upcoming // stride
         # The spare last row takes what is not kept.
-        slot = jnp.where((replay.upcoming % stride == 0) & (slot < _CHECKPOINTS), slot, _CHECKPOINTS)
-        progress, tape, _ = search.next_window(equations, replay.progress)
-        return _Replay(replay.upcoming + 1, progress, tape, _put(replay.checkpoints, slot, replay.progress))
+        slot = jnp.where((recomputed.upcoming % stride == 0) & (slot < _CHECKPOINTS), slot, _CHECKPOINTS)
+        progress, tape = _next_window(solved, recomputed.progress)
+        return _Recomputed(
+            recomputed.upcoming + 1, progress, tape, _put(recomputed.checkpoints, slot, recomputed.progress)
+        )
 
-    def falls_short(replay: _Replay) -> Bool[Array, ""]:
-        return (solved.windows > 1) & replay.progress.running & (replay.upcoming <= wanted)
+    def falls_short(recomputed: _Recomputed) -> Bool[Array, ""]:
+        unknown = (solved.windows > 1) & recomputed.progress.running
+        return (unknown | ((solved.order == 2) & (recomputed.upcoming == 0))) & (recomputed.upcoming <= wanted)
 
     slot = jnp.where(wanted == _LAST, 0, jnp.minimum(wanted // stride, _CHECKPOINTS - 1))
     return lax.while_loop(
-        falls_short, one_more, _Replay(slot * stride, _get(checkpoints, slot), solved.tape, checkpoints)
+        falls_short, one_more, _Recomputed(slot * stride, _get(checkpoints, slot), solved.tape, checkpoints)
     )
 
 
 def backward(solved: Solved, cotangents: Tangents) -> Equations:
     moving = solved.moving
 
-    def through_window(carry: tuple[Array, search.Progress, Node, Equations]) -> Any:
+    def through_window(carry: _Backward) -> _Backward:
         wanted, checkpoints, of_end, total = carry
-        upcoming, _, tape, checkpoints = _replayed(solved, checkpoints, wanted)
+        upcoming, _, tape, checkpoints = _recomputed(solved, checkpoints, wanted)
 
-        def pull_place(gauged: bool, of_places: Array, index: Array, carry: tuple[Node, Equations]) -> Any:
-            is_here, row, visit = _visit(solved, tape, wanted == _LAST, gauged, index)
+        def pull_place(monitored: bool, of_places: Array, index: Array, carry: _Pulled) -> _Pulled:
+            is_here, row, visit = _visit(solved, tape, wanted == _LAST, monitored, index)
             none = jax.tree.map(jnp.zeros_like, (moving, tape.node(row)))
             more, of_node = when(
                 is_here, lambda: jax.vjp(visit, moving, tape.node(row))[1](get(of_places, index)), none
@@ -198,15 +234,15 @@ def backward(solved: Solved, cotangents: Tangents) -> Equations:
             return _put(carry[0], row, _add(_get(carry[0], row), of_node)), _add(carry[1], more)
 
         seeds, kinds = _rows_like(tape), [(True, cotangents.peaks), (False, cotangents.samples)]
-        kinds = [(gauged, of_places) for gauged, of_places in kinds if of_places is not None and len(of_places)]
-        for gauged, of_places in kinds:
-            pull = functools.partial(pull_place, gauged, of_places)
+        kinds = [(monitored, of_places) for monitored, of_places in kinds if of_places is not None and len(of_places)]
+        for monitored, of_places in kinds:
+            pull = functools.partial(pull_place, monitored, of_places)
             seeds, total = lax.fori_loop(jnp.int32(0), jnp.int32(len(of_places)), pull, (seeds, total))
 
         def seeded(row: Array, of_node: Node) -> Node:
             return _add(of_node, _get(seeds, row)) if kinds else of_node
 
-        def pull_step(back: Array, carry: tuple[Node, Equations]) -> tuple[Node, Equations]:
+        def pull_step(back: Array, carry: _Pulled) -> _Pulled:
             row = tape.last - 1 - back
             advance = functools.partial(_advance, solved, tape, jnp.maximum(row, 0))
             more, of_start = jax.vjp(advance, moving, tape.node(row))[1](carry[0])
@@ -214,7 +250,7 @@ def backward(solved: Solved, cotangents: Tangents) -> Equations:
 
         return upcoming - 2, checkpoints, *repeat_most(tape.last, pull_step, (seeded(tape.last, of_end), total))
 
-    start = search.begin(_whole(solved, moving))
+    start = search.begin(solved.equations)
     checkpoints = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_CHECKPOINTS + 1, *leaf.shape)), start)
     of_end = jax.tree.map(
         lambda given, like: jnp.zeros_like(like) if given is None else given,

@@ -1,89 +1,115 @@
 """A problem's system as functions of arrays, each of which is traced once however often it is used."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxflight.integration.system import Piece, Problem, Watch
-from jaxflight.numerics import Scalar
+from jaxflight.core.numerics import Structure
+from jaxflight.integration.system import EventFunction, InitialValueProblem, Piece
 
+# Unlike a system's own numbers, these are never Python's.
+Real = Float[Array, ""]
 Vector = Float[Array, " entries"]
+_More = TypeVar("_More")
 
 
-def _stacked(values: Any, dtype: type = float) -> Array:
+def _stacked(values: Iterable[ArrayLike], dtype: DTypeLike = float) -> Array:
     return jnp.array(list(values), dtype)
 
 
 class Equations(eqx.Module):
-    """All the leaves of this tree are arrays, so it passes through `jit` and through rules of differentiation."""
+    """All the leaves of this tree are arrays, so it passes through `jit` and through rules of differentiation.
+
+    An array that stands at several places of the problem is held once, and so has one derivative to accumulate.
+    """
 
     arrays: list[Array | None]
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    places: tuple[int | None, ...] = eqx.field(static=True)  # of each leaf among the arrays
+    others: tuple[object, ...] = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
 
     @classmethod
-    def of(cls, problem: Problem) -> "Equations":
+    def of(cls, problem: InitialValueProblem) -> "Equations":
         leaves, structure = jax.tree.flatten(problem)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        return cls(arrays, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
+        arrays = {id(leaf): leaf for leaf in leaves if eqx.is_array(leaf)}
+        places = {key: place for place, key in enumerate(arrays)}
+        others = tuple(None if id(leaf) in arrays else leaf for leaf in leaves)
+        return cls(list(arrays.values()), tuple(places.get(id(leaf)) for leaf in leaves), others, structure)
 
     @property
-    def problem(self) -> Problem:
-        pairs = zip(self.arrays, self.others, strict=True)
-        return self.structure.unflatten([other if array is None else array for array, other in pairs])
+    def problem(self) -> InitialValueProblem:
+        pairs = zip(self.places, self.others, strict=True)
+        return self.structure.unflatten([other if place is None else self.arrays[place] for place, other in pairs])
 
-    def start(self) -> tuple[Scalar, Vector]:
+    def with_arrays(self, arrays: Iterable[Array | None]) -> "Equations":
+        return Equations(list(arrays), self.places, self.others, self.structure)
+
+    def moving_part(self, tangent: "Equations") -> "Equations":
+        """A tangent, with None for each array that is not real."""
+        pairs = zip(self.arrays, tangent.arrays, strict=True)
+        return self.with_arrays(moved if eqx.is_inexact_array(array) else None for array, moved in pairs)
+
+    def start(self) -> tuple[Real, Vector]:
         return jnp.asarray(self.problem.t, float), _stacked(self.problem.y)
 
     @jax.jit
-    def piece(self, t: Scalar, y: Vector) -> Piece:
+    def piece(self, t: Real, y: Vector) -> Piece:
         return self.problem.system.piece(t, tuple(y))
 
     @jax.jit
-    def rates(self, piece: Piece, t: Scalar, y: Vector) -> Vector:
+    def rates(self, piece: Piece, t: Real, y: Vector) -> Vector:
         return _stacked(self.problem.system.rates(piece, t, tuple(y)))
 
     @jax.jit
-    def tolerances(self, y: Vector) -> Vector:
+    def tolerances(self, t: Real, y: Vector) -> Vector:
         """The error that a step may make in each integrated entry."""
-        return _stacked(self.problem.system.scales(tuple(y))) * self.problem.tolerance
+        return _stacked(self.problem.system.scales(t, tuple(y))) * self.problem.tolerance
 
     @jax.jit
-    def due(self, t: Scalar, y: Vector) -> Bool[Array, ""] | None:
+    def due(self, t: Real, y: Vector) -> Bool[Array, ""] | None:
         due = self.problem.system.due(t, tuple(y))
         return None if due is None else jnp.asarray(due)
 
     @jax.jit
-    def update(self, t: Scalar, y: Vector) -> Vector:
+    def update(self, t: Real, y: Vector) -> Vector:
         return _stacked(self.problem.system.update(t, tuple(y)))
 
     @jax.jit
-    def watches(self, piece: Piece, t: Scalar, y: Vector) -> tuple[Vector, Watch]:
+    def event_functions(self, piece: Piece, t: Real, y: Vector) -> tuple[Vector, EventFunction]:
         """Their values, which have derivatives, and the whole of them, stacked."""
-        value, slack, ending, erratic = zip(*self.problem.system.watches(piece, t, tuple(y)), strict=True)
-        watches = Watch(_stacked(value), _stacked(slack), _stacked(ending, jnp.int32), _stacked(erratic, bool))
-        return watches.value, watches
+        value, tolerance, code, erratic = zip(*self.problem.system.event_functions(piece, t, tuple(y)), strict=True)
+        values = _stacked(value)
+        return values, EventFunction(values, _stacked(tolerance), _stacked(code, jnp.int32), _stacked(erratic, bool))
 
     @jax.jit
-    def gauges(self, piece: Piece, t: Scalar, y: Vector) -> tuple[Vector, None]:
-        return _stacked(self.problem.system.gauges(piece, t, tuple(y))), None
+    def monitors(self, piece: Piece, t: Real, y: Vector) -> tuple[Vector, None]:
+        return _stacked(self.problem.system.monitors(piece, t, tuple(y))), None
 
-    def watches_along(self, piece: Piece, t: Scalar, y: Vector, rate: Vector) -> tuple[Watch, Vector]:
-        """The watches, and the rates of their values."""
-        _, slope, watches = _along(self.watches, piece, t, y, rate)
-        return watches, slope
+    def event_functions_along(self, piece: Piece, t: Real, y: Vector, rate: Vector) -> tuple[EventFunction, Vector]:
+        """The event functions, and the rates of their values."""
+        _, slope, whole = _along(self.event_functions, piece, t, y, rate)
+        return whole, slope
 
-    def gauges_along(self, piece: Piece, t: Scalar, y: Vector, rate: Vector) -> tuple[Vector, Vector]:
-        """The gauges, and their rates."""
-        return _along(self.gauges, piece, t, y, rate)[:2]
+    def monitors_along(self, piece: Piece, t: Real, y: Vector, rate: Vector) -> tuple[Vector, Vector]:
+        """The monitors, and their rates."""
+        return _along(self.monitors, piece, t, y, rate)[:2]
+
+    def monitor_curvatures(self, piece: Piece, t: Real, y: Vector) -> Vector:
+        def slopes(piece: Piece, t: Real, y: Vector) -> tuple[Vector, None]:
+            return self.monitors_along(piece, t, y, self.rates(piece, t, y))[1], None
+
+        return _along(slopes, piece, t, y, self.rates(piece, t, y))[1]
 
 
-def _along(function: Callable[..., Any], piece: Piece, t: Scalar, y: Vector, rate: Vector) -> Any:
-    def evaluate(t: Scalar, integrated: Vector) -> Any:
+def _along(
+    function: Callable[[Piece, Real, Vector], tuple[Vector, _More]], piece: Piece, t: Real, y: Vector, rate: Vector
+) -> tuple[Vector, Vector, _More]:
+    def evaluate(t: Real, integrated: Vector) -> tuple[Vector, _More]:
         return function(piece, t, with_held(integrated, y))
 
     return jax.jvp(evaluate, (t, y[: len(rate)]), (jnp.ones_like(t), rate), has_aux=True)

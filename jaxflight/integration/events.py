@@ -1,7 +1,7 @@
 """Find the first boundary that a trial step crosses, and decide whether to keep the step or to take it again shorter.
 
-A step is kept only if it ends on the crossing, to within a sliver. An event is thus as exact as the solver's own
-steps, whatever the solver, and needs no dense output.
+A step is kept only if it ends on the crossing, but for a small overshoot. An event is thus as exact as the solver's
+own steps, whatever the solver, and needs no dense output.
 """
 
 from typing import NamedTuple
@@ -10,19 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxflight.core.numerics import Scalar
 from jaxflight.integration.cubic import Cubic
 from jaxflight.integration.masks import when
-from jaxflight.integration.system import RUNNING, Watch
+from jaxflight.integration.system import RUNNING, EventFunction
 
 # A dip this near to an end of the step is known well enough from that end.
 _NEAR_END = 0.005
 
 
-class Verdict(NamedTuple):
-    """Keep `fraction` of the step, which then lands on `watch` (or -1); or, if `again`, take that fraction anew."""
+class Location(NamedTuple):
+    """Keep `fraction` of the step, which then lands on `event` (or -1); or, if `again`, take that fraction anew."""
 
     fraction: Array
-    watch: Array
+    event: Array
     again: Array
 
 
@@ -36,59 +37,69 @@ def _first(flags: Array) -> Array:
     return jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags)).min()
 
 
-def resolution(tolerance: Array) -> Array:
+def resolution(tolerance: Scalar) -> Array:
     """The fraction of a step over which a cubic or a parabola is as good as the solver."""
     return jnp.minimum(10 * jnp.sqrt(tolerance), 0.01)
 
 
-def already_ended(watch: Watch, slope: Array) -> Array:
+def already_ended(event: EventFunction, slope: Array) -> Array:
     """The ending that holds at the start of a step: past its boundary, or on it and heading through."""
-    holds = (watch.value < -watch.slack) | ((watch.value <= watch.slack) & (slope < -watch.slack))
-    return entry(jnp.asarray(watch.ending), _first(holds & (watch.ending != RUNNING)))
+    holds = (event.value < -event.tolerance) | ((event.value <= event.tolerance) & (slope < -event.tolerance))
+    return entry(jnp.asarray(event.code), _first(holds & (event.code != RUNNING)))
 
 
-def _height(start: Watch) -> Array:
+def height(start: EventFunction) -> Array:
     """The start's height over the level at which to land: an ending's own, and just past the edge of a piece."""
-    value, slack = start.value, start.slack
-    return jnp.where(start.ending == RUNNING, jnp.maximum(value, 0) + slack, jnp.maximum(value, slack))
+    value, tolerance = start.value, start.tolerance
+    return jnp.where(start.code == RUNNING, jnp.maximum(value, 0) + tolerance, jnp.maximum(value, tolerance))
 
 
-def reach(start: Watch, slope: Array) -> Array:
+def reach(start: EventFunction, slope: Array) -> Array:
     """A step length that passes the nearest boundary ahead by a little, so that no step runs far outside its piece."""
-    return jnp.where(slope < 0, -1.2 * _height(start) / slope, jnp.inf).min()
+    return jnp.where(slope < 0, -1.2 * height(start) / slope, jnp.inf).min()
 
 
-def judge(
-    start: Watch, start_slope: Array, end: Array, end_slope: Array, sliver: Array, revisit: Array, live: Array
-) -> Verdict:
-    """Slopes are per step. `sliver` is the fraction that may be trimmed off; `revisit` marks a step taken again."""
+def locate(
+    start: EventFunction,
+    start_slope: Array,
+    end: Array,
+    end_slope: Array,
+    overshoot: Array,
+    revisit: Array,
+    live: Array,
+) -> Location:
+    """Slopes are per step. `overshoot` is the fraction that may be trimmed off; `revisit` marks a step taken again."""
     # From an ending's boundary and heading away, the way back is to the boundary itself.
-    leaves = (start.ending != RUNNING) & (start_slope > 10 * start.slack)
-    height = jnp.where(leaves, jnp.maximum(start.value, 0), _height(start))
-    end_height = end + (height - start.value)
+    leaves = (start.code != RUNNING) & (start_slope > 10 * start.tolerance)
+    start_height = jnp.where(leaves, jnp.maximum(start.value, 0), height(start))
+    end_height = end + (start_height - start.value)
     swing = jnp.abs(start_slope) + jnp.abs(end_slope)
-    touched = (end <= jnp.where(start.ending == RUNNING, 0, start.slack)) & (end_slope < 0)
+    touched = (end <= jnp.where(start.code == RUNNING, 0, start.tolerance)) & (end_slope < 0)
     turned = (start_slope < 0) & (end_slope > 0)
     # The cubic stays above its Bernstein coefficients; a whole slope in place of a third leaves a margin.
-    near = jnp.minimum(end_height, jnp.minimum(height + start_slope, end_height - end_slope)) < 0
+    near = jnp.minimum(end_height, jnp.minimum(start_height + start_slope, end_height - end_slope)) < 0
     suspect = near | touched | (turned & start.erratic)
 
-    def inspect() -> Verdict:
-        cubic = Cubic.through(height, end_height, start_slope, end_slope)
+    def inspect() -> Location:
+        cubic = Cubic.through(start_height, end_height, start_slope, end_slope)
         dip = cubic.turn(1.0)
         depth = jnp.where((dip > 0) & (dip < 1), cubic(dip), jnp.inf)
-        dives = (depth < -start.slack) & (depth < end_height)
+        dives = (depth < -start.tolerance) & (depth < end_height)
         doubtful = (depth < 0.25 * swing) | (turned & start.erratic)
-        doubtful &= (jnp.abs(dip - 0.5) < 0.5 - _NEAR_END) & (swing > start.slack) & ~revisit & suspect
+        doubtful &= (jnp.abs(dip - 0.5) < 0.5 - _NEAR_END) & (swing > start.tolerance) & ~revisit & suspect
         crosses = dives | (end_height < 0)
         root = cubic.root(jnp.where(dives, dip, 1.0))
         lands = jnp.where(crosses, root, jnp.where(touched, 1.0, jnp.inf))
-        late = crosses & (root < 1 - sliver) & (dives | (end_height < -2 * start.slack))
-        retry = jnp.where(late, root * (1 + sliver / 2), jnp.where(doubtful & ~crosses, dip, jnp.inf))
+        late = crosses & (root < 1 - overshoot) & (dives | (end_height < -2 * start.tolerance))
+        retry = jnp.where(late, root * (1 + overshoot / 2), jnp.where(doubtful & ~crosses, dip, jnp.inf))
         retry, landing = retry.min(), lands.min()
         again = retry < jnp.inf
-        watch = jnp.where(landing <= 1, _first(lands == landing), -1)
-        return Verdict(jnp.where(again, jnp.minimum(retry, landing + sliver), jnp.minimum(landing, 1)), watch, again)
+        event = jnp.where(landing <= 1, _first(lands == landing), -1)
+        return Location(
+            jnp.where(again, jnp.minimum(retry, landing + overshoot), jnp.minimum(landing, 1)), event, again
+        )
 
-    clear = Verdict(jnp.ones_like(sliver), jnp.full(sliver.shape, -1, jnp.int32), jnp.zeros(sliver.shape, bool))
+    clear = Location(
+        jnp.ones_like(overshoot), jnp.full(overshoot.shape, -1, jnp.int32), jnp.zeros(overshoot.shape, bool)
+    )
     return when(suspect.any() & live, inspect, clear)

@@ -1,4 +1,4 @@
-"""The maxima of the gauges: note the step that holds each while the search runs, and step to the very place after."""
+"""The maxima of the monitors: note the step that holds each while the search runs, and step to the very place after."""
 
 from typing import NamedTuple
 
@@ -7,25 +7,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxflight.integration.cubic import Cubic
-from jaxflight.integration.equations import Equations, Vector
+from jaxflight.integration.equations import Equations, Real, Vector
 from jaxflight.integration.events import entry, resolution
 from jaxflight.integration.masks import select
 from jaxflight.integration.stepping import step_to
 from jaxflight.integration.tape import Node
-from jaxflight.numerics import Scalar
 
 _MOST_REFINEMENTS = 4
 
 
 class Maxima(NamedTuple):
-    """For each gauge, the highest `value` so far. It lies at a `fraction` of the step from `t` that has this `length`,
-    and the gauge has that `curvature` over the fraction."""
+    """For each monitor, the highest `value` so far. It lies at a `fraction` of the step from `t` that has this
+    `length`, and the monitor has that `curvature` over the fraction."""
 
-    value: Float[Array, " gauges"]
-    t: Float[Array, " gauges"]
-    length: Float[Array, " gauges"]
-    fraction: Float[Array, " gauges"]
-    curvature: Float[Array, " gauges"]
+    value: Float[Array, " monitors"]
+    t: Float[Array, " monitors"]
+    length: Float[Array, " monitors"]
+    fraction: Float[Array, " monitors"]
+    curvature: Float[Array, " monitors"]
 
     def raised(self, allowed: Bool[Array, "..."], rival: "Maxima") -> "Maxima":
         return select(allowed & (rival.value > self.value), rival, self)
@@ -44,9 +43,9 @@ class Candidates(NamedTuple):
         return cls(none, none)
 
     def tracked(
-        self, counts: Bool[Array, ""], t: Scalar, length: Scalar, h: Scalar, values: Vector, rates: Vector
+        self, counts: Bool[Array, ""], t: Real, length: Real, h: Real, values: Vector, rates: Vector
     ) -> "Candidates":
-        """`values` and `rates` hold the gauges at both ends of a trial step `h`, of which `length` is kept."""
+        """`values` and `rates` hold the monitors at both ends of a trial step `h`, of which `length` is kept."""
         (start, end), used = values, length / h
         cubic = Cubic.through(start, end, h * rates[0], h * rates[1])
         last = jnp.where(length == h, end, cubic(used))
@@ -62,12 +61,14 @@ def refined(equations: Equations, candidates: Candidates, starts: Node) -> Maxim
     """The true maxima. Each interior one is climbed by the secant method, on real steps from its node in `starts`."""
     enough = resolution(equations.problem.tolerance)
 
-    def climb(gauge: Int[Array, ""], estimate: Maxima, start: Node) -> Maxima:
-        def improve(carry: tuple[Array, Maxima, Scalar, Scalar]) -> tuple[Array, Maxima, Scalar, Scalar]:
+    def climb(monitor: Int[Array, ""], estimate: Maxima, start: Node) -> Maxima:
+        def improve(carry: tuple[Array, Maxima, Real, Real]) -> tuple[Array, Maxima, Real, Real]:
             left, last, last_slope, fraction = carry
             t, piece = start.t + fraction * last.length, equations.piece(*start)
             y = step_to(equations, piece, start.t, t, start.y)
-            value, rate = (entry(x, gauge) for x in equations.gauges_along(piece, t, y, equations.rates(piece, t, y)))
+            value, rate = (
+                entry(x, monitor) for x in equations.monitors_along(piece, t, y, equations.rates(piece, t, y))
+            )
             slope, moved = rate * last.length, fraction - last.fraction
             secant = (slope - last_slope) / moved
             curvature = jnp.where((secant < 0) & (jnp.abs(moved) > 1e-6), secant, last.curvature)
@@ -80,6 +81,6 @@ def refined(equations: Equations, candidates: Candidates, starts: Node) -> Maxim
         _, top, _, fraction = lax.while_loop(lambda carry: carry[0] > 0, improve, first)
         return top._replace(fraction=fraction)
 
-    gauges = jnp.arange(len(starts.t), dtype=jnp.int32)
-    tops = lax.map(lambda args: climb(*args), (gauges, candidates.interior, starts))
+    monitors = jnp.arange(len(starts.t), dtype=jnp.int32)
+    tops = lax.map(lambda args: climb(*args), (monitors, candidates.interior, starts))
     return candidates.ends.raised(jnp.array(True), tops)

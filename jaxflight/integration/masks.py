@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 _Tree = TypeVar("_Tree")
 
 
-def select(condition: Bool[Array, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
+def select(condition: Bool[ArrayLike, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def when(condition: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
+def when(condition: Bool[ArrayLike, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
     return lax.cond(condition, compute, lambda: otherwise)
 
 

@@ -1,27 +1,27 @@
 """The part of a pytree that a rule of differentiation has to follow."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
-
-
-def substituted(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
-    replaced = dict(zip(places, values, strict=True))
-    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+from jaxtyping import Array, PyTree
 
 
 class Perturbed:
-    """The `values` of the leaves that have `tangents`, and their `places` among all leaves."""
+    """The `values` of the leaves that have `tangents`. One that stands at several places is given once."""
 
     def __init__(self, tree: PyTree, tangents: PyTree):
         self._leaves, self._structure = jax.tree.flatten(tree)
-        given = self._structure.flatten_up_to(tangents)
-        self.places = [i for i, leaf in enumerate(self._leaves) if given[i] is not None and eqx.is_inexact_array(leaf)]
-        self.values, self.tangents = ([each[i] for i in self.places] for each in (self._leaves, given))
+        pairs = list(zip(self._leaves, self._structure.flatten_up_to(tangents), strict=True))
+        self._keys = [(id(leaf), id(tangent)) for leaf, tangent in pairs]
+        self._moving = {
+            key: (leaf, tangent)
+            for key, (leaf, tangent) in zip(self._keys, pairs, strict=True)
+            if tangent is not None and eqx.is_inexact_array(leaf)
+        }
+        self.values, self.tangents = ([pair[i] for pair in self._moving.values()] for i in (0, 1))
 
-    def tree(self, values: Sequence[Any]) -> PyTree:
+    def tree(self, values: Sequence[Array]) -> PyTree:
         """The whole tree, with other values in those places."""
-        return jax.tree.unflatten(self._structure, substituted(self._leaves, self.places, values))
+        new = dict(zip(self._moving, values, strict=True))
+        return self._structure.unflatten([new.get(*each) for each in zip(self._keys, self._leaves, strict=True)])

@@ -9,41 +9,40 @@ from jaxtyping import Array, Bool, Int
 
 from jaxflight.integration import events, stepping
 from jaxflight.integration.cubic import Cubic
-from jaxflight.integration.equations import Equations, Vector, with_held
+from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.extrema import Candidates
 from jaxflight.integration.masks import when, while_any
 from jaxflight.integration.system import NOT_FINITE, RUNNING, SKIPPED, STALLED, STEP_LIMIT, Piece
 from jaxflight.integration.tape import BY_UPDATE, FREELY, ON_TIME, WINDOW, Node, Tape
-from jaxflight.numerics import Scalar
 
-_FIRST_STEP = 10.0
+_FIRST_STEP, _SHORT_STEP = 10.0, 0.01
 _MAX_GROWTH, _MAX_SHRINK, _SAFETY = 6.0, 0.2, 0.8
-# With more gauges than this, a second copy of their code takes longer to compile than it saves.
-_FEW_GAUGES = 8
+# With more monitors than this, a second copy of their code takes longer to compile than it saves.
+_FEW_MONITORS = 8
 
 
 class Progress(NamedTuple):
-    t: Scalar
+    t: Real
     y: Vector
     rate: Vector | None  # at (t, y), where the end of one step can serve as the start of the next
     due: Bool[Array, ""] | None  # whether an update comes before the next step
-    h: Scalar  # the step that the error allows
-    goal: Scalar  # the time at which a step taken again must end
-    beyond: Scalar  # a time known to lie past a boundary
-    ending: Int[Array, ""]
+    h: Real  # the step that the error allows
+    goal: Real  # the time at which a step taken again must end
+    beyond: Real  # a time known to lie past a boundary
+    code: Int[Array, ""]
     steps: Int[Array, ""]
 
     @property
     def running(self) -> Bool[Array, ""]:
-        return self.ending == RUNNING
+        return self.code == RUNNING
 
 
 class _Trial(NamedTuple):
     """An attempted step from `t` to `end`. Each of `states` and `rates` is a pair, for its two ends."""
 
     piece: Piece
-    t: Scalar
-    end: Scalar
+    t: Real
+    end: Real
     states: tuple[Vector, Vector]
     rates: tuple[Vector, Vector]
     kept: Bool[Array, ""]
@@ -67,7 +66,7 @@ def begin(equations: Equations) -> Progress:
         h=jnp.full_like(t, _FIRST_STEP),
         goal=never,
         beyond=never,
-        ending=jnp.where(problem.active, RUNNING, SKIPPED).astype(jnp.int32),
+        code=jnp.where(problem.active, RUNNING, SKIPPED).astype(jnp.int32),
         steps=jnp.zeros((), jnp.int32),
     )
 
@@ -78,10 +77,10 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
     problem, t, y = equations.problem, now.t, now.y
     piece = equations.piece(t, y)
     rate = equations.rates(piece, t, y) if now.rate is None else now.rate
-    start, start_slope = equations.watches_along(piece, t, y, rate)
-    ending = events.already_ended(start, start_slope)
-    ending = jnp.where((ending == RUNNING) & (t >= piece.deadline), piece.ending, ending)
-    ending = jnp.where((ending == RUNNING) & ~jnp.isfinite(rate.sum()), NOT_FINITE, ending)
+    start, start_slope = equations.event_functions_along(piece, t, y, rate)
+    code = events.already_ended(start, start_slope)
+    code = jnp.where((code == RUNNING) & (t >= piece.deadline), piece.code, code)
+    code = jnp.where((code == RUNNING) & ~jnp.isfinite(rate.sum()), NOT_FINITE, code)
 
     tick = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) + 1e-20
     horizon = jnp.minimum(piece.until, piece.deadline)
@@ -89,30 +88,33 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
     allowed = jnp.minimum(now.h, problem.max_step)
     aim = jnp.where(revisit, now.goal, jnp.minimum(t + events.reach(start, start_slope), now.goal))
     end = jnp.minimum(jnp.maximum(jnp.minimum(t + allowed, aim), t + tick), horizon)
-    end = jnp.where(live & (ending == RUNNING), end, t)
+    end = jnp.where(live & (code == RUNNING), end, t)
     h = end - t
     end_y, error = stepping.step(equations, piece, t, end, y, rate)
     end_rate = equations.rates(piece, end, end_y)
-    finish, end_slope = equations.watches_along(piece, end, end_y, end_rate)
+    finish, end_slope = equations.event_functions_along(piece, end, end_y, end_rate)
 
     sound = (error <= 1) & (h > 0) & jnp.isfinite(end_rate.sum())
-    sliver = jnp.maximum(events.resolution(problem.tolerance), 2 * tick / h)
-    verdict = events.judge(start, h * start_slope, finish.value, h * end_slope, sliver, revisit, sound)
-    kept, again = sound & ~verdict.again, sound & verdict.again
-    landed = kept & (verdict.watch >= 0)
-    trimmed, cut = landed & (verdict.fraction < 1), t + verdict.fraction * h
+    overshoot = jnp.maximum(events.resolution(problem.tolerance), 2 * tick / h)
+    location = events.locate(
+        start, h * start_slope, jnp.asarray(finish.value), h * end_slope, overshoot, revisit, sound
+    )
+    kept, again = sound & ~location.again, sound & location.again
+    landed = kept & (location.event >= 0)
+    trimmed, cut = landed & (location.fraction < 1), t + location.fraction * h
     path = Cubic.through(y[: len(rate)], end_y[: len(rate)], h * rate, h * end_rate)
     new_t = jnp.where(kept, jnp.where(trimmed, cut, end), t)
-    new_y = jnp.where(kept, jnp.where(trimmed, with_held(path(verdict.fraction), y), end_y), y)
+    new_y = jnp.where(kept, jnp.where(trimmed, with_held(path(location.fraction), y), end_y), y)
 
     steps = now.steps + (h > 0)
     for happens, cause in [
-        (landed, events.entry(jnp.asarray(start.ending), verdict.watch)),
-        (kept & (new_t >= piece.deadline), piece.ending),
+        (landed, events.entry(jnp.asarray(start.code), location.event)),
+        (kept & (new_t >= piece.deadline), piece.code),
+        (_meets_nan(equations, now, rate, h, error + end_rate.sum()), NOT_FINITE),
         (~sound & (h <= 2 * tick), STALLED),
         (steps >= problem.max_steps, STEP_LIMIT),
     ]:
-        ending = jnp.where((ending == RUNNING) & happens, cause, ending)
+        code = jnp.where((code == RUNNING) & happens, cause, code)
 
     proposal = h * _growth(error, sound, stepping.error_order(problem.solver))
     bracketed = kept & ~landed & (new_t < now.beyond)
@@ -126,25 +128,35 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
         h=jnp.where(live, jnp.where(sound & (end < t + allowed), jnp.maximum(proposal, now.h), proposal), now.h),
         goal=jnp.where(again, cut, jnp.where(kept, beyond, now.goal)),
         beyond=beyond,
-        ending=jnp.where(live, ending, now.ending).astype(jnp.int32),
+        code=jnp.where(live, code, now.code).astype(jnp.int32),
         steps=steps,
     )
-    reached = jnp.where(landed, verdict.watch, jnp.where(end == horizon, ON_TIME, FREELY))
+    reached = jnp.where(landed, location.event, jnp.where(end == horizon, ON_TIME, FREELY))
     return progress, _Trial(piece, t, end, (y, end_y), (rate, end_rate), kept, reached)
 
 
-def _growth(error: Scalar, sound: Bool[Array, ""], order: float) -> Scalar:
+def _meets_nan(equations: Equations, now: Progress, rate: Vector, h: Real, outcome: Real) -> Bool[Array, ""]:
+    """Whether a step has failed that hardly moves the state. Shorter ones would be lost in rounding, and never end."""
+
+    def hardly_moves() -> Bool[Array, ""]:
+        rounding = 64 * jnp.finfo(rate.dtype).eps * jnp.abs(now.y[: len(rate)])
+        return (jnp.abs(h * rate) <= equations.tolerances(now.t, now.y) + rounding).all()
+
+    return when(jnp.isnan(outcome) & (h < _SHORT_STEP), hardly_moves, jnp.array(False))
+
+
+def _growth(error: Real, sound: Bool[Array, ""], order: float) -> Real:
     shrink = lax.rsqrt(jnp.sqrt(jnp.sqrt(error))) if order == 8 else error ** (-1 / order)
     factor = jnp.clip(_SAFETY * shrink, _MAX_SHRINK, _MAX_GROWTH)
     return jnp.where(sound | (error > 1), factor, _MAX_SHRINK)
 
 
-def _gauged(equations: Equations, trial: _Trial) -> tuple[Array, Array]:
-    """The gauges and their rates, at both ends."""
+def _monitored(equations: Equations, trial: _Trial) -> tuple[Array, Array]:
+    """The monitors and their rates, at both ends."""
     ends = (trial.t, trial.end), trial.states, trial.rates
-    if equations.problem.gauged > _FEW_GAUGES:
-        return lax.map(lambda end: equations.gauges_along(trial.piece, *end), tuple(map(jnp.stack, ends)))
-    values, rates = zip(*(equations.gauges_along(trial.piece, *end) for end in zip(*ends, strict=True)), strict=True)
+    if equations.problem.monitored > _FEW_MONITORS:
+        return lax.map(lambda end: equations.monitors_along(trial.piece, *end), tuple(map(jnp.stack, ends)))
+    values, rates = zip(*(equations.monitors_along(trial.piece, *end) for end in zip(*ends, strict=True)), strict=True)
     return jnp.stack(values), jnp.stack(rates)
 
 
@@ -164,7 +176,7 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
             h = trial.end - trial.t
             # A solve that ends where it starts has its maxima there.
             counts = trial.kept | (live & (h == 0))
-            candidates = candidates.tracked(counts, trial.t, now.t - trial.t, h, *_gauged(equations, trial))
+            candidates = candidates.tracked(counts, trial.t, now.t - trial.t, h, *_monitored(equations, trial))
         return Window(now, window.tape.extended(trial.kept, Node(now.t, now.y), trial.reached), candidates)
 
     def update_and_step(window: Window) -> Window:

@@ -5,12 +5,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jaxflight.integration.dop853 import Dop853, SteadyDop853
-from jaxflight.integration.equations import Equations, Vector, with_held
+from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.system import Piece
-from jaxflight.numerics import Scalar
+
+
+def takes_one_field(solver: diffrax.AbstractSolver) -> bool:
+    """Whether it can solve equations that are one `ODETerm`."""
+    terms = solver.term_structure
+    return isinstance(terms, type) and issubclass(diffrax.ODETerm, terms)
 
 
 def adapted(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -37,17 +42,17 @@ def error_order(solver: diffrax.AbstractSolver) -> float:
 
 
 @jax.jit
-def step(equations: Equations, piece: Piece, t: Scalar, end: Scalar, y: Vector, rate: Vector) -> tuple[Vector, Scalar]:
+def step(equations: Equations, piece: Piece, t: Real, end: Real, y: Vector, rate: Vector) -> tuple[Vector, Real]:
     """The state at `end`, and its error over the tolerance. `rate` is that at the start."""
     solver, start = equations.problem.solver, y[: len(rate)]
-    tolerances = lax.stop_gradient(equations.tolerances(y))
+    tolerances = lax.stop_gradient(equations.tolerances(t, y))
     # An implicit solver sees the change from the start in units of the tolerance, so that it knows when to stop.
     scaled = isinstance(solver, diffrax.AbstractImplicitSolver)
 
     def state(seen: Vector) -> Vector:
         return with_held(start + seen * tolerances if scaled else seen, y)
 
-    def field(t: Scalar, seen: Vector, args: None) -> Vector:
+    def field(t: ArrayLike, seen: Vector, args: None) -> Vector:
         rates = equations.rates(piece, jnp.asarray(t, y.dtype), state(seen))
         return rates / tolerances if scaled else rates
 
@@ -59,6 +64,6 @@ def step(equations: Equations, piece: Piece, t: Scalar, end: Scalar, y: Vector, 
     return state(last), jnp.where(result == diffrax.RESULTS.successful, size, jnp.inf)
 
 
-def step_to(equations: Equations, piece: Piece, t: Scalar, end: Scalar, y: Vector) -> Vector:
+def step_to(equations: Equations, piece: Piece, t: Real, end: Real, y: Vector) -> Vector:
     """The state at `end`, by a step that is known to be short enough."""
     return step(equations, piece, t, end, y, equations.rates(piece, t, y))[0]

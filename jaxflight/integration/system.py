@@ -11,7 +11,7 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxflight.numerics import Scalar
+from jaxflight.core.numerics import Flag, Scalar
 
 State = tuple[Scalar, ...]
 
@@ -20,24 +20,24 @@ RUNNING, SKIPPED, STEP_LIMIT, STALLED, NOT_FINITE = 0, -1, -2, -3, -4
 
 
 class Piece(NamedTuple):
-    """The smooth piece around a state. It lasts at most `until` a time; at `deadline` the solve ends with `ending`."""
+    """The smooth piece around a state. It lasts at most `until` a time; at `deadline` the solve ends with `code`."""
 
     until: Scalar
     deadline: Scalar
-    ending: Int[ArrayLike, ""]
+    code: Int[ArrayLike, ""]
     data: Any
 
 
-class Watch(NamedTuple):
-    """A boundary, crossed when `value` falls through zero. Values within `slack` of zero are not told apart.
+class EventFunction(NamedTuple):
+    """A boundary, crossed when `value` falls through zero. Values within `tolerance` of zero are not told apart.
 
-    With an `ending` it ends the solve; without, only the piece. `erratic` marks a value that the step size may not
+    With a `code` it ends the solve; without, only the piece. `erratic` marks a value that the step size may not
     resolve, so that each of its dips is visited however shallow it looks.
     """
 
     value: Scalar
-    slack: Scalar
-    ending: Int[ArrayLike, ""] = RUNNING
+    tolerance: Scalar
+    code: Int[ArrayLike, ""] = RUNNING
     erratic: Bool[ArrayLike, ""] = False
 
 
@@ -51,14 +51,14 @@ class AbstractSystem(eqx.Module):
     def rates(self, piece: Piece, t: Scalar, y: State) -> State: ...
 
     @abc.abstractmethod
-    def scales(self, y: State) -> State:
+    def scales(self, t: Scalar, y: State) -> State:
         """For each integrated entry, the size against which its error is measured."""
 
     @abc.abstractmethod
-    def watches(self, piece: Piece, t: Scalar, y: State) -> tuple[Watch, ...]:
+    def event_functions(self, piece: Piece, t: Scalar, y: State) -> tuple[EventFunction, ...]:
         """At least one."""
 
-    def gauges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
+    def monitors(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
         """The values whose maxima are wanted."""
         return ()
 
@@ -70,29 +70,29 @@ class AbstractSystem(eqx.Module):
         return y
 
 
-class Problem(eqx.Module):
+class InitialValueProblem(eqx.Module):
     """One solve. It is passed over unless `active`; the state is also wanted at each of `times`."""
 
     system: AbstractSystem
     t: Scalar
     y: State
-    active: Bool[ArrayLike, ""]
+    active: Flag
     times: Float[ArrayLike, " samples"]
     tolerance: Scalar
     max_step: Scalar
     max_steps: Int[ArrayLike, ""]
     solver: diffrax.AbstractSolver
-    gauged: int = eqx.field(static=True)
+    monitored: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # one piece serves the whole solve
 
 
-class Solution(NamedTuple):
-    """The end of a solve, the maximum of each gauge, and the state at each time that was `sampled`."""
+class Integration(NamedTuple):
+    """The end of a solve, the maximum of each monitor, and the state at each time that was `sampled`."""
 
-    t: Scalar
+    t: Float[Array, ""]
     y: State
-    peaks: Float[Array, " gauges"]
+    peaks: Float[Array, " monitors"]
     samples: Float[Array, "samples state"]
     sampled: Bool[Array, " samples"]
-    ending: Int[Array, ""]
+    code: Int[Array, ""]
     steps: Int[Array, ""]

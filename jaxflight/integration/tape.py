@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxflight.integration.equations import Vector
-from jaxflight.numerics import Scalar
+from jaxflight.integration.equations import Real, Vector
 
 WINDOW = 128  # steps
-# How a node was reached, if not by landing on the watch of that number.
+# How a node was reached, if not by landing on the event of that number.
 FREELY, ON_TIME, BY_UPDATE = -1, -2, -3
 
 
 class Node(NamedTuple):
-    t: Scalar
+    t: Real
     y: Vector
 
 
@@ -46,7 +45,7 @@ class Tape(NamedTuple):
     def node(self, row: Int[Array, ""]) -> Node:
         return Node(get(self.t, row), get(self.y, row))
 
-    def row_before(self, time: Scalar) -> Int[Array, ""]:
+    def row_before(self, time: Real) -> Int[Array, ""]:
         """Of the last node that is not after `time`."""
 
         def halve(i: Int[Array, ""], row: Int[Array, ""]) -> Int[Array, ""]:

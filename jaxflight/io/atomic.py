@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 
 
 @contextlib.contextmanager

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from jaxflight.inputs import declared
+from jaxflight.core.inputs import declared
+from jaxflight.corridor.corridor import check_corridor
 from jaxflight.io.scenario.parts import Context, read_part
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.studies.corridor import check_corridor
-from jaxflight.studies.corridor_flights import Corridor
+from jaxflight.scenario.corridor import Corridor
+from jaxflight.scenario.scenario import Scenario
 
 SCHEMA = {
     "type": "object",

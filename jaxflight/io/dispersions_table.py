@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxflight.curves import Table
-from jaxflight.errors import InputError, suggestion
-from jaxflight.inputs import changed
+from jaxflight.core.curves import Table
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import replace
 from jaxflight.io.units import plain, quoted, to_si
-from jaxflight.simulation import names
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.studies.dispersions import resolve
-from jaxflight.studies.distributions import AbstractDistribution, Choice, Normal, RandomProfile, Uniform
+from jaxflight.scenario import paths
+from jaxflight.scenario.dispersions import resolve
+from jaxflight.scenario.distributions import AbstractDistribution, Choice, Normal, RandomProfile, Uniform
+from jaxflight.scenario.scenario import Scenario
 
 _KEYS = {
     RandomProfile: ("sigma", "correlation_length", "bottom", "top"),
@@ -123,7 +123,7 @@ def read(table: Any, scenario: Scenario, folder: Path) -> "OrderedDict[str, Abst
     for name, entry in _entries(table):
         where = f'dispersions."{name}"'
         try:
-            unit = names.describe(scenario, name).unit
+            unit = paths.describe(scenario, name).unit
         except InputError as error:
             raise InputError(f"dispersions: {error}") from None
         if name in dispersions:
@@ -131,7 +131,7 @@ def read(table: Any, scenario: Scenario, folder: Path) -> "OrderedDict[str, Abst
         dispersions[name] = _distribution(entry, unit, where)
     if not dispersions:
         return None
-    resolve(changed(scenario, dispersions=dispersions))
+    resolve(replace(scenario, dispersions=dispersions))
     return dispersions
 
 
@@ -152,7 +152,7 @@ def write(value: Mapping[str, AbstractDistribution], scenario: Scenario) -> dict
     for name, distribution in value.items():
         if type(distribution) not in _KEYS:
             raise InputError(f'dispersions."{name}" is of a kind that a scenario file cannot hold.')
-        unit = "" if distribution.relative else names.describe(scenario, name).unit
+        unit = "" if distribution.relative else paths.describe(scenario, name).unit
         entry: dict[str, Any] = {}
         for key in _KEYS[type(distribution)]:
             numbers = getattr(distribution, "values" if key == "choice" else key)

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io.units import quoted, to_si
-from jaxflight.optimization.outputs import parse_output
+from jaxflight.optimization.outputs import checked_output
 from jaxflight.optimization.problem import KEYS, Problem, describe_control, describe_variable
-from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.scenario import Scenario
 
 _SENSES = ("maximize", "minimize")
 _NUMBER = {"type": ["number", "string"]}
@@ -52,12 +52,12 @@ def _is_whole_name(name: str, under: dict[str, Any], group: str) -> bool:
     if any(isinstance(each, dict) for each in under.values()):
         return False
     quantity = QUANTITIES.get(name.rpartition(".")[2])
-    return group != "constraints" or (quantity is not None and not quantity.vector)
+    return group != "constraints" or (quantity is not None and not quantity.axes)
 
 
 def _unit(scenario: Scenario, group: str, name: str, side: str = "") -> str:
     if group == "constraints":
-        return QUANTITIES[parse_output(name, scenario, f"optimize.constraints.{name}").quantity].unit
+        return checked_output(name, scenario, f"optimize.constraints.{name}").traits.unit
     try:
         unit = (describe_control if group == "controls" else describe_variable)(scenario, name).unit
     except InputError as error:

@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxflight.errors import InputError, printable
+from jaxflight.core.errors import InputError, printable
 from jaxflight.io.atomic import atomic_path, check_target
+from jaxflight.io.kml import write_path
 from jaxflight.io.track import Track
-from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.results import Flight
 
 if TYPE_CHECKING:
     import pandas
 
 FORMAT = 1
-_COMPONENTS = {"velocity_ned": ("north", "east", "down")}
 
 
 def written_unit(unit: str) -> str:
@@ -41,8 +40,8 @@ def _columns(flight: Flight) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     track = Track.of(flight)
     columns, units = {"time": track.values["time"], "phase": np.array(track.phases, object)[track.phase]}, {}
     for name, value in track.values.items():
-        entry = QUANTITIES[name]
-        labels = [f"{name}.{axis}" for axis in _COMPONENTS.get(name, "xyz")] if entry.vector else [name]
+        entry = track.catalog[name]
+        labels = [f"{name}.{axis}" for axis in entry.axes] or [name]
         columns |= dict(zip(labels, written(value, entry.unit).reshape(-1, len(labels)).T, strict=True))
         units |= dict.fromkeys(labels, written_unit(entry.unit))
     return columns, units
@@ -76,9 +75,7 @@ def write_flight(
     """
     check_flight_path(path)
     if Path(path).suffix.lower() == ".kml":
-        from jaxflight.io.kml import write_kml
-
-        write_kml(flight, path, title=title, planet=planet)
+        write_path(flight, path, title, planet)
         return
     columns, units = _columns(flight)
     with atomic_path(path) as temporary:
@@ -95,7 +92,7 @@ def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str]
     columns["format"] = np.full(rows, FORMAT)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(f"{name} ({units[name]})" if units.get(name) else name for name in columns)
+        writer.writerow(inert(f"{name} ({units[name]})" if units.get(name) else name) for name in columns)
         for start in range(0, rows, 4096):
             writer.writerows(zip(*(each[start : start + 4096].tolist() for each in columns.values()), strict=True))
 

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 from jaxflight import limits
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.units import quoted
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.

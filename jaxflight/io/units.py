@@ -11,7 +11,7 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 
 
 class _Unit(NamedTuple):

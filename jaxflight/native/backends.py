@@ -4,7 +4,7 @@ import functools
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ import numpy as np
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from jaxflight.errors import InputError
-from jaxflight.native import xla
-from jaxflight.native.jaxprs import uncollected
+from jaxflight.core.errors import InputError
+from jaxflight.native import shards, xla
+from jaxflight.native.jaxprs import plain_settings, uncollected
 from jaxflight.native.program import Flags, Program
 from jaxflight.native.ssa import Unsupported
 
@@ -100,7 +100,7 @@ def lower_for_cpu(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> 
     if isinstance(kernel, str):
         return _lower_for_xla(context, args, call, xla.CPU_BLOCK)
     watch_for_interrupts()
-    return mlir.lower_fun(functools.partial(_run, kernel, call))(context, *args)
+    return _lowered(functools.partial(_run, kernel, call), context, args)
 
 
 def lower_for_accelerator(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
@@ -109,7 +109,13 @@ def lower_for_accelerator(context: mlir.LoweringRuleContext, *args: Any, call: C
 
 
 def _lower_for_xla(context: mlir.LoweringRuleContext, args: Sequence[Any], call: Call, block: int) -> Any:
-    return mlir.lower_fun(functools.partial(xla.run, call.program, call.mapped, call.batch, block))(context, *args)
+    return _lowered(functools.partial(xla.run, call.program, call.mapped, call.batch, block), context, args)
+
+
+def _lowered(function: Callable[..., Sequence[Array]], context: mlir.LoweringRuleContext, args: Sequence[Any]) -> Any:
+    plain = context.replace(avals_in=shards.unplaced(context.avals_in), avals_out=shards.unplaced(context.avals_out))
+    with plain_settings():
+        return mlir.lower_fun(function)(plain, *args)
 
 
 def watch_for_interrupts() -> None:

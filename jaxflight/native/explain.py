@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.native import backends
 
 

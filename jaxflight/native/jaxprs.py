@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn  # pyright: ignore
 
 _CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
@@ -23,9 +23,16 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def plain_settings() -> Iterator[None]:
+    """A program knows of no mesh, and a caller's stricter rules of promotion are for the caller's own code."""
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    with no_mesh, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 def trace(function: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruct]) -> ClosedJaxpr:
-    # A derivative is traced with the mesh set. Set it always, or each `jit` inside would be traced a second time.
-    with uncollected(), jax.disable_jit(False), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+    with uncollected(), plain_settings(), jax.disable_jit(False):
         return jax.make_jaxpr(function)(*types)  # pyright: ignore[reportReturnType]
 
 

@@ -11,26 +11,25 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
 
+from jaxflight.core.numerics import is_double, is_traced
 from jaxflight.native import backends
 from jaxflight.native.backends import Call
-from jaxflight.native.jaxprs import trace
+from jaxflight.native.jaxprs import trace, type_in
 from jaxflight.native.primitive import bind
 from jaxflight.native.program import Flags, Program, Type, chosen, merged, type_of
-from jaxflight.numerics import is_double, is_traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ARRAYS = (np.generic, np.ndarray, jax.Array)
 
 
 class _Signature(NamedTuple):
-    """All that decides the code: the arguments' structure, the type of each array, the other leaves, and
-    the precision and the mesh that are in force."""
+    """All that decides the code: the arguments' structure, each array's type, the other leaves, and the precision."""
 
     structure: Any
     is_array: Flags
     types: tuple[tuple[tuple[int, ...], np.dtype], ...]
     others: tuple[Any, ...]
-    context: tuple[Any, ...]
+    double: bool
 
 
 class _Traced:
@@ -55,7 +54,7 @@ class _Traced:
         ]
         jaxpr = trace(flat, types)
         self.captured = list(jaxpr.consts) if any(map(is_traced, jaxpr.consts)) else []
-        outputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
+        outputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(type_in, jaxpr.jaxpr.outvars)]
         inputs = [*map(type_of, self.captured), *types]
         opened, count = jaxpr.jaxpr, len(self.captured)
 
@@ -63,6 +62,7 @@ class _Traced:
             return eval_jaxpr(opened, args[:count], *args[count:])
 
         self.program = Program(with_captured if count else jaxpr, inputs, outputs)
+        self.program.captures = bool(count)
         self.packed = functools.cache(self._packed)
 
     def _packed(self, in_vector: Flags, native: bool, hasty: bool) -> Callable[..., Sequence[Array]]:
@@ -107,9 +107,8 @@ def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -
         arrays = chosen(leaves, is_array)
         types = tuple([(array.shape, array.dtype) for array in arrays])
         others = tuple([None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
-        context = is_double(), jax.sharding.get_abstract_mesh()
         try:
-            traced = _cached_trace(function, _Signature(structure, is_array, types, others, context))
+            traced = _cached_trace(function, _Signature(structure, is_array, types, others, is_double()))
         except _Captures as captures:
             (traced,) = captures.args
         arrays, native = [*traced.captured, *arrays], backends.is_wanted()

@@ -14,7 +14,7 @@ import jax
 import llvmlite
 import llvmlite.binding as llvm
 
-from jaxflight import cache
+from jaxflight.core import cache
 from jaxflight.native import interrupts
 from jaxflight.native.ssa import Unsupported
 from jaxflight.native.vectorizer import Assembly

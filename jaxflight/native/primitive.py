@@ -11,7 +11,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
-from jaxflight.native import backends
+from jaxflight.core.errors import InputError
+from jaxflight.native import backends, shards
 from jaxflight.native.backends import Call
 from jaxflight.native.program import Program, chosen, is_real, merged
 
@@ -19,13 +20,20 @@ primitive = Primitive("jaxflight_kernel")
 primitive.multiple_results = True
 
 
-def bind(call: Call, *args: Any) -> Sequence[Array]:
-    return primitive.bind(*args, call=call)
+def bind(call: Call, *args: Array) -> Sequence[Array]:
+    if not shards.are_on_a_mesh(args):
+        return primitive.bind(*args, call=call)
+
+    def on_one_device(own: list[Array]) -> Sequence[Array]:
+        batch = chosen(own, call.mapped)[0].shape[:1] if any(call.mapped) else call.batch
+        return primitive.bind(*shards.varying_alike(own), call=call._replace(batch=batch))
+
+    return shards.by_shard(on_one_device, list(args), list(call.mapped))
 
 
 @primitive.def_abstract_eval
-def _result_types(*args: Any, call: Call) -> list[ShapedArray]:
-    return [ShapedArray((*call.batch, *kind.shape), kind.dtype) for kind in call.program.outputs]
+def _result_types(*args: ShapedArray, call: Call) -> list[ShapedArray]:
+    return [shards.placed_like(args, (*call.batch, *kind.shape), kind.dtype) for kind in call.program.outputs]
 
 
 @functools.lru_cache(maxsize=256)
@@ -65,6 +73,11 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, call: Call) -> tuple
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if not any(moving) or not any(real):
         return results, zeros
+    if call.program.captures:
+        raise InputError(
+            "a model reads a traced value that it does not hold, so the flight cannot be differentiated. "
+            "Make the model an equinox.Module with that value as a field that is not static."
+        )
     program = call.program.tangent(moving)
     if call.program.linear:
         _ = program.jaxpr  # A function that has no second derivative says so now, and not when it is compiled.

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primal_dtype_to_tangent_dtype
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primal_dtype_to_tangent_dtype  # pyright: ignore
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
@@ -64,6 +64,7 @@ class Program:
         self._function, self.inputs, self.outputs = function, tuple(inputs), tuple(outputs)
         self.linear, self.transpose = linear, transpose
         self.kept: Flags = (True,) * len(outputs)  # which results of `jaxpr` it gives
+        self.captures = False  # whether it closes over a caller's traced value, which a rule could not find again
         self.derived: dict[Any, Any] = {}
 
     def __repr__(self) -> str:
@@ -144,6 +145,7 @@ class _Pruned(Program):
 
         outputs = chosen(whole.outputs, used)
         super().__init__(lambda *args: chosen(whole(*args), used), whole.inputs, outputs, whole.linear, transpose)
+        self.captures = whole.captures
         self._whole, self.kept = whole, tuple(map(bool, merged(whole.kept, used)))
 
     @functools.cached_property

@@ -12,8 +12,8 @@ from jaxflight.native.analysis import analyze
 from jaxflight.native.instructions import MARGIN, Instructions
 from jaxflight.native.ssa import DOUBLE, Buffer, Builder, Region, Unsupported, Value
 
-# Even if every value is spilled, a frame of this many vectors of 64 bytes fits the 8 MB stack of XLA's threads.
-_MOST_VALUES = 100_000
+# Even if every value is spilled, a frame of this size fits the 8 MB stack of XLA's threads.
+_MOST_FRAME, _NARROWEST = 6_400_000, 16
 # Each thread takes this many bytes at most. No array's memory is used again, so XLA may need far less.
 _MOST_SCRATCH = 2**30
 _ALIGNMENT = 64
@@ -209,10 +209,12 @@ class _Vectorizer(Instructions):
 
 
 def assemble(program: Builder, vector_bytes: int | None) -> Assembly:
-    """With no size of vector, cases run one at a time."""
+    """With no size of vector, cases run one at a time. A very long program takes narrower vectors."""
     live = analyze(program, vector_bytes is not None)
-    if len(live) > _MOST_VALUES:
+    if len(live) * _NARROWEST > _MOST_FRAME:
         raise Unsupported(f"a program of {len(live)} operations")
+    while vector_bytes is not None and len(live) * vector_bytes > _MOST_FRAME:
+        vector_bytes //= 2
     # Single precision takes its elementary functions in double, so go by what is stored and carried.
     floats = [value.dtype.itemsize for value in live if value.dtype.kind == "f" and value.op in ("buffer", "carry")]
     lane_bytes = max(floats, default=8)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxflight.curves import Polynomial, Table
-from jaxflight.errors import InputError
-from jaxflight.simulation import names
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.core.curves import Polynomial, Table
+from jaxflight.core.errors import InputError
+from jaxflight.scenario import paths
+from jaxflight.scenario.scenario import Scenario
 
 
 def _acts(scenario: Scenario, inner: str) -> bool:
@@ -33,7 +33,7 @@ def _acts(scenario: Scenario, inner: str) -> bool:
 
 def phases_under(scenario: Scenario, name: str) -> tuple[str, list[int]]:
     """The input that a control sets, and the phases in which that steers anything."""
-    in_force = names.in_force(scenario)
+    in_force = paths.in_force(scenario)
     inner, phases = name, range(len(in_force))
     if name.startswith("phases."):
         _, phase, inner = name.split(".", 2)
@@ -89,7 +89,7 @@ def guess_at(curve: Any, inner: str, flown: Mapping[str, Any]) -> np.ndarray:
 
 def with_schedules(scenario: Scenario, schedules: Sequence[Mapping[str, tuple[Any, Any]]], rows: int = 0) -> Scenario:
     """For each phase, set inputs to tables of (times in the phase, values), padded to at least `rows`."""
-    in_force, changes = names.in_force(scenario), {}
+    in_force, changes = paths.in_force(scenario), {}
     for i, schedule in enumerate(schedules):
         prefix = f"phases.{scenario.phases[i].name}." if scenario.phases else ""
         for inner, (times, values) in schedule.items():
@@ -105,4 +105,4 @@ def with_schedules(scenario: Scenario, schedules: Sequence[Mapping[str, tuple[An
 def _is_inherited(scenario: Scenario, phase: int, inner: str) -> bool:
     """Whether a phase would fly on with the table of the one before."""
     own = scenario.phases[phase].changes
-    return not any(f"{inner}.".startswith(f"{key}.") for key in own) and _acts(names.in_force(scenario)[phase], inner)
+    return not any(f"{inner}.".startswith(f"{key}.") for key in own) and _acts(paths.in_force(scenario)[phase], inner)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxflight.inputs import changed
-from jaxflight.numerics import Scalar
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Scalar
 from jaxflight.optimization import nodes
 from jaxflight.optimization.shooting import Marcher
 from jaxflight.optimization.stepping import hamiltonian, march
-from jaxflight.simulation.plan import layout_of
+from jaxflight.simulation.sequence import layout_of
 
 # Up to this many unknowns, an adaptive flight is differentiated forward, which compiles sooner.
 _FEW = 24
@@ -28,10 +28,12 @@ class Local(NamedTuple):
 
 
 def kicked_marcher(program: Any, kicks: list[Array] | None) -> Marcher:
-    def marcher(phase: int, leg: Any, starts: Array, steps: Array) -> Array:
+    def marcher(phase: int, system: Any, starts: Array, steps: Array) -> Array:
         own = jnp.zeros((len(starts), steps.shape[1] + 1, starts.shape[1])) if kicks is None else kicks[phase]
         starts, span = starts + own[:, 0], program.outline.spans[phase]
-        return jnp.concatenate([starts[:, None], march(leg, program.substeps, starts, steps, own[:, 1:], span=span)], 1)
+        return jnp.concatenate(
+            [starts[:, None], march(system, program.substeps, starts, steps, own[:, 1:], span=span)], 1
+        )
 
     return marcher
 
@@ -75,17 +77,17 @@ def _cartesian(program: Any) -> Any:
     convert = functools.partial(
         nodes.converted, *(layout_of(each, program.outline.plan) for each in (program.scenario, scenario))
     )
-    return changed(program, scenario=scenario, references=tuple(map(jax.vmap(convert), program.references)))
+    return replace(program, scenario=scenario, references=tuple(map(jax.vmap(convert), program.references)))
 
 
 def _hamiltonian(program: Any, x: Array, states: list[Array], weights: Array, costates: list[Array]) -> Scalar:
     """The Lagrangian with the states as unknowns of their own, less the terms that are linear in them."""
     terms = []
 
-    def marcher(phase: int, leg: Any, starts: Array, steps: Array) -> Array:
+    def marcher(phase: int, system: Any, starts: Array, steps: Array) -> Array:
         y, costate = states[phase], costates[phase]
         terms.append(
-            jnp.vdot(costate[:, 0], starts) + hamiltonian(leg, program.outline.spans[phase], y, costate, steps)
+            jnp.vdot(costate[:, 0], starts) + hamiltonian(system, program.outline.spans[phase], y, costate, steps)
         )
         return y
 

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxflight.optimization.outputs import parse_output
+from jaxflight.dynamics.component import AbstractComponent, defines
+from jaxflight.dynamics.events import Function
+from jaxflight.optimization.outputs import checked_output
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.rows import endings_of, watched_by
-from jaxflight.simulation import names
-from jaxflight.simulation.plan import conditions_of
+from jaxflight.optimization.rows import endings_of
+from jaxflight.scenario import paths
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
 
 _ORBITAL = ("apoapsis", "periapsis", "semi_major_axis", "eccentricity")
 # Each phase in fixed steps is compiled by itself.
@@ -18,11 +20,19 @@ _STEPPED_PHASES = 12
 
 
 def can_step(scenario: Scenario) -> bool:
-    """Closed-loop laws and conditions in Python are left to the adaptive integrator."""
-    phases = names.in_force(scenario)
-    conditions = [*conditions_of(scenario), *(each.stop for each in phases)]
-    plain = all(each.guidance.law is None for each in phases) and all(each.function is None for each in conditions)
-    return plain and len(phases) <= _STEPPED_PHASES
+    """Jumps of the state, a user's boundaries and conditions in Python are left to the adaptive integrator."""
+    phases = Resolved(scenario).phases
+
+    def searches(component: AbstractComponent) -> bool:
+        unforeseen = defines(component, "boundaries") and not defines(component, "time_to_boundary")
+        return unforeseen or defines(component, "update")
+
+    return len(phases) <= _STEPPED_PHASES and not any(
+        phase.scenario.guidance.law is not None
+        or any(isinstance(event, Function) for event in phase.events.values())
+        or any(map(searches, phase.scenario.vehicle.own_components.values()))
+        for phase in phases
+    )
 
 
 def flown_lengths(flight: Flight) -> np.ndarray:
@@ -31,10 +41,15 @@ def flown_lengths(flight: Flight) -> np.ndarray:
 
 def _final_height(scenario: Scenario, problem: Problem) -> str | None:
     """Whether the constraints put the end of the flight "on" the ground or "over" it."""
-    ground = names.in_force(scenario)[-1].stop.ground
+    ground = paths.in_force(scenario)[-1].stop.ground
     for name, bounds in problem.constraints.items():
-        output = None if name in dict(problem.functions) else parse_output(name, scenario)
-        if output is None or output.scope != "final" or output.phase not in (None, len(scenario.phases) - 1):
+        output = None if name in dict(problem.functions) else checked_output(name, scenario)
+        if (
+            output is None
+            or output.scope != "final"
+            or output.released
+            or output.phase not in (None, len(scenario.phases) - 1)
+        ):
             continue
         lowest = bounds.get("equal", bounds.get("min", -np.inf))
         if output.quantity in _ORBITAL or (output.quantity == "altitude" and lowest > ground):
@@ -49,8 +64,8 @@ def chosen_endings(scenario: Scenario, problem: Problem, flight: Flight, forced:
     chosen, lengths, height = [], flown_lengths(flight), _final_height(scenario, problem)
     for i, (phase, endings) in enumerate(zip(flight.phases.values(), endings_of(scenario), strict=True)):
         last, flown = i == len(lengths) - 1, str(phase.ended_by)
-        own = [each for each in endings[:-1] if last or not each.startswith("stop.")]
-        timed = [each for each in own if not watched_by(each)]
+        own = [each for each in list(endings)[:-1] if last or not each.startswith("stop.")]
+        timed = [each for each in own if not endings[each].watched]
         inputs = {each: each if each.startswith("stop.") else f"phases.{phase.name}.until.{each}" for each in timed}
         varied = [each for each in timed if inputs[each] in problem.variables]
         if i in forced or varied:
@@ -62,7 +77,7 @@ def chosen_endings(scenario: Scenario, problem: Problem, flight: Flight, forced:
         elif flown.startswith("stop.") or not own or (last and flown == "ground" and height != "over"):
             ending = flown if flown in endings else "ground"
         else:
-            ending = next((each for each in own if watched_by(each)), own[0])
+            ending = next((each for each in own if endings[each].watched), own[0])
         chosen.append(ending)
         if ending == "ground" or ending.startswith("stop."):
             break

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.optimization import endings, mesh
 from jaxflight.optimization.controls import as_schedule, default_of, guess_at, with_schedules
 from jaxflight.optimization.outline import Span
@@ -13,9 +13,9 @@ from jaxflight.optimization.outlining import controls_by_phase
 from jaxflight.optimization.outputs import phase_names
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.verify import flyer, whole_flight
-from jaxflight.simulation import names
+from jaxflight.scenario import paths
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
 
 
 def within_bounds(scenario: Scenario, problem: Problem) -> Scenario:
@@ -24,14 +24,14 @@ def within_bounds(scenario: Scenario, problem: Problem) -> Scenario:
     for name, bounds in problem.variables.items():
         if (value := scenario[name]) is None and not bounds:
             raise InputError(f"optimize.variables.{name} needs a first guess: give {name} a value in the scenario.")
-        value = np.mean(list(bounds.values())) if value is None else value
+        value = np.mean(np.array(list(bounds.values()))) if value is None else value
         changes[name] = np.clip(value, bounds.get("min", -np.inf), bounds.get("max", np.inf))
     return scenario.replace(changes)
 
 
 def fly_guess(scenario: Scenario, problem: Problem) -> Flight:
     """Where it can, this writes the guess as an answer is written, so that one compiled flight serves both."""
-    phases = list(zip(names.in_force(scenario), controls_by_phase(scenario, problem), strict=True))
+    phases = list(zip(paths.in_force(scenario), controls_by_phase(scenario, problem), strict=True))
 
     def flown(starts: np.ndarray) -> Flight:
         schedules = [

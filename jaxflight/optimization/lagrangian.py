@@ -17,8 +17,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxflight.inputs import changed
-from jaxflight.numerics import Scalar
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Scalar
+from jaxflight.core.optimizers import check_optimizer
 
 FEASIBLE = 1e-7
 RUNNING, CONVERGED, STALLED, INFEASIBLE = range(4)
@@ -84,7 +85,7 @@ def begin(program: Any, x: Any, multipliers: Any = None, barrier: Scalar = _FIRS
 
 def begin_gently(program: Any, x: Any) -> Solution:
     """A start that follows the objective at first, where heeding the constraints at once led nowhere."""
-    return changed(begin(program, x), penalty=np.asarray(_FIRST_PENALTY / 300), radius=np.asarray(_RADIUS / 16))
+    return replace(begin(program, x), penalty=np.asarray(_FIRST_PENALTY / 300), radius=np.asarray(_RADIUS / 16))
 
 
 class _Terms(NamedTuple):
@@ -148,6 +149,10 @@ def _lbfgs() -> optax.GradientTransformation:
     return optax.lbfgs(memory_size=10, linesearch=search)
 
 
+def check(optimizer: optax.GradientTransformation) -> None:
+    check_optimizer(optimizer, point := np.ones(2), value=2.0, grad=point, value_fn=lambda z: z @ z)
+
+
 def _descend(
     optimizer: Any, function: Any, value: Scalar, gradient: Array, enough: Scalar, noise: Scalar, active: Array
 ) -> Any:
@@ -184,7 +189,7 @@ def _updated(state: Solution, rows: _Rows, gaps: Array) -> Solution:
     slow = ~travelling & (violation > FEASIBLE) & (violation > 0.1 * state.last_violation)
     stuck = (state.penalty >= _LAST_PENALTY) | ((state.penalty >= 1e6) & (violation > 0.9 * state.last_violation))
     hopeless = slow & stuck & (violation > 1e-5)
-    return changed(
+    return replace(
         state,
         multipliers=rows.terms(gaps, state).force,
         penalty=jnp.minimum(state.penalty * jnp.where(slow, 10, 1), _LAST_PENALTY),
@@ -208,7 +213,7 @@ def _round(program: Any, optimizer: Any, before: Solution) -> Solution:
     # A violation that is large and still growing shows a penalty too light to hold the objective back.
     violation = rows.violation(gaps)
     escapes = (violation > jnp.maximum(0.05, 1.2 * before.violation)) & (state.penalty < 1e4)
-    state = changed(state, penalty=state.penalty * jnp.where(escapes, 5, 1))
+    state = replace(state, penalty=state.penalty * jnp.where(escapes, 5, 1))
 
     terms = rows.terms(gaps, state)
     (upper, lower), (high, low) = (jnp.split(each[count:], 2) for each in terms[1:])

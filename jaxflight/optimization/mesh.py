@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxflight.inputs import changed
+from jaxflight.core.inputs import replace
 from jaxflight.optimization.outline import Outline, Parts
 from jaxflight.optimization.program import Program, evaluate
 
@@ -54,7 +54,7 @@ def joined(program: Program) -> Program:
     """With each node of the guess at the end of the segment before it."""
     for _ in range((program.outline.segments - 1) * len(program.mesh)):
         ends = (np.asarray(states)[:-1, -1] for states in evaluate(program, program.guess).states)
-        program = changed(program, references=tuple(np.where(np.isfinite(each), each, 1.0) for each in ends))
+        program = replace(program, references=tuple(np.where(np.isfinite(each), each, 1.0) for each in ends))
     return program
 
 
@@ -97,7 +97,7 @@ def refined(program: Program, parts: Parts, lengths: np.ndarray) -> Program:
     new_sizes = outline.join(sizes._replace(knots=[each[:, :1] for each in sizes.knots]))
     scales = [np.resize(program.scales[1:][at], row.size) for at, row in zip(old.slices, outline.rows, strict=True)]
     return joined(
-        changed(
+        replace(
             program,
             outline=outline,
             guess=outline.join(parts._replace(knots=tables, nodes=[0.0] * len(spans))) / new_sizes,

@@ -5,28 +5,30 @@ radius, two angles across the sphere, its velocity in the frame that those carry
 from it, and the plain entries such as the mass.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2
+from jaxflight.dynamics.layout import Layout
 from jaxflight.frames import Axes, Vector
-from jaxflight.numerics import angle, cos_sin
 from jaxflight.parameterizations.euler import AbstractEulerForm
-from jaxflight.simulation.layout import Layout, gathered, spread
 
 State = Float[Array, " state"]
 Node = Float[Array, " node"]
 
 
 def plain_entries(layout: Layout) -> list[str]:
-    """A node keeps the reference's place on the rail, which is long past."""
-    return [name for name in layout.integrated if not name.startswith(("b2.", "rail"))]
+    """A node keeps the reference's transient entries, which no longer matter."""
+    return [name for name in layout.integrated if not name.startswith("b2.") and name not in layout.transient]
 
 
-def _parts(layout: Layout, y: State) -> tuple[Vector, Vector, Vector | None, dict[str, Any]]:
+def _axis_entries(b2: Vector) -> dict[str, Scalar]:
+    return {f"b2.{axis}": value for axis, value in b2._asdict().items()}
+
+
+def _parts(layout: Layout, y: State) -> tuple[Vector, Vector, Vector | None, dict[str, Scalar]]:
     coordinates, entries = layout.unpack(tuple(y))
-    b2 = gathered("b2", entries) if "b2" in layout else None
+    b2 = layout.slot["b2"].state(entries) if "b2" in layout.slot else None
     if isinstance(layout.form, AbstractEulerForm):
         b2 = layout.form.b2(coordinates)
     return *layout.form.to_cartesian(coordinates), b2, entries
@@ -35,7 +37,7 @@ def _parts(layout: Layout, y: State) -> tuple[Vector, Vector, Vector | None, dic
 def converted(layout: Layout, other: Layout, y: State) -> State:
     """A state in another form."""
     position, velocity, b2, entries = _parts(layout, y)
-    entries |= {} if b2 is None else spread("b2", b2)
+    entries |= {} if b2 is None else _axis_entries(b2)
     return jnp.stack(other.pack(other.form.from_cartesian(position, velocity, b2), entries))
 
 
@@ -56,7 +58,7 @@ def state_of(layout: Layout, reference: State, node: Node, rolls: bool) -> State
     velocity = frame.compose(home.resolve(velocity) + Vector(*node[3:6]))
     if rolls and b2 is not None:
         b2 = _frame(velocity.unit(), frame.compose(home.resolve(b2))).compose(Vector(0.0, *cos_sin(node[6])))
-        entries |= spread("b2", b2)
+        entries |= _axis_entries(b2)
     entries |= {name: entries[name] + each for name, each in zip(plain_entries(layout), node[6 + rolls :], strict=True)}
     coordinates = layout.form.from_cartesian(frame.first * (radius + node[0]), velocity, b2)
     return jnp.stack([jnp.asarray(each, float) for each in layout.pack(coordinates, entries)])
@@ -72,5 +74,5 @@ def node_of(layout: Layout, reference: State, y: State, rolls: bool) -> Node:
     node += frame.resolve(velocity) - home.resolve(home_velocity)
     if rolls and b2 is not None and home_b2 is not None:
         _, cos, sin = _frame(velocity.unit(), frame.compose(home.resolve(home_b2))).resolve(b2)
-        node.append(angle(sin, cos))
+        node.append(safe_arctan2(sin, cos))
     return jnp.stack(node + [entries[name] - home_entries[name] for name in plain_entries(layout)])

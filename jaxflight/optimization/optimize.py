@@ -7,8 +7,8 @@ import numpy as np
 import optax
 
 from jaxflight import limits
-from jaxflight.errors import InputError, suggestion
-from jaxflight.inputs import changed, whole
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import replace, whole
 from jaxflight.optimization import guess, lagrangian, mesh, transcribe
 from jaxflight.optimization.lagrangian import Solution
 from jaxflight.optimization.optimum import Optimum, optimum_of
@@ -16,7 +16,7 @@ from jaxflight.optimization.outlining import steerable
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program, Unknowns
 from jaxflight.optimization.search import Candidate, Progress, Search, Settings
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.scenario import Scenario
 
 SOLVERS = {"auto": ("optax", "sqp"), "optax": ("optax",), "sqp": ("sqp",)}
 # How far a start lies from the guess, in scaled unknowns. Even the first moves a little, in case the guess is a saddle.
@@ -67,9 +67,11 @@ def optimize(
             raise InputError(f"{name} must be a number of at least 1e-7, not {value!r}.")
     starts, seed = whole("starts", starts, 1, limits.STARTS), whole("seed", seed, 0, 2**32 - 1)
     max_rounds = whole("max_rounds", max_rounds, 1, 2**31 - 1)
+    if optimizer is not None:
+        lagrangian.check(optimizer)
     solvers = ("optax",) if solver == "auto" and optimizer is not None else SOLVERS[solver]
     settings = Settings(solvers, optimizer, refine if warm_start is None else None, tolerance, max_rounds, progress)
-    search, interrupted = Search(changed(scenario, optimize=problem), settings), False
+    search, interrupted = Search(replace(scenario, optimize=problem), settings), False
     try:
         if warm_start is None:
             _from_guess(search, problem, knots, segments, starts, seed)
@@ -107,7 +109,7 @@ def _from_guess(search: Search, problem: Problem, knots: int, segments: int, sta
 
 
 def _run(search: Search, program: Program, x: Unknowns, begin: Callable[..., Solution] = lagrangian.begin) -> None:
-    program = mesh.joined(changed(program, guess=x, coarse=np.asarray(search.settings.refine is not None)))
+    program = mesh.joined(replace(program, guess=x, coarse=np.asarray(search.settings.refine is not None)))
     search.run(program, begin(program, x))
 
 
@@ -131,9 +133,9 @@ def _from_answer(search: Search, problem: Problem, earlier: Optimum) -> None:
     phases = [[phase.name for phase in each.phases] for each in (search.scenario, earlier.scenario)]
     if jax.tree.structure(problem) != jax.tree.structure(program.problem) or phases[0] != phases[1]:
         raise InputError("warm_start must answer a problem with the same phases, objective, unknowns and constraints.")
-    bare, may_rest = steerable(search.scenario, problem, outline.spans, outline.stepped)
-    if may_rest != outline.plan.may_rest:
+    model = steerable(search.scenario, problem, outline.spans, outline.stepped)
+    if model.plan.may_rest != outline.plan.may_rest:
         raise InputError("warm_start must start at rest if this scenario does, and only then.")
-    program = changed(program, scenario=bare, problem=problem, shifts=np.zeros_like(program.shifts))
+    program = replace(program, scenario=model.scenario, problem=problem, shifts=np.zeros_like(program.shifts))
     x = np.clip(earlier.solution.x, *map(np.asarray, program.bounds))
     search.run(program, lagrangian.begin(program, x, earlier.solution.multipliers, 1e-6))

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflight.errors import InputError, printable
-from jaxflight.inputs import changed
+from jaxflight.core.errors import InputError, printable
+from jaxflight.core.inputs import replace
 from jaxflight.optimization import outputs, sqp
 from jaxflight.optimization.lagrangian import Solution
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program
 from jaxflight.optimization.search import Candidate, Progress
-from jaxflight.simulation import names
-from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.printing import shown
+from jaxflight.scenario import paths
+from jaxflight.scenario.outputs import SIGNS
+from jaxflight.scenario.printing import shown
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
 
 # A constraint with less scaled room than this is active.
 _ACTIVE = 1e-4
@@ -85,7 +85,7 @@ class Optimum:
     def unit(self) -> str:
         """Of the objective."""
         output = self.program.outline.objective
-        return "" if output is None or self.program.problem.running_cost else QUANTITIES[output.quantity].unit
+        return "" if output is None or self.program.problem.running_cost else output.traits.unit
 
     def sensitivity(self, name: str) -> float:
         """The derivative of the optimum with respect to a scalar input, with the controls free to follow.
@@ -102,7 +102,7 @@ class Optimum:
 
     def __repr__(self) -> str:
         rows = [(self.objective_name, shown(self.objective, self.unit), "")]
-        rows += [(name, shown(v, names.describe(self.scenario, name).unit), "") for name, v in self.variables.items()]
+        rows += [(name, shown(v, paths.describe(self.scenario, name).unit), "") for name, v in self.variables.items()]
         rows += [(name, f"{len(each.time)} knots", "") for name, each in self.controls.items()]
         for name, each in self.constraints.items():
             rows.append((name, shown(each.value, each.unit), f"{wanted(each.bounds, each.unit)}  {each.state}"))
@@ -126,7 +126,7 @@ def wanted(bounds: Mapping[str, float], unit: str, shown: Callable[[float, str],
 @eqx.filter_jit
 def _sensitivity(program: Program, x: Any, multipliers: Any, name: str, value: Any) -> Any:
     # The error of the fixed steps has a derivative too, which can outweigh a small one of the flight.
-    program = changed(program, substeps=8 * program.substeps)
+    program = replace(program, substeps=8 * program.substeps)
     weights = jnp.append(1.0, multipliers) * program.scales[0] * program.problem.sign
     return jax.jvp(lambda value: weights @ program.replace({name: value}).values(x).scaled, (value,), (1.0,))[1]
 
@@ -145,13 +145,13 @@ def _constraints(scenario: Scenario, candidate: Candidate) -> dict[str, Constrai
         if function := dict(problem.functions).get(name):
             value, unit = function(outputs.Outputs(scenario, lambda each: outputs.read(each, records))), ""
         else:
-            output = outputs.parse_output(name, scenario)
+            output = outputs.checked_output(name, scenario)
             if output.scope == "path":
-                high, low = (outputs.read(output._replace(scope=each), records) for each in outputs.SIGNS)
+                high, low = (outputs.read(output._replace(scope=each), records) for each in SIGNS)
                 value = high if high - bounds.get("max", np.inf) > bounds.get("min", -np.inf) - low else low
             else:
                 value = outputs.read(output, records)
-            unit = QUANTITIES[output.quantity].unit
+            unit = output.traits.unit
         own = [
             (row, at) for row, at in zip(program.outline.rows, program.outline.slices, strict=True) if row.key == name
         ]
@@ -173,14 +173,14 @@ def _controls(scenario: Scenario, candidate: Candidate) -> dict[str, Control]:
             if name in span.controls
         ]
         time, value = np.concatenate([np.zeros((2, 0)), *pieces], axis=1)
-        controls[name] = Control(time, value, names.describe(scenario, name).unit, _plain(bounds))
+        controls[name] = Control(time, value, paths.describe(scenario, name).unit, _plain(bounds))
     return controls
 
 
 def _status(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str:
     check = candidate.check
-    if not check.flight.ok:
-        return f"flight_failed: {check.flight.status}"
+    if (status := check.flight.first_failure()) != "ok":
+        return f"flight_failed: {status}"
     failing = sorted((name for name, gap in check.gaps.items() if gap > tolerance), key=lambda name: -check.gaps[name])
     if failing:
         worst = constraints.get(failing[0])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxflight.optimization.outputs import Output
+from jaxflight.scenario.outputs import Output
 from jaxflight.simulation.plan import Plan
 
 

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxflight.inputs import changed
+from jaxflight.core.inputs import replace
 from jaxflight.optimization import endings, nodes, outputs, rows
 from jaxflight.optimization.controls import phases_under, with_schedules
 from jaxflight.optimization.outline import Outline, Row, Span
 from jaxflight.optimization.problem import Problem, allowed_range
-from jaxflight.simulation import names
-from jaxflight.simulation.plan import Plan, layout_of, specialized
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario import paths
+from jaxflight.scenario.outputs import SIGNS
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.model import Model
+from jaxflight.simulation.sequence import layout_of
 
 
 def controls_by_phase(scenario: Scenario, problem: Problem) -> list[dict[str, str]]:
@@ -20,23 +22,28 @@ def controls_by_phase(scenario: Scenario, problem: Problem) -> list[dict[str, st
     return [{name: inner for name, (inner, acting) in places.items() if i in acting} for i in phases]
 
 
-def steerable(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool) -> tuple[Scenario, bool]:
-    """The scenario as a program holds it, and whether it may start at rest."""
+def steerable(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool) -> Model:
+    """The model as a program holds it. In fixed steps, the program finds the extremes itself."""
     blank = [dict.fromkeys(span.inputs, (np.arange(2.0), np.ones(2))) for span in spans]
-    bare, may_rest = specialized(with_schedules(scenario, blank), [*problem.variables, *problem.controls])
-    return (changed(bare, phases=bare.phases[: len(spans)]) if stepped else bare), may_rest
+    read = problem.outputs(scenario)
+    ends = [each._replace(scope="final", phase=each.phase if each.released else None, axis=None) for each in read]
+    ends += [each._replace(quantity=name) for each in ends if each.released for name in outputs.HELPERS]
+    wanted = [*sorted(ends, key=str), *(f"final.{name}" for name in outputs.HELPERS), *(() if stepped else read)]
+    model = Model.of(with_schedules(scenario, blank), wanted, [*problem.variables, *problem.controls])
+    phases = model.scenario.phases[: len(spans) if stepped else None]
+    return replace(model, scenario=replace(model.scenario, phases=phases))
 
 
 def spans_of(scenario: Scenario, problem: Problem, chosen: Sequence[str], intervals: int) -> tuple[list[Span], bool]:
     """The phases, and whether fixed steps can find the end of each."""
     spans, possible = [], True
-    each = zip(names.in_force(scenario), controls_by_phase(scenario, problem), chosen, strict=False)
-    for phase, controls, ending in each:
+    by_phase = paths.in_force(scenario), controls_by_phase(scenario, problem), rows.endings_of(scenario)
+    for phase, controls, events, ending in zip(*by_phase, chosen, strict=False):
         closing = [name for name, inner in controls.items() if inner.endswith((".throttle", ".thrust"))]
         tanks = endings.guarded_tanks(phase, ending, any(problem.controls[n].get("min", 0) <= 0 for n in closing))
         burnout = ending.endswith("burnout")
         possible &= not burnout or bool(tanks) or endings.burnout_is_known(phase)
-        free = rows.watched_by(ending) is not None or (burnout and bool(tanks))
+        free = (ending in events and events[ending].watched is not None) or (burnout and bool(tanks))
         spans.append(Span(ending, free, intervals, tuple(controls), tuple(controls.values()), tanks))
     return spans, possible
 
@@ -49,14 +56,11 @@ def _is_implied(row: Row, own: Sequence[Row], count: int) -> bool:
 
 
 def outline_of(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool, segments: int) -> Outline:
-    bare, may_rest = steerable(scenario, problem, spans, stepped)
-    read = problem.outputs(scenario)
-    objective = outputs.parse_output(problem.objective, scenario) if isinstance(problem.objective, str) else None
-    capped = objective is not None and stepped and outputs.SIGNS.get(objective.scope) == problem.sign
-    finals = tuple(sorted({*(each.quantity for each in read), *outputs.HELPERS}))
-    peaks = {(each.quantity, sign) for each in read if each.scope != "final" for sign in outputs.signs_of(each)}
-    plan = Plan(finals, () if stepped else tuple(sorted(peaks)), (), may_rest)
-    rolls = any(each.guidance.by_sigma for each in names.in_force(bare))
+    model = steerable(scenario, problem, spans, stepped)
+    bare, plan = model.scenario, model.plan
+    objective = outputs.checked_output(problem.objective, scenario) if isinstance(problem.objective, str) else None
+    capped = objective is not None and stepped and SIGNS.get(objective.scope) == problem.sign
+    rolls = any(each.guidance.by_sigma for each in paths.in_force(bare))
     node_size = 6 + rolls + len(nodes.plain_entries(layout_of(bare, plan))) if segments > 1 else 0
     own = list(rows.phase_rows(scenario, spans, (segments - 1) * node_size)) if stepped else []
     own += rows.rate_rows(problem, spans)
@@ -72,8 +76,8 @@ def outline_of(scenario: Scenario, problem: Problem, spans: Sequence[Span], step
         implied=implied,
         objective=objective,
         capped=capped,
-        ranges=tuple(allowed_range(names.describe(scenario, name)) for name in sorted(problem.variables)),
-        control_ranges=tuple((name, *allowed_range(names.describe(scenario, name))) for name in problem.controls),
+        ranges=tuple(allowed_range(paths.describe(scenario, name)) for name in sorted(problem.variables)),
+        control_ranges=tuple((name, *allowed_range(paths.describe(scenario, name))) for name in problem.controls),
         segments=segments,
         node_size=node_size,
         rolls=rolls,

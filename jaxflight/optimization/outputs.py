@@ -3,104 +3,87 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError
+from jaxflight.core.numerics import Scalar
+from jaxflight.environment.planet import Planet
 from jaxflight.frames import Vector
-from jaxflight.numerics import Scalar
-from jaxflight.simulation.instant import QUANTITIES
+from jaxflight.scenario.outputs import SIGNS, Output, parse_output
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight, PhaseResult
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.simulation.simulate import require
 
 SCOPES = ("final", "peak", "lowest", "path")
-SIGNS = {"peak": 1, "lowest": -1}
-
-
-class Output(NamedTuple):
-    """Such as "phases.coast.peak.load". With no `phase`, it is of the whole flight."""
-
-    scope: str
-    quantity: str
-    phase: int | None = None
-    component: int | None = None
-
-
-def signs_of(output: Output) -> tuple[int, ...]:
-    """The extremes that an output may need: 1 for the peak, and -1 for the lowest."""
-    return {"final": (), "peak": (1,), "lowest": (-1,), "path": (1, -1)}[output.scope]
 
 
 def phase_names(scenario: Scenario) -> list[str]:
     return [phase.name for phase in scenario.phases] or ["flight"]
 
 
-def parse_output(name: Any, scenario: Scenario, key: str = "optimize", whole_vector: bool = False) -> Output:
-    parts, phase = str(name).split("."), None
-    if parts[0] == "phases" and len(parts) > 3:
-        known = phase_names(scenario)
-        if parts[1] not in known:
-            raise InputError(f'{key}: there is no phase "{parts[1]}". {suggestion(parts[1], known)}')
-        phase, parts = known.index(parts[1]), parts[2:]
-    if len(parts) < 2 or parts[0] not in SCOPES:
-        raise InputError(
-            f"{key}: {name!r} is not an output. Write final.Q, peak.Q, lowest.Q or path.Q for a quantity Q."
-        )
-    scope, quantity, *rest = parts
-    require(scenario, quantity, key, scalar=scope != "final")
-    axes = ("north", "east", "down") if quantity == "velocity_ned" else ("x", "y", "z")
-    if not QUANTITIES[quantity].vector and rest:
-        raise InputError(f'{key}: {quantity} is one number, so it has no "{rest[0]}".')
-    if not QUANTITIES[quantity].vector or (whole_vector and not rest):
-        return Output(scope, quantity, phase)
-    if len(rest) != 1 or rest[0] not in axes:
-        raise InputError(f"{key}: {quantity} is a vector. Add one of its components: {', '.join(axes)}.")
-    return Output(scope, quantity, phase, axes.index(rest[0]))
+def checked_output(name: object, scenario: Scenario, key: str = "optimize", whole_vector: bool = False) -> Output:
+    """One that a problem may read."""
+    output = parse_output(name, Resolved(scenario), key, SCOPES)
+    if output.shape and not whole_vector:
+        axes = ", ".join(output.traits.axes)
+        raise InputError(f"{key}: {output.quantity} is a vector. Add one of its components: {axes}.")
+    if output.released and output.scope == "path":
+        raise InputError(f"{key}: a released body has no path constraints. Use its peak or its lowest.")
+    return output
 
 
 class AbstractRecord(abc.ABC):
     """A flown phase, whichever integrator flew it."""
 
     @abc.abstractmethod
-    def final(self, quantity: str) -> Scalar: ...
+    def final(self, quantity: str) -> Array: ...
 
     @abc.abstractmethod
-    def along(self, quantity: str, sign: int) -> Any:
+    def along(self, quantity: str, sign: int) -> Array:
         """The values that a path constraint bounds: from above with a `sign` of 1."""
 
     @abc.abstractmethod
-    def extreme(self, quantity: str, sign: int) -> Scalar: ...
+    def extreme(self, quantity: str, sign: int) -> Array: ...
 
 
 class Flown(AbstractRecord):
     """A phase of the simulator's own flight."""
 
-    def __init__(self, phase: PhaseResult):
+    def __init__(self, phase: PhaseResult | Flight):
         self.phase = phase
 
     @classmethod
     def records(cls, flight: Flight) -> list["Flown"]:
         return [cls(phase) for phase in flight.phases.values()]
 
-    def final(self, quantity: str) -> Scalar:
+    def final(self, quantity: str) -> Array:
         return self.phase.final[quantity]
 
-    def along(self, quantity: str, sign: int) -> Any:
+    def along(self, quantity: str, sign: int) -> Array:
         return self.extreme(quantity, sign)[None]
 
-    def extreme(self, quantity: str, sign: int) -> Scalar:
+    def extreme(self, quantity: str, sign: int) -> Array:
         return (self.phase.peak if sign > 0 else self.phase.lowest)[quantity]
 
 
+def record_of(output: Output, phase: int, records: Sequence[AbstractRecord]) -> AbstractRecord:
+    record = records[phase]
+    if not output.released:
+        return record
+    assert isinstance(record, Flown) and isinstance(record.phase, PhaseResult) and record.phase.released is not None
+    return Flown(record.phase.released)
+
+
 def read(output: Output, records: Sequence[AbstractRecord]) -> Scalar:
-    chosen = records if output.phase is None else [records[output.phase]]
+    chosen = records if output.phase is None else [record_of(output, output.phase, records)]
     if output.scope == "final":
         value = chosen[-1].final(output.quantity)
-        return value if output.component is None else value[output.component]
+        return value if output.axis is None else value[output.axis]
     sign = SIGNS[output.scope]
     return sign * functools.reduce(jnp.maximum, [sign * each.extreme(output.quantity, sign) for each in chosen])
 
@@ -113,9 +96,11 @@ class Outputs:
 
     def __getitem__(self, key: str) -> Any:
         name = f"{self._name}.{key}".lstrip(".")
-        if name.count(".") < (3 if name.startswith("phases") else 1):
+        if name.count(".") < 1 + 2 * name.startswith("phases") + (
+            name.split(".")[2:3] == ["released"]
+        ) or name.endswith(".components"):
             return Outputs(self._scenario, self._reader, name)
-        output = parse_output(name, self._scenario, whole_vector=True)
+        output = checked_output(name, self._scenario, whole_vector=True)
         if output.scope == "path":
             raise InputError(f"optimize: a function cannot read {name}. Use peak or lowest in place of path.")
         return self._reader(output)
@@ -131,7 +116,7 @@ def outputs_read(function: Callable[..., Scalar], scenario: Scenario) -> list[Ou
 
     def note(output: Output) -> Scalar:
         seen.append(output)
-        return jnp.ones(3 if QUANTITIES[output.quantity].vector and output.component is None else ())
+        return jnp.ones(output.shape)
 
     if getattr(jax.eval_shape(lambda: function(Outputs(scenario, note))), "shape", None) != ():
         raise InputError("optimize: a function of the flight must give one number.")
@@ -142,14 +127,14 @@ def wrapped(angle: Scalar) -> Scalar:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def final_gap(record: AbstractRecord, quantity: str, bound: Scalar, scenario: Scenario) -> Scalar:
+def final_gap(record: AbstractRecord, quantity: str, bound: Scalar, planet: Planet) -> Scalar:
     """The final value less its bound, to first order. The size of an orbit goes by its inverse, which stays finite as
     the orbit opens."""
     if quantity == "apoapsis":
-        size, inverse_axis = bound + scenario.planet.radius, -2 * record.final("orbital_energy") / scenario.planet.mu
+        size, inverse_axis = bound + planet.radius, -2 * record.final("orbital_energy") / planet.mu
         return size * (1 - size * inverse_axis / (1 + record.final("eccentricity")))
     if quantity == "semi_major_axis":
-        return bound * (1 + 2 * bound * record.final("orbital_energy") / scenario.planet.mu)
+        return bound * (1 + 2 * bound * record.final("orbital_energy") / planet.mu)
     return record.final(quantity) - bound
 
 
@@ -165,14 +150,14 @@ def is_corner(quantity: str, bound: float) -> bool:
     return quantity in CORNERS and bound == 0
 
 
-def corner_gaps(record: AbstractRecord, quantity: str, bound: Scalar, scenario: Scenario) -> Any:
+def corner_gaps(record: AbstractRecord, quantity: str, bound: Scalar, planet: Planet) -> Array:
     """A vector whose length is, to first order, the distance from exactly vertical, circular, equatorial or at rest."""
     if quantity == "speed":
         return record.final("velocity_ned")
     if quantity == "flight_path_angle":
         north, east, down = record.final("velocity_ned")
         return 2 * jnp.stack([north, east]) / (record.final("speed") - jnp.sign(bound) * down)
-    position, planet = Vector(*record.final("position")), scenario.planet
+    position = Vector(*record.final("position"))
     velocity = Vector(*record.final("velocity")) + planet.surface_velocity(position)
     if quantity == "inclination":
         normal = position.cross(velocity).unit()

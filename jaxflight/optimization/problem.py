@@ -7,13 +7,14 @@ import equinox as eqx
 import numpy as np
 
 from jaxflight import limits
-from jaxflight.errors import InputError, suggestion
-from jaxflight.inputs import Input, as_array
-from jaxflight.numerics import Scalar, is_traced
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import Input, as_array
+from jaxflight.core.numerics import Scalar, is_traced
 from jaxflight.optimization.controls import phases_under
-from jaxflight.optimization.outputs import Output, outputs_read, parse_output
-from jaxflight.simulation import names
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.optimization.outputs import checked_output, outputs_read
+from jaxflight.scenario import paths
+from jaxflight.scenario.outputs import Output
+from jaxflight.scenario.scenario import Scenario
 
 Limits = dict[str, Scalar]
 KEYS = {
@@ -79,17 +80,21 @@ class Problem(eqx.Module):
             output
             for key, source in sources
             for output in (
-                outputs_read(source, scenario) if callable(source) else [parse_output(source, scenario, key)]
+                outputs_read(source, scenario) if callable(source) else [checked_output(source, scenario, key)]
             )
         ]
 
     def check(self, scenario: Scenario) -> None:
         """Raise InputError for all that can be seen to be wrong without flying."""
         self.outputs(scenario)
-        if isinstance(self.objective, str) and parse_output(self.objective, scenario).scope == "path":
+        if isinstance(self.objective, str) and checked_output(self.objective, scenario).scope == "path":
             raise InputError(f"optimize: {self.objective} is no single number. Use peak or lowest in place of path.")
         for name, bounds in self.constraints.items():
-            if "equal" in bounds and name not in dict(self.functions) and parse_output(name, scenario).scope == "path":
+            if (
+                "equal" in bounds
+                and name not in dict(self.functions)
+                and checked_output(name, scenario).scope == "path"
+            ):
                 raise InputError(f"optimize.constraints.{name} takes `min` or `max`, not one value.")
         for name, bounds in self.variables.items():
             _check_range(f"optimize.variables.{name}", bounds, describe_variable(scenario, name))
@@ -105,7 +110,7 @@ class Problem(eqx.Module):
 
 
 def describe_variable(scenario: Scenario, name: str) -> Input:
-    spec, value = names.describe(scenario, name), scenario[name]
+    spec, value = paths.describe(scenario, name), scenario[name]
     if spec.kind not in ("number", "curve", "array") or callable(value) or np.ndim(value):
         hint = " To change it over time, list it under `controls`." if spec.kind == "curve" else ""
         raise InputError(f"optimize.variables.{name} is not a single number in this scenario.{hint}")
@@ -113,7 +118,7 @@ def describe_variable(scenario: Scenario, name: str) -> Input:
 
 
 def describe_control(scenario: Scenario, name: str) -> Input:
-    spec = names.describe(scenario, name)
+    spec = paths.describe(scenario, name)
     if spec.kind not in ("curve", "curves"):
         raise InputError(f"optimize.controls.{name} cannot change in flight. List it under `variables`.")
     return spec

@@ -11,16 +11,15 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxflight import native
-from jaxflight.inputs import changed
-from jaxflight.numerics import Scalar
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Scalar
 from jaxflight.optimization import derivatives, lagrangian, outputs, rows
 from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.outline import STATED, Outline, Parts
 from jaxflight.optimization.problem import Problem, as_limits
 from jaxflight.optimization.shooting import Marcher, shoot
-from jaxflight.simulation.flying import fly
-from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.model import Model
 
 Unknowns = Float[Array | np.ndarray, " unknowns"]
 
@@ -91,8 +90,8 @@ class Program(eqx.Module):
         constraints = self.problem.constraints
         stated = {name: as_limits("constraints", name, each) for name, each in changes.items() if name in constraints}
         inputs = {name: each for name, each in changes.items() if name not in stated}
-        problem = changed(self.problem, constraints=constraints | {k: constraints[k] | v for k, v in stated.items()})
-        return changed(self, scenario=self.scenario.replace(inputs), problem=problem)
+        problem = replace(self.problem, constraints=constraints | {k: constraints[k] | v for k, v in stated.items()})
+        return replace(self, scenario=self.scenario.replace(inputs), problem=problem)
 
     def solve(
         self,
@@ -101,6 +100,8 @@ class Program(eqx.Module):
         max_rounds: int = 300,
     ) -> lagrangian.Solution:
         """The augmented Lagrangian as one pure function. It neither refines the mesh nor flies the answer again."""
+        if optimizer is not None:
+            lagrangian.check(optimizer)
         return lagrangian.solve(self, self.guess if start is None else start, optimizer, max_rounds)
 
     def parts(self, x: Unknowns) -> Parts:
@@ -134,7 +135,7 @@ class Program(eqx.Module):
         if output is None:
             return jnp.zeros(())
         value = outputs.read(output, records)
-        return self.centre + outputs.wrapped(value - self.centre) if QUANTITIES[output.quantity].circular else value
+        return self.centre + outputs.wrapped(value - self.centre) if output.traits.circular else value
 
     def values(self, x: Unknowns, marcher: Marcher | None = None) -> Values:
         outline, problem, parts = self.outline, self.problem, self.parts(x)
@@ -146,8 +147,13 @@ class Program(eqx.Module):
             sound = functools.reduce(jnp.logical_and, [each.final("mass") > 0 for each in records])
         else:
             scenario = self.applied(self.scenario, parts, self.lengths)
-            flight = native.kernel(fly)(scenario, np.zeros(0), plan=outline.plan)
-            records, lengths, states, sound = outputs.Flown.records(flight), self.lengths, [], flight.ok
+            flight = native.kernel(Model.fly)(Model(scenario, outline.plan))
+            records, lengths, states, sound = (
+                outputs.Flown.records(flight),
+                self.lengths,
+                [],
+                flight.first_failure() == "ok",
+            )
         cost = problem.running_cost
         integral = 0.0 if cost is None else sum(each.integral(cost, list(problem.controls)) for each in records)
         objective = integral + (parts.ceiling[0] if outline.capped else self.goal(records))

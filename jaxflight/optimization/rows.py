@@ -5,35 +5,27 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxflight.dynamics.events import AbstractEvent, Function, Ground
 from jaxflight.optimization import outputs
 from jaxflight.optimization.outline import Parts, Row, Span
-from jaxflight.optimization.outputs import CORNERS, SIGNS, Output, Outputs, parse_output, phase_names, wrapped
+from jaxflight.optimization.outputs import CORNERS, Outputs, checked_output, phase_names, wrapped
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.shooting import with_midpoints
-from jaxflight.simulation import names
-from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.plan import conditions_of
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.outputs import SIGNS, Output
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
 
 SIDES = {"equal": 0, "max": 1, "min": -1}
 BOUNDS = {side: key for key, side in SIDES.items()}
 
 
-def endings_of(scenario: Scenario) -> list[list[str]]:
-    """For each phase, the names of all that could end it."""
+def endings_of(scenario: Scenario) -> list[dict[str, AbstractEvent]]:
+    """For each phase, all that could end it but a user's function, with the ground last."""
     return [
-        [*until.levels, *(f"stop.{name}" for name in phase.stop.levels), "ground"]
-        for until, phase in zip(conditions_of(scenario), names.in_force(scenario), strict=True)
+        {name: event for name, event in phase.events.items() if not isinstance(event, Function)}
+        | {"ground": Ground(phase.scenario.stop.ground)}
+        for phase in Resolved(scenario).phases
     ]
-
-
-def watched_by(ending: str) -> tuple[str, int] | None:
-    """The quantity of an event, and the side of its level that the flight keeps to. None for a timed ending."""
-    name = ending.removeprefix("stop.")
-    if name in ("ground", "apogee"):
-        return "altitude" if name == "ground" else "vertical_speed", -1
-    quantity, _, side = name.partition(".")
-    return (quantity, -1 if side == "below" else 1) if side else None
 
 
 def _along(name: str, kind: str, output: Output, side: int, spans: Sequence[Span], stepped: bool) -> Iterator[Row]:
@@ -45,12 +37,12 @@ def _along(name: str, kind: str, output: Output, side: int, spans: Sequence[Span
 def stated_rows(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool) -> Iterator[Row]:
     for name in sorted(problem.constraints):
         bounds = problem.constraints[name]
-        output = None if name in dict(problem.functions) else parse_output(name, scenario)
+        output = None if name in dict(problem.functions) else checked_output(name, scenario)
         for key in sorted(bounds):
             side = SIDES[key]
             if output is None:
                 yield Row(name, "point", name, side)
-            elif output.scope == "path" or SIGNS.get(output.scope) == side:
+            elif output.scope == "path" or (SIGNS.get(output.scope) == side and not output.released):
                 yield from _along(name, "path", output, side, spans, stepped)
             elif output.scope != "final":
                 yield Row(name, "point", name, side, output=output)
@@ -87,6 +79,7 @@ def rate_rows(problem: Problem, spans: Sequence[Span]) -> Iterator[Row]:
 
 def phase_rows(scenario: Scenario, spans: Sequence[Span], defects: int) -> Iterator[Row]:
     """Each phase ends by its own ending, and by no other before."""
+    catalog = Resolved(scenario).catalog
     for i, (span, phase, endings) in enumerate(zip(spans, phase_names(scenario), endings_of(scenario), strict=False)):
         within = f" in phase {phase}" if scenario.phases else ""
         if defects:
@@ -97,10 +90,10 @@ def phase_rows(scenario: Scenario, spans: Sequence[Span], defects: int) -> Itera
         for tank in span.tanks:
             emptied = span.free and span.ending.endswith("burnout")
             yield Row(f"{tank}_mass{within}", "tank", tank, 0 if emptied else -1, 1, i)
-        for ending in endings:
+        for ending, event in endings.items():
             name, own = f"{'the ground' if ending == 'ground' else ending}{within}", ending == span.ending
-            if watched := watched_by(ending):
-                output = Output("final", watched[0], i)
+            if watched := event.watched:
+                output = Output("final", watched[0], catalog[watched[0]], i)
                 yield Row(name, "clear", ending, watched[1], 2 * span.intervals - own, i, output)
                 if own:
                     yield Row(name, "event", ending, 0, 1, i, output)
@@ -114,18 +107,18 @@ def stated_gap(row: Row, problem: Problem, scenario: Scenario, records: Sequence
     bound = bounds.get(BOUNDS[row.side], next(iter(bounds.values())))
     if output is None:
         return dict(problem.functions)[row.key](Outputs(scenario, lambda each: outputs.read(each, records))) - bound
-    record, quantity = records[row.phase], output.quantity
+    record, quantity = outputs.record_of(output, row.phase, records), output.quantity
     if row.kind == "corner":
-        return outputs.corner_gaps(record, quantity, bound, scenario)
+        return outputs.corner_gaps(record, quantity, bound, scenario.planet)
     if row.kind == "radius":
         return jnp.linalg.norm(record.final("position")) - scenario.planet.radius - bound
     if row.kind == "path":
         gap = record.along(quantity, row.side) - bound
-    elif output.scope == "final" and output.component is None:
-        gap = outputs.final_gap(record, quantity, bound, scenario)
+    elif output.scope == "final" and output.axis is None:
+        gap = outputs.final_gap(record, quantity, bound, scenario.planet)
     else:
         gap = outputs.read(output, records) - bound
-    if QUANTITIES[quantity].circular and (row.side == 0 or len(bounds) == 2):
+    if output.traits.circular and (row.side == 0 or len(bounds) == 2):
         to_middle = bound - sum(bounds.values()) / len(bounds)
         return wrapped(gap + to_middle) - to_middle
     return gap
@@ -154,7 +147,7 @@ def own_gap(row: Row, program: Any, parts: Parts, lengths: Any, records: Sequenc
         case "deadline":
             return jnp.maximum(record.t[-1] - record.level(row.key), -10 * program.lengths.sum())
         case "event":
-            return outputs.final_gap(record, quantity, record.level(row.key), record.leg.scenario)
+            return outputs.final_gap(record, quantity, record.level(row.key), record.system.parts.planet)
     gap = record.along(quantity) - record.level(row.key)
     return jnp.where(jnp.isinf(gap), jnp.sign(gap) * 1e9, gap)[1 : row.size + 1]
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxflight.optimization.problem import Limits
-from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.results import Flight
 
 
@@ -29,7 +28,7 @@ class Extents:
 
     def of(self, quantity: str, target: Any = None) -> float:
         """With a `target`, the scale of a constraint or an objective that lies there."""
-        values, unit = np.asarray(self.trajectory[quantity]), QUANTITIES[quantity].unit
+        values, unit = np.asarray(self.trajectory[quantity]), self.trajectory.catalog[quantity].unit
         values = values[np.isfinite(values).all(axis=tuple(range(1, values.ndim)))]
         values = values if len(values) else np.array([self.radius])
         if quantity in ("apoapsis", "semi_major_axis"):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxflight import limits
-from jaxflight.inputs import changed
+from jaxflight.core.inputs import replace
 from jaxflight.optimization import endings, lagrangian, mesh, sqp, verify
 from jaxflight.optimization.lagrangian import CONVERGED, INFEASIBLE, RUNNING, STALLED, Solution
 from jaxflight.optimization.program import Program, Unknowns, evaluate
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.scenario import Scenario
 
 _PASSES = 18
 _MOST_SUBSTEPS = 64
@@ -127,7 +127,7 @@ class Search:
             found.append(solution)
         feasible = [each for each in found if each.violation <= self.settings.tolerance / 2]
         if len(feasible) > 1 and np.ptp([each.objective for each in feasible]) < 1e-5 * program.scales[0]:
-            return program, changed(feasible[-1], status=np.int32(CONVERGED))
+            return program, replace(feasible[-1], status=np.int32(CONVERGED))
         return program, min(found, key=lambda each: (max(each.violation, 1e-5), program.problem.sign * each.objective))
 
     def run(self, program: Program, state: Solution) -> Candidate:
@@ -153,13 +153,13 @@ class Search:
                     multipliers = mesh.moved_multipliers(program, finer, solution.multipliers)
                     state = lagrangian.begin(finer, finer.guess, multipliers, 1e-5)
                     program, previous, change = finer, _corrected(candidate), np.nan
-                    self.candidates[-1] = candidate._replace(solution=changed(solution, status=np.int32(RUNNING)))
+                    self.candidates[-1] = candidate._replace(solution=replace(solution, status=np.int32(RUNNING)))
                     continue
                 self.candidates[-1] = candidate = candidate._replace(change=change)
             is_done = check.violation <= self.settings.tolerance and solution.status != RUNNING
             if is_done or not outline.stepped or solution.status > STALLED:
                 break
-            program = changed(program, shifts=check.shifts)
+            program = replace(program, shifts=check.shifts)
         assert candidate is not None
         return candidate
 
@@ -173,7 +173,7 @@ def _corrected(candidate: Candidate) -> float:
 
 def _resumed(program: Program, solution: Solution) -> Solution:
     state = lagrangian.begin(program, np.asarray(solution.x), solution.multipliers, 0.0)
-    return changed(state, penalty=np.clip(solution.penalty, state.penalty, 1e5)[...])
+    return replace(state, penalty=np.clip(solution.penalty, state.penalty, 1e5)[...])
 
 
 def _can_split(program: Program) -> bool:
@@ -186,7 +186,7 @@ def _can_refine(program: Program) -> bool:
 
 def _halved(program: Program, x: Unknowns) -> tuple[Program, float]:
     """With steps half as long, and how much that changes."""
-    finer = changed(program, substeps=np.asarray(2 * program.substeps))
+    finer = replace(program, substeps=np.asarray(2 * program.substeps))
     before, after = (np.asarray(evaluate(each, x).scaled) for each in (program, finer))
     return finer, float(np.abs(after - before).max())
 
@@ -216,10 +216,10 @@ def _truer(candidate: Candidate) -> Program | None:
     program, solution, check, _ = candidate
     if not check.strays and check.discrepancy <= _DISCREPANCY:
         return None
-    program = changed(program, shifts=np.zeros_like(program.shifts))
+    program = replace(program, shifts=np.zeros_like(program.shifts))
     finer, change = _halved(program, solution.x)
     if _can_split(program) and not (check.strays and change < max(program.margin, _FIRST_MARGIN)):
         return finer
     if check.strays and program.margin < _LAST_MARGIN:
-        return changed(program, margin=np.asarray(max(5 * program.margin, _FIRST_MARGIN)))
+        return replace(program, margin=np.asarray(max(5 * program.margin, _FIRST_MARGIN)))
     return None

@@ -8,50 +8,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxflight.frames import Vector
-from jaxflight.inputs import changed
-from jaxflight.numerics import Scalar
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Scalar
+from jaxflight.dynamics.events import AbstractEvent, Duration, Ground
+from jaxflight.dynamics.system import PhaseSystem, read
 from jaxflight.optimization import nodes
 from jaxflight.optimization.outline import Outline, Parts, Span
 from jaxflight.optimization.outputs import AbstractRecord
-from jaxflight.optimization.stepping import frozen, fuelled, slopes, steered
-from jaxflight.simulation.leg import Leg
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.simulation.stages import Course
+from jaxflight.optimization.stepping import Line, frozen, fuelled, slopes, steered
+from jaxflight.scenario import paths
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.sequence import PhaseSequence
 
-# From a phase's place, its leg, the states at which its segments start, and their steps, to all their states.
-Marcher = Callable[[int, Leg, Array, Array], Array]
+# From a phase's place, its system, the states at which its segments start, and their steps, to all their states.
+Marcher = Callable[[int, PhaseSystem, Array, Array], Array]
+Events = dict[str, AbstractEvent]
+_OF_THE_START = ("position", "velocity", "altitude", "b2", "euler")
 
 
 class Stepped(AbstractRecord):
     """A phase with its `states` by segment, and the `defects` between the segments."""
 
-    def __init__(self, leg: Leg, span: Span, steps: Array, states: Array, defects: Array):
-        self.leg, self.span, self.steps, self.states, self.defects = leg, span, steps, states, defects
+    def __init__(self, system: PhaseSystem, events: Events, span: Span, steps: Array, states: Array, defects: Array):
+        self.system, self.events, self.span = system, events, span
+        self.steps, self.states, self.defects = steps, states, defects
         self.t = jnp.append(steps[:, 0], steps[-1, 1])
         self.y = jnp.concatenate([states[0, :1], jnp.concatenate(states[:, 1:])])
-        self.end = steered(leg, span, steps[-1]).at(self.t[-1], tuple(self.y[-1]))
+        self.end = steered(system, steps[-1]).at(self.t[-1], tuple(self.y[-1]))
 
-    def final(self, quantity: str) -> Scalar:
-        value = getattr(self.end, quantity)
-        return value.array() if isinstance(value, Vector) else jnp.asarray(value, float)
+    def final(self, quantity: str) -> Array:
+        return read(self.end, quantity)
 
     def _sample(self, function: Callable[..., Scalar], points: Any, steps: Any, inward: Any) -> Array:
         """A function of the instant and the step. `inward` moves each time a hair into its step, past any switch."""
 
         def at(t: Scalar, y: Array, step: Array, inward: Scalar) -> Scalar:
             t = t + inward * 1e-9 * (step[1] - step[0])
-            now = steered(self.leg, self.span, step).at(t, fuelled(self.leg, self.span, y))
+            now = steered(self.system, step).at(t, fuelled(self.system, self.span, y))
             return jnp.asarray(function(now, step), float)
 
-        return jax.vmap(at)(self.t[points], self.y[points], self.steps[steps], inward)
+        return jnp.asarray(jax.vmap(at)(self.t[points], self.y[points], self.steps[steps], inward))
 
     def along(self, quantity: str, sign: int = 1) -> Array:
         points = np.arange(len(self.t))
         last = points == points[-1]
-        return self._sample(lambda now, _: getattr(now, quantity), points, points - last, -1.0 * last)
+        return self._sample(lambda now, _: read(now, quantity), points, points - last, -1.0 * last)
 
-    def extreme(self, quantity: str, sign: int) -> Scalar:
+    def extreme(self, quantity: str, sign: int) -> Array:
         """The top of the parabola through the highest point and its neighbours."""
         values = sign * self.along(quantity)
         near = jnp.clip(jnp.argmax(values), 1, len(values) - 2) + np.arange(-1, 2)
@@ -75,18 +79,8 @@ class Stepped(AbstractRecord):
         return jnp.diff(self.t[::2]) @ values.reshape(-1, 3) @ (np.array([1, 4, 1]) / 6)
 
     def level(self, ending: str) -> Scalar:
-        return level_of(self.leg, ending)
-
-
-def level_of(leg: Leg, ending: str) -> Scalar:
-    """The value at which a condition is met. That of a timed one is a time since the start of the flight."""
-    if ending == "ground":
-        return leg.scenario.stop.ground
-    if ending == "at once":
-        return leg.clocks["phase"]
-    if ending.endswith("burnout"):
-        return jnp.max(jnp.array([leg.clocks["phase"], *(end for _, end in leg.burns.values())]))
-    return leg.levels[leg.endings.index(ending)] + (leg.clocks["phase"] if ending == "duration" else 0)
+        """The value at which an event comes. That of a timed one is a time since the start of the flight."""
+        return self.events[ending].target(self.end)
 
 
 def with_midpoints(knots: Array) -> Array:
@@ -95,14 +89,11 @@ def with_midpoints(knots: Array) -> Array:
     return jnp.concatenate([pairs.reshape(*knots.shape[:-1], 2 * knots.shape[-1] - 2), knots[..., -1:]], axis=-1)
 
 
-def _for_marching(leg: Leg) -> Leg:
-    """Each number of a leg that has a tangent widens every step's Jacobian. These take no part in the rates."""
-    scenario = changed(leg.scenario, stop=frozen(leg.scenario.stop), initial=frozen(leg.scenario.initial))
-    start = leg.start._replace(
-        **frozen({name: getattr(leg.start, name) for name in ("position", "velocity", "lift_up")})
-    )
-    mass = frozen(leg.mass) if "mass" in leg.layout else leg.mass
-    return changed(leg, scenario=scenario, start=start, mass=mass, levels=frozen(leg.levels))
+def _for_marching(system: PhaseSystem) -> PhaseSystem:
+    """Each number of a system that has a tangent widens every step's Jacobian. These take no part in the rates."""
+    start = system.start._replace(**frozen({name: getattr(system.start, name) for name in _OF_THE_START}))
+    parts = system.parts._replace(ground=frozen(system.parts.ground))
+    return replace(system, parts=parts, start=start, events=frozen(system.events), phase_mass=frozen(system.phase_mass))
 
 
 def shoot(
@@ -113,12 +104,17 @@ def shoot(
     parts: Parts,
     marcher: Marcher,
 ) -> list[Stepped]:
-    course, lengths, records = Course(scenario, outline.plan), iter(parts.lengths), []
-    before, layout = course.begin(), course.layout
-    for i, span in enumerate(outline.spans):
-        leg, y = course.enter(course.stages[i], before)
-        length = next(lengths) if span.free else level_of(leg, span.ending) - before.t
-        t, controls = before.t + length * with_midpoints(mesh[i]), with_midpoints(parts.knots[i]).T
+    sequence, lengths, records = PhaseSequence(Resolved(scenario), outline.plan), iter(parts.lengths), []
+    state, layout = sequence.begin(), sequence.layout
+    for i, (span, phase) in enumerate(zip(outline.spans, sequence.phases, strict=False)):
+        for place, name in enumerate(span.inputs):
+            phase = phase._replace(scenario=paths.put(phase.scenario, name, Line(place), checked=False))
+        system, state = sequence.enter(phase, state)
+        y = layout.pack(state.coordinates, state.entries)
+        events = dict(zip(sequence.endings, phase.events, strict=True))
+        events |= {"ground": Ground(system.parts.ground), "at once": Duration(0.0)}
+        length = next(lengths) if span.free else events[span.ending].target(system.at(state.time, y)) - state.time
+        t, controls = state.time + length * with_midpoints(mesh[i]), with_midpoints(parts.knots[i]).T
         steps = jnp.column_stack([t[:-1], t[1:], controls[:-1], controls[1:]])
         starts, defects = jnp.stack(y)[None], jnp.zeros(0)
         if outline.segments > 1:
@@ -126,12 +122,12 @@ def shoot(
                 references[i], parts.nodes[i]
             )
             starts = jnp.concatenate([starts, later])
-        states = marcher(i, _for_marching(leg), starts, steps.reshape(outline.segments, -1, steps.shape[1]))
+        states = marcher(i, _for_marching(system), starts, steps.reshape(outline.segments, -1, steps.shape[1]))
         if outline.segments > 1:
             reached = jax.vmap(lambda near, end: nodes.node_of(layout, near, end, outline.rolls))(
                 references[i], states[:-1, -1]
             )
             defects = reached - parts.nodes[i]
-        records.append(record := Stepped(leg, span, steps, states, defects))
-        before = course.leave(record.end.leg, t[-1], tuple(record.y[-1]))
+        records.append(record := Stepped(system, events, span, steps, states, defects))
+        state = sequence.leave(record.end.system, sequence.moved(state, t[-1], tuple(record.y[-1])))
     return records

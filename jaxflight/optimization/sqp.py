@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxflight.inputs import changed
+from jaxflight.core.inputs import replace
 from jaxflight.optimization import lagrangian
 from jaxflight.optimization.lagrangian import CONVERGED, FEASIBLE, INFEASIBLE, RUNNING, STALLED, Solution
 from jaxflight.optimization.program import Program, evaluate, linearized
@@ -173,7 +173,7 @@ def rounds(program: Program, state: Solution, max_rounds: int) -> Iterator[Solut
         balanced = np.sum((np.append(1.0, multipliers) @ jacobian) ** 2 / program.weights) < 1e-6
         if feasible and unchanged and ((claimed and caution <= 1e-3) or balanced):
             status = CONVERGED
-        state = changed(
+        state = replace(
             lagrangian.begin(program, x, multipliers),
             objective=program.problem.sign * values[0] * program.scales[0] if values[0] < _FAILED else np.nan,
             violation=violation if values[0] < _FAILED else np.inf,

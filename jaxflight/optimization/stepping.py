@@ -11,15 +11,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxflight.inputs import changed
+from jaxflight.core.numerics import Scalar
+from jaxflight.dynamics.instant import Instant
+from jaxflight.dynamics.system import Decided, PhaseSystem
 from jaxflight.integration.perturbed import Perturbed
 from jaxflight.integration.system import Piece
-from jaxflight.numerics import Scalar
 from jaxflight.optimization.outline import Span
-from jaxflight.simulation import names
-from jaxflight.simulation.instant import Instant
-from jaxflight.simulation.layout import components
-from jaxflight.simulation.leg import Leg
 
 # A step is described by its two times, then the controls at the first, then the controls at the second.
 Step = Float[Array, " step"]
@@ -29,11 +26,12 @@ _RK4 = np.array([[0, 0.5, 0.5, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])
 
 
 class Line(eqx.Module):
-    """A control within one step."""
+    """A control within one step. `place` is its own among the controls of the phase."""
 
-    start: Scalar
-    value: Scalar
-    slope: Scalar
+    place: int = eqx.field(static=True)
+    start: Scalar = 0.0
+    value: Scalar = 1.0
+    slope: Scalar = 0.0
 
     def __call__(self, now: Instant) -> Scalar:
         return self.value + self.slope * (now.t - self.start)
@@ -45,65 +43,59 @@ def slopes(step: Step) -> Array:
     return (second - first) / jnp.where(length == 0, 1, length)
 
 
-def _with_controls(leg: Leg, span: Span, lines: list[Line]) -> Leg:
-    scenario = leg.scenario
-    for inner, line in zip(span.inputs, lines, strict=True):
-        scenario = names.put(scenario, inner, line, checked=False)
-    return changed(leg, scenario=scenario)
+def _with_controls(system: PhaseSystem, lines: list[Line]) -> PhaseSystem:
+    def is_line(node: object) -> bool:
+        return isinstance(node, Line)
+
+    return jax.tree.map(lambda node: lines[node.place] if is_line(node) else node, system, is_leaf=is_line)
 
 
-def steered(leg: Leg, span: Span, step: Step) -> Leg:
-    return _with_controls(leg, span, [Line(step[0], step[2 + i], slope) for i, slope in enumerate(slopes(step))])
+def steered(system: PhaseSystem, step: Step) -> PhaseSystem:
+    return _with_controls(system, [Line(i, step[0], step[2 + i], slope) for i, slope in enumerate(slopes(step))])
 
 
-def fuelled(leg: Leg, span: Span, y: Any) -> tuple[Scalar, ...]:
+def fuelled(system: PhaseSystem, span: Span, y: Any) -> tuple[Scalar, ...]:
     """The state as the physics sees it. A tank that a constraint keeps from running dry never cuts its engine off."""
-    coordinates, entries = leg.layout.unpack(tuple(y))
-    return leg.layout.pack(coordinates, entries | dict.fromkeys(span.tanks, 1.0))
+    coordinates, entries = system.layout.unpack(tuple(y))
+    return system.layout.pack(coordinates, entries | dict.fromkeys(span.tanks, 1.0))
 
 
-def _rates(leg: Leg, span: Span, piece: Piece, middle: Scalar, h: Scalar, t: Scalar, y: Any) -> tuple[Scalar, ...]:
+def _rates(
+    system: PhaseSystem, span: Span, piece: Piece, middle: Scalar, h: Scalar, t: Scalar, y: Any
+) -> tuple[Scalar, ...]:
     """Switches in time hold as `piece` has them. Those in the state are continuous, and are decided anew."""
-    y = fuelled(leg, span, y)
-    now = leg.at(middle, y)
-    switches = piece.data["switches"] | {"patches": now.patches}
-    if now.on_rail is not None:
-        del switches["held"]
-        switches["on_rail"] = jnp.where(now.rail_length > 0, switches["on_rail"], now.on_rail)
-    rates = leg.rates(piece._replace(data=piece.data | {"switches": switches}), t, y)
-    if "axis" not in leg.layout:
-        return rates
-    # At speed the body's axis settles far faster than a step, which would make the steps unstable. So slow it.
-    settling = h * now.airspeed / jnp.maximum(leg.scenario.launch.attitude_lag, 1e-9)
-    coordinates, entries = leg.layout.unpack(rates)
-    slowed = {name: entries[name] * (1 + (settling / 2) ** 4) ** -0.25 for name in components("axis")}
-    return leg.layout.pack(coordinates, entries | slowed)
+    y = fuelled(system, span, y)
+    now = system.at(middle, y)
+    kept = {
+        (name, switch): value
+        for (name, switch), value in piece.data.switches.items()
+        if switch not in system.components[name].continuous_switches
+    }
+    coordinates, rates = system.layout.unpack(system.rates(piece._replace(data=Decided(kept, now.patches)), t, y))
+    # A state that settles far faster than a step would make the steps unstable. So slow it.
+    for name, settling in now.answers("settling_rate").items():
+        rates |= {key: rates[key] * (1 + (h * settling / 2) ** 4) ** -0.25 for key in system.layout.slot[name].entries}
+    return system.layout.pack(coordinates, rates)
 
 
-def _time_to_switch(leg: Leg, span: Span, piece: Piece, t: Scalar, y: Any) -> Scalar:
-    """Until a tank runs dry or the rail ends, as foreseen from the present rates."""
-    now, waits = leg.at(t, y, piece), []
-    for name, flow in now.flows.items():
-        if (tank := f"{name}.propellant") in leg.layout and tank not in span.tanks:
-            waits.append(jnp.where(flow > 0, now.entries[tank] / jnp.where(flow > 0, flow, 1), jnp.inf))
-    if leg.scenario.launch.rail is not None:
-        left, speed = jnp.maximum(now.rail_length - now.entries["rail"], 0), now.entries["rail_speed"]
-        reach = speed + jnp.sqrt(speed**2 + 2 * jnp.maximum(now.acceleration.dot(leg.start.aim), 0) * left + 1e-12)
-        waits.append(jnp.where(now.on_rail & (now.rail_length > 0), 2 * left / reach, jnp.inf))  # pyright: ignore
-    return functools.reduce(jnp.minimum, waits, jnp.inf)
+def _time_to_switch(system: PhaseSystem, span: Span, piece: Piece, t: Scalar, y: Any) -> Scalar:
+    """Until the first boundary of a component. A tank that a constraint keeps from running dry has none."""
+    waits = system.at(t, y, piece).answers("time_to_boundary")
+    counted = (wait for name, wait in waits.items() if not set(system.layout.slot[name].entries) & set(span.tanks))
+    return functools.reduce(jnp.minimum, counted, jnp.inf)
 
 
 @eqx.filter_jit
-def _advance(leg: Leg, span: Span, substeps: Scalar, y: State, step: Step) -> State:
+def _advance(system: PhaseSystem, span: Span, substeps: Scalar, y: State, step: Step) -> State:
     """One step, in `substeps` of the classical Runge-Kutta method, each cut short at a switch."""
-    leg, end, length = steered(leg, span, step), step[1], step[1] - step[0]
+    system, end, length = steered(system, step), step[1], step[1] - step[0]
 
     def substep(carry: Any) -> Any:
         t, y, _ = carry
-        seen = fuelled(leg, span, y)
-        piece = leg.piece(t, seen)
+        seen = fuelled(system, span, y)
+        piece = system.piece(t, seen)
         stop = t + length / substeps
-        for switch in (piece.until, t + _time_to_switch(leg, span, piece, t, seen) + 1e-8 * length):
+        for switch in (piece.until, t + _time_to_switch(system, span, piece, t, seen) + 1e-8 * length):
             stop = jnp.where(switch < stop, switch, stop)
         goes_on = (stop > t) & (stop < end - 1e-9 * length)
         stop = jnp.where(goes_on, stop, end)
@@ -112,7 +104,9 @@ def _advance(leg: Leg, span: Span, substeps: Scalar, y: State, step: Step) -> St
         def stage(carry: Any, tableau: Array) -> Any:
             (last, total), (c, b) = carry, tableau
             point = tuple(each + c * h * rate for each, rate in zip(y, last, strict=True))
-            rates = tuple(jnp.asarray(each, float) for each in _rates(leg, span, piece, t + h / 2, h, t + c * h, point))
+            rates = tuple(
+                jnp.asarray(each, float) for each in _rates(system, span, piece, t + h / 2, h, t + c * h, point)
+            )
             return (rates, tuple(each + b * h * rate for each, rate in zip(total, rates, strict=True))), None
 
         (_, y), _ = lax.scan(stage, (tuple(map(jnp.zeros_like, y)), y), jnp.asarray(_RK4.T))
@@ -125,19 +119,22 @@ def frozen(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def hamiltonian(leg: Leg, span: Span, states: Array, costates: Array, steps: Array) -> Scalar:
+def hamiltonian(system: PhaseSystem, span: Span, states: Array, costates: Array, steps: Array) -> Scalar:
     """The costates times the changes of state by the midpoint rule, to second order in the states, times and controls.
 
     Each step's Hessian is small, and is taken once for any number of directions.
     """
-    leg, width = frozen(leg), states.shape[-1]
+    system, width = frozen(system), states.shape[-1]
     y, costates = (jnp.concatenate(each[:, :-1] + each[:, 1:]) / 2 for each in (states, costates))
     steps = jnp.concatenate(steps)
     points = jnp.column_stack([y, steps[:, :2], sum(jnp.split(steps[:, 2:], 2, axis=1)) / 2])
 
     def term(point: Array, costate: State) -> Scalar:
         y, (start, end), controls = tuple(point[:width]), point[width : width + 2], point[width + 2 :]
-        own, middle = _with_controls(leg, span, [Line(0.0, each, 0.0) for each in controls]), (start + end) / 2
+        own, middle = (
+            _with_controls(system, [Line(i, value=each) for i, each in enumerate(controls)]),
+            (start + end) / 2,
+        )
         rates = _rates(own, span, own.piece(middle, fuelled(own, span, y)), middle, end - start, middle, y)
         return (end - start) * sum(each * rate for each, rate in zip(costate, rates, strict=True))
 
@@ -153,7 +150,7 @@ def _each_segment(function: Any, *arguments: Any) -> Any:
 
 
 def _march(
-    leg: Leg,
+    system: PhaseSystem,
     substeps: Scalar,
     starts: Float[Array, "segments state"],
     steps: Float[Array, "segments steps step"],
@@ -165,7 +162,7 @@ def _march(
     the costates."""
 
     def after(y: State, given: Any) -> Any:
-        y = _advance(leg, span, substeps, y, given[0]) + given[1]
+        y = _advance(system, span, substeps, y, given[0]) + given[1]
         return y, y
 
     return _each_segment(lambda start, *given: lax.scan(after, start, given)[1], starts, steps, kicks)
@@ -177,9 +174,9 @@ march = eqx.filter_custom_jvp(_march)
 @march.def_jvp
 def _march_jvp(primals: Any, tangents: Any, *, span: Span) -> Any:
     """Each step's Jacobian needs only the state before it, so they are one batch. What is left is a linear chain."""
-    leg, substeps, starts, steps, kicks = primals
+    system, substeps, starts, steps, kicks = primals
     states = _march(*primals, span=span)
-    perturbed = Perturbed(leg, tangents[0])
+    perturbed = Perturbed(system, tangents[0])
     # The empty array gives the others their type when there are none.
     shared, unravel = ravel_pytree((perturbed.values, jnp.zeros(0)))
     d_shared, _ = ravel_pytree((perturbed.tangents, jnp.zeros(0)))

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxflight import limits
-from jaxflight.errors import InputError
-from jaxflight.inputs import changed, whole
-from jaxflight.numerics import is_double
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import replace, whole
+from jaxflight.core.numerics import is_double
 from jaxflight.optimization import endings, mesh, nodes, outputs, rows
 from jaxflight.optimization.guess import fly_guess, guessed_knots, guessed_variables, within_bounds
 from jaxflight.optimization.outline import Outline, Parts, Row, Span
@@ -17,10 +17,11 @@ from jaxflight.optimization.outlining import outline_of, spans_of, steerable
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program, evaluate
 from jaxflight.optimization.scaling import Extents, size_of_input
-from jaxflight.simulation import checks, names
-from jaxflight.simulation.plan import layout_of
+from jaxflight.scenario import paths, validation
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.simulation.sequence import layout_of
+from jaxflight.vehicle.vehicle import OWN
 
 
 def transcribe(
@@ -41,8 +42,8 @@ def transcribe(
 
 
 def checked_problem(scenario: Scenario, problem: Problem | None) -> Problem:
-    checks.check(scenario)
-    problem = scenario.optimize if problem is None else problem
+    validation.check(scenario)
+    problem = cast("Problem | None", scenario.optimize) if problem is None else problem
     if not isinstance(problem, Problem):
         raise InputError("there is nothing to optimize: add an [optimize] table to the scenario, or pass a Problem.")
     if not is_double():
@@ -66,8 +67,9 @@ def _node_sizes(program: Program, extents: Extents) -> np.ndarray:
         return np.zeros(0)
     sizes = [extents.of("altitude") / 2, *[extents.distance / 4] * 2, *[extents.speed / 4] * 3, *[1.0] * outline.rolls]
     for name in nodes.plain_entries(layout_of(program.scenario, outline.plan)):
-        quantity = "mass" if name.endswith("propellant") else name
-        sizes.append(extents.of(quantity) / 10 if quantity in ("mass", "heat_load") else 1.0)
+        is_own = name.startswith(OWN)
+        quantity = name.removeprefix("vehicle.") if is_own else "mass" if name.endswith("propellant") else name
+        sizes.append(extents.of(quantity) / 10 if is_own or quantity in ("mass", "heat_load") else 1.0)
     return np.array(sizes)
 
 
@@ -94,14 +96,15 @@ def _outline_for(
 ) -> Outline:
     """In fixed steps with these endings where that can be, and otherwise on the adaptive flight."""
     spans, possible = spans_of(scenario, problem, chosen, intervals)
-    reached = all((each.phase or 0) < len(spans) for each in problem.outputs(scenario))
+    reached = all((each.phase or 0) < len(spans) and not each.released for each in problem.outputs(scenario))
     needs_steps = problem.running_cost is not None or segments > 1
     if stepped and possible and reached and endings.can_step(scenario) and (problem.controls or needs_steps):
         return outline_of(scenario, problem, spans, True, segments)
     if needs_steps:
         raise InputError(
             "optimize: a running cost and multiple shooting need fixed steps, which cannot fly a closed-loop law, "
-            "a condition in Python, the burnout of several tanks, or more than 12 phases."
+            "a condition in Python, a component's boundaries or updates, a released body, the burnout of several "
+            "tanks, or more than 12 phases."
         )
     spans, _ = spans_of(scenario, problem, [""] * max(1, len(scenario.phases)), intervals)
     return outline_of(scenario, problem, [dataclasses.replace(span, free=False) for span in spans], False, segments)
@@ -120,7 +123,7 @@ def _sizes(scenario: Scenario, problem: Problem, spans: Sequence[Span], guess: P
     """Of the variables and the controls. The other parts are left as they are."""
 
     def size(name: str, value: Any, group: Mapping[str, Any]) -> float:
-        return size_of_input(value, group[name], names.describe(scenario, name).unit)
+        return size_of_input(value, group[name], paths.describe(scenario, name).unit)
 
     return guess._replace(
         variables=[
@@ -149,17 +152,20 @@ def build(
     outline = _outline_for(scenario, problem, chosen, intervals, segments, stepped)
     spans, fractions = outline.spans, _first_mesh(outline)
     lengths = np.where(flown > 0, flown, max(flown.sum(), 10.0) / 10)[: len(spans)]
-    bare = steerable(scenario, problem, spans, outline.stepped)[0]
+    bare = steerable(scenario, problem, spans, outline.stepped).scenario
     blank = Program(bare, problem, outline, *[None] * 12)  # pyright: ignore[reportArgumentType]
 
-    centre = float(changed(blank, centre=0.0).goal(outputs.Flown.records(flight)))
+    centre = float(replace(blank, centre=0.0).goal(outputs.Flown.records(flight)))
     centre = centre if np.isfinite(centre) else 0.0
-    each_phase = zip(names.in_force(scenario), spans, np.cumsum([0, *flown]), fractions, lengths, strict=False)
+    each_phase = zip(paths.in_force(scenario), spans, np.cumsum([0, *flown]), fractions, lengths, strict=False)
     guess = Parts(
         variables=list(guessed_variables(scenario, problem, spans, flight).values()),
         lengths=lengths[[span.free for span in spans]],
         ceiling=centre,
-        knots=[guessed_knots(phase, span, flight, start, at * length) for phase, span, start, at, length in each_phase],
+        knots=[
+            guessed_knots(phase, span, flight, float(start), at * length)
+            for phase, span, start, at, length in each_phase
+        ],
         nodes=[0.0] * len(spans),
     )
 
@@ -173,7 +179,7 @@ def build(
         else np.full(row.size, _row_scale(row, problem, extents, flight, scenario))
         for row in outline.rows
     ]
-    program = changed(
+    program = replace(
         blank,
         guess=outline.join(guess) / outline.join(sizes),
         sizes=outline.join(sizes),
@@ -188,7 +194,7 @@ def build(
         shifts=np.zeros(1 + len(outline.equal)),
         margin=np.asarray(0.0),
     )
-    program = mesh.joined(changed(program, guess=np.clip(program.guess, *map(np.asarray, program.bounds))))
+    program = mesh.joined(replace(program, guess=np.clip(program.guess, *map(np.asarray, program.bounds))))
     return _with_goal_size(program) if outline.objective is None or problem.running_cost is not None else program
 
 
@@ -196,4 +202,4 @@ def _with_goal_size(program: Program) -> Program:
     """An objective in Python is as large as its value at the guess, or as its change nearby."""
     here, near = (float(evaluate(program, x).objective) for x in (program.guess, mesh.nudged(program, 0.1, 0)))
     size = np.nanmax([abs(here), abs(near - here), 0.0]) or 1.0
-    return changed(program, scales=np.concatenate([[size], program.scales[1:]]))
+    return replace(program, scales=np.concatenate([[size], program.scales[1:]]))

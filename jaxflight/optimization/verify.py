@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflight.inputs import changed
+from jaxflight.core.inputs import replace
 from jaxflight.optimization import mesh, outputs, rows
 from jaxflight.optimization.outline import STATED, Parts, Row
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program, Unknowns, evaluate
-from jaxflight.simulation.instant import QUANTITIES
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.simulation.simulate import available, simulate
+from jaxflight.simulation.simulate import simulate
 
 _TIGHT = 1e-13
 _ROWS = 501
@@ -30,11 +30,12 @@ Flyer = Callable[[np.ndarray], Flight]
 
 def flyer(scenario: Scenario, problem: Problem) -> Flyer:
     """From a fixed number of times to the flight, with its usual peaks and the extremes that a problem reads."""
-    read = [(each.quantity, sign) for each in problem.outputs(scenario) for sign in outputs.signs_of(each)]
-    usual = [name for name in available(scenario) if QUANTITIES[name].peaked]
+    read = [(each.quantity, sign) for each in problem.outputs(scenario) for sign in each.signs]
+    resolved = Resolved(scenario)
+    usual = [name for name in resolved.available if resolved.catalog[name].peaked]
     peaks = list(dict.fromkeys([*usual, *(name for name, sign in read if sign > 0)]))
     lowest = sorted({name for name, sign in read if sign < 0})
-    tight = changed(scenario, solver=changed(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT)))
+    tight = replace(scenario, solver=replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT)))
     return lambda times: jax.device_get(simulate(tight, times, peaks=peaks, lowest=lowest))
 
 
@@ -63,7 +64,7 @@ class Check(NamedTuple):
 
     @property
     def violation(self) -> float:
-        return max([0.0, *self.gaps.values()]) if self.flight.ok else np.inf
+        return max([0.0, *self.gaps.values()]) if self.flight.first_failure() == "ok" else np.inf
 
 
 @eqx.filter_jit
@@ -82,7 +83,7 @@ def _overshoots(fly: Flyer, program: Program, row: Row, lengths: np.ndarray, mod
     times = lengths[: row.phase].sum() + lengths[row.phase] * mesh.halved(program.mesh[row.phase])
     tops = np.maximum(modelled[:-1], modelled[1:])
     steps, excess = np.flatnonzero(tops > -_ROOM), np.zeros(len(tops))
-    if len(steps) and not QUANTITIES[row.output.quantity].circular:
+    if len(steps) and not row.output.traits.circular:
         inside = (times[steps, None] + np.diff(times)[steps, None] * _WITHIN).ravel()
         blocks = np.pad(inside, (0, -len(inside) % _ROWS), "edge").reshape(-1, _ROWS)
         flown = np.concatenate([fly(block)[f"trajectory.{row.output.quantity}"] for block in blocks])[: len(inside)]
@@ -112,7 +113,7 @@ def check(scenario: Scenario, program: Program, x: Unknowns) -> Check:
     phases = list(flight.phases.values())
 
     stated = (*(row for row in outline.rows if row.kind in STATED), *outline.implied)
-    goal, flown = jax.device_get(_measured(program, stated, changed(flight, trajectory=None), parts))
+    goal, flown = jax.device_get(_measured(program, stated, replace(flight, trajectory=None), parts))
     flown = {row: gap / _scale_of(program, row) for row, gap in zip(stated, flown, strict=True)}
     for row in (row for row in outline.rows if row.kind in ("rate", "join")):
         flown[row] = (row.side or 1) * np.asarray(rows.own_gap(row, program, parts, lengths, [None] * len(lengths)))

@@ -4,8 +4,8 @@ import math
 
 import jax.numpy as jnp
 
+from jaxflight.core.numerics import Scalar, cos_sin, horner, safe_arctan2, safe_rsqrt, tiny
 from jaxflight.frames import EulerParameters, Vector
-from jaxflight.numerics import Scalar, angle, cos_sin, horner, inverse_root, tiny
 
 _FADE = math.sin(math.radians(1.0))
 
@@ -14,7 +14,7 @@ def beta_from_sigma(sigma: Scalar, q_B: EulerParameters) -> Scalar:
     """0 in vertical flight, where β has no meaning."""
     C_BA, (cos, sin) = q_B.axes(), cos_sin(sigma)
     C21, C31 = C_BA.second.x, C_BA.third.x
-    return angle(sin * C21 - cos * C31, cos * C21 + sin * C31)
+    return safe_arctan2(sin * C21 - cos * C31, cos * C21 + sin * C31)
 
 
 def sigma_from_beta(beta: Scalar, q_B: EulerParameters) -> Scalar:
@@ -34,10 +34,10 @@ def lift_by_beta(position: Vector, velocity: Vector, cos: Scalar, sin: Scalar, s
     of the angle, so that the vertical is neither stiff nor unstable, and derivatives along it stay finite.
     """
     up, speed2 = position.unit(), velocity.dot(velocity)
-    climb, per_v = up.dot(velocity), inverse_root(speed2)
+    climb, per_v = up.dot(velocity), safe_rsqrt(speed2)
     # In speeds and not in angles, so that neither root waits for the other.
     level2 = speed2 - climb * climb
-    per_level = inverse_root(jnp.where(level2 > _FADE**2 * speed2, level2, _FADE**2 * speed2))
+    per_level = safe_rsqrt(jnp.where(level2 > _FADE**2 * speed2, level2, _FADE**2 * speed2))
     x2 = jnp.minimum(level2 * (1 / _FADE**2) * per_v * per_v, 1)
     size = size * x2 * per_level * horner((35 / 8, -42 / 8, 15 / 8), x2)
     return ((up * speed2 - velocity * climb) * (per_v * cos) + velocity.cross(up) * sin) * size

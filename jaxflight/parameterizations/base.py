@@ -2,15 +2,22 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from jaxflight.frames import Vector
-from jaxflight.numerics import Scalar
+from jaxflight.core.numerics import Scalar
+from jaxflight.frames import EulerParameters, Vector
 
 # A form counts as singular once its speed, or the cosine of its latitude or of its climb, falls to these.
 LEAST_SPEED, LEAST_COSINE = 1e-4, 1e-6
+
+
+class EulerState(NamedTuple):
+    r: Scalar
+    q_A: EulerParameters
+    v: Scalar
+    q_B: EulerParameters
 
 
 class AbstractParameterization(eqx.Module):
@@ -32,6 +39,19 @@ class AbstractParameterization(eqx.Module):
     @abc.abstractmethod
     def scales(self, state: Any, length: Scalar, speed: Scalar) -> Any:
         """For each coordinate, the change that moves the point by about `length` or its velocity by `speed`."""
+
+    def to_euler(self, state: Any) -> EulerState | None:
+        """The paper's variables, in the forms that integrate them."""
+        return None
+
+    def from_euler(self, state: EulerState) -> Any:
+        """It keeps the gauge, as far as the form allows."""
+        C_AE, C_BA = state.q_A.axes(), state.q_B.axes()
+        return self.from_cartesian(C_AE.first * state.r, C_AE.compose(C_BA.first) * state.v)
+
+    def at_rest(self, state: Any) -> Any:
+        """With no velocity, in the forms that are regular there."""
+        return state
 
     def margins(self, state: Any) -> dict[str, Scalar]:
         """For each singularity of the form, a number that is positive while the state is clear of it."""

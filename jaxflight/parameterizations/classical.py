@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2, safe_sqrt
 from jaxflight.frames import Vector, local_axes
 from jaxflight.frames.geodesy import direction
-from jaxflight.numerics import Scalar, angle, cos_sin, root
 from jaxflight.parameterizations.base import LEAST_COSINE, LEAST_SPEED, AbstractParameterization, turn_scale
 
 
@@ -23,6 +23,9 @@ class Cartesian(AbstractParameterization):
 
     def to_cartesian(self, state: CartesianState) -> tuple[Vector, Vector]:
         return state.position, state.velocity
+
+    def at_rest(self, state: CartesianState) -> CartesianState:
+        return CartesianState(state.position, Vector(0.0, 0.0, 0.0))
 
     def rates(self, state: CartesianState, acceleration: Vector) -> CartesianState:
         return CartesianState(state.velocity, acceleration)
@@ -47,10 +50,10 @@ class Spherical(AbstractParameterization):
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> SphericalState:
         x, y, z = position
-        longitude, latitude = angle(y, x), angle(z, root(x * x + y * y))
+        longitude, latitude = safe_arctan2(y, x), safe_arctan2(z, safe_sqrt(x * x + y * y))
         north, east, down = local_axes(latitude, longitude).resolve(velocity)
-        gamma = angle(-down, root(north * north + east * east))
-        return SphericalState(position.norm(), longitude, latitude, velocity.norm(), gamma, angle(east, north))
+        gamma = safe_arctan2(-down, safe_sqrt(north * north + east * east))
+        return SphericalState(position.norm(), longitude, latitude, velocity.norm(), gamma, safe_arctan2(east, north))
 
     def to_cartesian(self, state: SphericalState) -> tuple[Vector, Vector]:
         axes = local_axes(state.latitude, state.longitude)

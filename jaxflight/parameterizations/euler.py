@@ -10,16 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2
 from jaxflight.frames import Axes, EulerParameters, Vector
-from jaxflight.numerics import Scalar, angle, cos_sin
-from jaxflight.parameterizations.base import LEAST_COSINE, LEAST_SPEED, AbstractParameterization, turn_scale
-
-
-class EulerState(NamedTuple):
-    r: Scalar
-    q_A: EulerParameters
-    v: Scalar
-    q_B: EulerParameters
+from jaxflight.parameterizations.base import LEAST_COSINE, LEAST_SPEED, AbstractParameterization, EulerState, turn_scale
 
 
 def _completed(first: Vector, hint: Vector, fallback: Vector) -> Axes:
@@ -29,7 +22,7 @@ def _completed(first: Vector, hint: Vector, fallback: Vector) -> Axes:
     return Axes(first, second, first.cross(second))
 
 
-def _position_frame(position: Vector) -> Axes:
+def position_frame(position: Vector) -> Axes:
     """a2 points east, except near the poles, where east turns too fast."""
     a1 = position.unit()
     east, y_axis = Vector(-a1.y, a1.x, 0.0), Vector(0.0, 1.0, 0.0)
@@ -40,7 +33,7 @@ class AbstractEulerForm(AbstractParameterization):
     """The ten coordinates r, q_A, v, q_B. Singular only at zero speed."""
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> EulerState:
-        C_AE, a1, a2 = _position_frame(position), Vector(1.0, 0.0, 0.0), Vector(0.0, 1.0, 0.0)
+        C_AE, a1, a2 = position_frame(position), Vector(1.0, 0.0, 0.0), Vector(0.0, 1.0, 0.0)
         b1 = C_AE.resolve(velocity.unit()).where(velocity.norm() > 0, a1)
         C_BA = _completed(b1, a1 if b2 is None else C_AE.resolve(b2), a2)
         return EulerState(
@@ -50,6 +43,11 @@ class AbstractEulerForm(AbstractParameterization):
     def to_cartesian(self, state: EulerState) -> tuple[Vector, Vector]:
         C_AE, C_BA = _frames(state)
         return C_AE.first * state.r, C_AE.compose(C_BA.first) * state.v
+
+    def to_euler(self, state: EulerState) -> EulerState:
+        return state
+
+    from_euler = to_euler
 
     def b2(self, state: EulerState) -> Vector:
         """The axis from which σ is measured."""
@@ -129,13 +127,26 @@ class RVH(AbstractParameterization):
     """a3 and b3 lie along the angular momentum, which leaves eight coordinates. Singular in vertical flight too."""
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> RVHState:
-        b1, spare = velocity.unit(), _position_frame(position)
+        b1, spare = velocity.unit(), position_frame(position)
         C_AE = _completed(spare.first, b1.across(spare.first).unit(), spare.second)
-        eta_B, e_B3 = cos_sin(angle(b1.across(C_AE.first).norm(), b1.dot(C_AE.first)) / 2)
+        eta_B, e_B3 = cos_sin(safe_arctan2(b1.across(C_AE.first).norm(), b1.dot(C_AE.first)) / 2)
         return RVHState(position.norm(), EulerParameters.from_axes(C_AE), velocity.norm(), e_B3, eta_B)
 
     def to_cartesian(self, state: RVHState) -> tuple[Vector, Vector]:
         return RV().to_cartesian(state.whole())
+
+    def to_euler(self, state: RVHState) -> EulerState:
+        return state.whole()
+
+    def from_euler(self, state: EulerState) -> RVHState:
+        own = super().from_euler(state)
+        # A set of Euler parameters and its negative are one rotation.
+        sign_A, sign_B = (
+            jnp.where(sum(a * b for a, b in zip(ours, given, strict=True)) < 0, -1.0, 1.0)
+            for ours, given in [(own.q_A, state.q_A), (own.whole().q_B, state.q_B)]
+        )
+        q_A = EulerParameters(*(sign_A * each for each in own.q_A))
+        return RVHState(own.r, q_A, own.v, sign_B * own.e_B3, sign_B * own.eta_B)
 
     def rates(self, state: RVHState, acceleration: Vector) -> RVHState:
         C_AE, C_BA = _frames(state.whole())

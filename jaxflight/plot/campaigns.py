@@ -1,5 +1,6 @@
 """The picture of a campaign: where it lands, how its outputs spread, and why."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -8,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxflight.errors import InputError, suggestion
-from jaxflight.io.kml import first_landings
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.montecarlo.campaign import Campaign
+from jaxflight.montecarlo.kml import first_landings
 from jaxflight.plot import style
 from jaxflight.plot.style import BLUE, DASHED, GREY, RED, Scale
-from jaxflight.studies.campaign import Campaign
 
 _POINTS, _COLUMNS, _INPUTS = 5000, 4, 7
+_NEAR = 12  # times the semi-major axis
 _USUAL = (
     "final.downrange final.crossrange peak.load peak.heat_rate peak.altitude final.speed peak.dynamic_pressure "
     "final.time"
@@ -76,7 +78,11 @@ def _footprint(axes: Axes, campaign: Campaign, probability: float) -> None:
     ellipse = campaign.ellipse(probability)
     assert ellipse is not None
     north, east = ellipse.offsets(*first_landings(campaign, _POINTS))
-    scale, count, good = Scale.of("m", north, east), len(north), campaign.samples - campaign.failed
+    bodies = {name: ellipse.offsets(*first_landings(body, _POINTS)) for name, body in campaign.bodies.items()}
+    # One that lands far away would shrink this footprint to a dot. It has a picture of its own in the report.
+    reach = _NEAR * ellipse.semi_major
+    bodies = {name: places for name, places in bodies.items() if np.size(places) and np.abs(places).max() < reach}
+    scale, count, good = Scale.of("m", north, east, *bodies.values()), len(north), campaign.samples - campaign.failed
     label = f"{count:,} sample{'s' * (count > 1)}" if count == good else f"the first {count:,} of {good:,} samples"
     label += f"; {campaign.failed:,} more failed" if campaign.failed else ""
     size, alpha = (5, 0.45) if count > 300 else (14, 0.8)
@@ -85,6 +91,11 @@ def _footprint(axes: Axes, campaign: Campaign, probability: float) -> None:
     label = f"{100 * probability:g}% ellipse, {sizes}, holds {ellipse.inside:.1%}"
     axes.plot(*scale(ellipse.offsets(*ellipse.outline()))[::-1], color=RED, linewidth=1.3, label=label)
     axes.plot(0, 0, "+", color=RED, markersize=8)
+    for (name, body), colour in zip(bodies.items(), itertools.cycle(style.COLOURS[2:])):
+        label = f"released in {style.plain(name, 20)}"
+        axes.scatter(
+            scale(body[1]), scale(body[0]), size, colour, alpha=alpha, linewidths=0, rasterized=True, label=label
+        )
     axes.update_datalim(scale([(-1, -1), (1, 1)]))
     axes.set(xlabel=scale.label("East of the centre"), ylabel=scale.label("North of the centre"))
     axes.margins(0.06, 0.2)
@@ -122,7 +133,8 @@ def _drivers(axes: Axes, campaign: Campaign, outputs: list[str]) -> None:
 
 
 def _histogram(axes: Axes, campaign: Campaign, name: str) -> None:
-    good, statistics = campaign.samples - campaign.failed, campaign.statistics[name]
+    whose = campaign.owner_of(name)[0]
+    good, statistics = whose.samples - whose.failed, campaign.statistics[name]
     counts, edges = campaign.histogram(name, min(60, max(5, round(2.5 * good ** (1 / 3)))))
     scale = Scale.of(campaign.columns[name].unit, edges)
     axes.stairs(counts, scale(edges), fill=True, color=BLUE, alpha=0.75)

@@ -8,16 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
+from jaxflight.core.numerics import is_traced
+from jaxflight.corridor.corridor import CorridorResult, limiting_scenarios
+from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io.track import Track
-from jaxflight.numerics import is_traced
 from jaxflight.plot import style
 from jaxflight.plot.style import BLUE, COLOURS, DASHED, GREY, RED, Scale
-from jaxflight.simulation.instant import QUANTITIES
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
 from jaxflight.simulation.simulate import simulate
-from jaxflight.studies.corridor import CorridorResult, limiting_scenarios
 
 _SIDES = {"overshoot": BLUE, "undershoot": RED}
 _CHARTED = {
@@ -76,7 +76,7 @@ def flown_corridor(
                 axes.axhline(float(y(limit)), color=GREY, **DASHED)
                 style.note(axes, f"limit {y.text(limit)}")
         labels = ["overshoot: lift down", "undershoot: lift up"]
-        if (ratio := scenario.corridor.beta_ratio) is not None:
+        if scenario.corridor is not None and (ratio := scenario.corridor.beta_ratio) is not None:
             labels = ["overshoot: most braking", f"undershoot: least braking, at {ratio:g} × the ballistic coefficient"]
         figure.legend(figure.axes[-1].lines[:2], labels, loc="outside lower center", ncols=2)
     return figure
@@ -104,6 +104,7 @@ def _angles(axes: Axes, result: CorridorResult, scenario: Scenario) -> None:
     axes.set_xlabel(f"Entry flight-path angle, {scenario.initial.frame} (deg)")
     axes.spines["left"].set_visible(False)
     axes.grid(False)
+    assert scenario.corridor is not None
     style.note(axes, f"to an apoapsis of {Scale.of('m', top := scenario.corridor.apoapsis).text(top)}")
 
 

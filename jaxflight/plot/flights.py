@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,13 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion
 from jaxflight.io.track import Track, cut_at_date_line, wrapped
+from jaxflight.montecarlo.ellipse import Map, vertical
 from jaxflight.plot import style
 from jaxflight.plot.style import COLOURS, GREY, Scale
-from jaxflight.simulation.instant import QUANTITIES
 from jaxflight.simulation.results import Flight
-from jaxflight.studies.ellipse import Map, vertical
 
 _NAMED_PHASES = 14
 _LOCAL = math.radians(0.5)  # A track within this angle of its start is drawn in metres.
@@ -24,13 +24,15 @@ _LOCAL = math.radians(0.5)  # A track within this angle of its start is drawn in
 def flight(
     flight: Flight, quantities: Sequence[str] | None = None, *, title: str | None = None, figure: Figure | None = None
 ) -> Figure:
-    """Histories, altitude over speed and the ground track, coloured by phase. The flight needs its trajectory.
+    """Histories, altitude over speed and the ground track, coloured by phase, with released bodies dashed.
+
+    The flight needs its trajectory.
 
     Args:
         quantities: the histories to draw. Default: altitude, speed, load, and heating where there is any.
         figure: an empty figure to draw in, such as `pyplot.figure()` for a window.
     """
-    track = Track.joined(flight)
+    track = Track.with_bodies(flight)
     names = _usual(track) if quantities is None else _checked(track, quantities)
     rows, columns = (2, math.ceil(len(names) / 2)) if len(names) <= 6 else (math.ceil(len(names) / 3), 3)
     with style.drawing(figure, (3.3 * (columns + 1), 2.7 * rows + 0.4), title, flight.status) as figure:
@@ -49,28 +51,32 @@ def flight(
 
 def _usual(track: Track) -> list[str]:
     wanted = ("load", "heat_rate", "dynamic_pressure", "flight_path_angle", "downrange")
-    felt = [name for name in wanted[:3] if np.any(track.values.get(name, 0))]
+    felt = [name for name in wanted[:3] if np.any(np.nan_to_num(track.values.get(name, 0)))]
     return ["altitude", "speed", *[*felt, *wanted[3:]][:2]]
 
 
 def _checked(track: Track, quantities: Sequence[str]) -> list[str]:
     names = list(dict.fromkeys([quantities] if isinstance(quantities, str) else quantities))
-    known = [name for name in track.values if not QUANTITIES[name].vector]
+    known = [name for name in track.values if not track.catalog[name].axes]
     for name in names:
         if name not in known:
             raise InputError(f"{name!r} is not a scalar quantity of this flight. {suggestion(str(name), known)}")
     return names
 
 
+def _line(track: Track, phase: int) -> dict[str, Any]:
+    return {"color": COLOURS[phase % len(COLOURS)], "linestyle": (0, (3, 1.5)) if track.is_body(phase) else "-"}
+
+
 def _by_phase(axes: Axes, track: Track, x: np.ndarray, y: np.ndarray) -> None:
     for i, rows in enumerate(track.stretches()):
-        axes.plot(x[rows], y[rows], color=COLOURS[i % len(COLOURS)], marker="" if np.ptp(x) else ".")
+        axes.plot(x[rows], y[rows], marker="" if np.ptp(x) else ".", **_line(track, i))
 
 
 def time_axis(axes: Axes, track: Track) -> Scale:
     """Time along the bottom, with a line where each phase gives way to the next."""
     clock = Scale.of("s", time := track.values["time"])
-    for rows in track.stretches()[1:]:
+    for rows in track.stretches()[1 : len(track.phases) - track.bodies]:
         axes.axvline(float(clock(time[rows.start])), color=GREY, linewidth=0.6, linestyle=":", zorder=1)
     axes.set_xlabel(clock.label("Time"))
     axes.margins(x=0.02)
@@ -79,8 +85,8 @@ def time_axis(axes: Axes, track: Track) -> Scale:
 
 def history(axes: Axes, track: Track, name: str) -> Scale:
     values = track.values[name]
-    scale = Scale.of(QUANTITIES[name].unit, values)
-    values = np.unwrap(values) if QUANTITIES[name].circular else values
+    scale = Scale.of(track.catalog[name].unit, values)
+    values = track.unwrapped(name) if track.catalog[name].circular else values
     _by_phase(axes, track, time_axis(axes, track)(track.values["time"]), scale(values))
     axes.set_ylabel(scale.label(style.words(name)))
     style.hide_rounding(axes)
@@ -89,8 +95,10 @@ def history(axes: Axes, track: Track, name: str) -> Scale:
 
 def phase_legend(figure: Figure, track: Track) -> None:
     if len(track.phases) > 1:
-        labels = [style.plain(name, 20) for name in track.phases[:_NAMED_PHASES]]
-        lines = [Line2D([], [], color=COLOURS[i % len(COLOURS)], linewidth=2.5) for i in range(len(labels))]
+        labels = [
+            style.plain(name, 32 if track.is_body(i) else 20) for i, name in enumerate(track.phases[:_NAMED_PHASES])
+        ]
+        lines = [Line2D([], [], linewidth=2.5, **_line(track, i)) for i in range(len(labels))]
         if more := len(track.phases) - len(labels):
             labels, lines = [*labels, f"and {more} more"], [*lines, Line2D([], [], linestyle="")]
         columns = max(1, int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, labels)))))
@@ -114,7 +122,7 @@ def ground_track(axes: Axes, track: Track) -> None:
     if not np.isfinite([latitude, longitude]).all():
         return style.blank(axes, "No ground track")
     up = vertical(latitude, longitude)
-    x, y = np.degrees(np.unwrap(longitude)), np.degrees(latitude)
+    x, y = np.degrees(track.unwrapped("longitude")), np.degrees(latitude)
     if (up @ up[0]).min() > math.cos(_LOCAL):
         ground = track.values["position"] - track.values["altitude"][:, None] * up
         north, east, _ = Map(latitude[0], longitude[0], 1, 0).axes @ (ground - ground[0]).T
@@ -130,7 +138,9 @@ def ground_track(axes: Axes, track: Track) -> None:
             _regional(axes, x, y)
         else:
             _global(axes, track, x := wrapped(x), y)
-    for i, marker, label in [(0, "o", "start"), (-1, "X", "end")]:
+    for rows in track.stretches()[len(track.phases) - track.bodies :]:
+        axes.plot(x[rows][-1], y[rows][-1], "x", color=_line(track, track.phase[rows][0])["color"], clip_on=False)
+    for i, marker, label in [(0, "o", "start"), (track.own_rows - 1, "X", "end")]:
         axes.plot(x[i], y[i], marker, color=GREY, markersize=6, markeredgewidth=0, label=label, clip_on=False)
     axes.legend(
         loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize=8, labelcolor=GREY, borderaxespad=0, borderpad=0,
@@ -155,5 +165,5 @@ def _global(axes: Axes, track: Track, x: np.ndarray, y: np.ndarray) -> None:
     for i, rows in enumerate(track.stretches()):
         pieces = cut_at_date_line(np.column_stack([x[rows], y[rows]]))
         line = np.vstack([part for piece in pieces for part in (piece, [np.nan, np.nan])])
-        axes.plot(*line.T, color=COLOURS[i % len(COLOURS)], linewidth=1.1)
+        axes.plot(*line.T, linewidth=1.1, **_line(track, i))
     axes.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 90), yticks=range(-90, 91, 30))

@@ -12,17 +12,17 @@ from matplotlib.figure import Figure
 
 import jaxflight
 from jaxflight import plot
-from jaxflight.errors import InputError, printable
+from jaxflight.core.errors import InputError, printable
+from jaxflight.corridor.corridor import CorridorResult
 from jaxflight.io.atomic import atomic_path, check_target
 from jaxflight.io.scenario import dumps
+from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.optimization.optimum import Optimum
 from jaxflight.plot import tables
 from jaxflight.plot.files import render
-from jaxflight.simulation.printing import input_rows
+from jaxflight.scenario.printing import input_rows
+from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.studies.campaign import Campaign
-from jaxflight.studies.corridor import CorridorResult
 
 FORMAT = 1
 Result = Flight | Optimum | Campaign | CorridorResult
@@ -53,7 +53,8 @@ def figures_of(result: Result, scenario: Scenario | None) -> dict[str, Figure]:
     if isinstance(result, Optimum):
         return {"Optimum": plot.optimum(result), "Flight": plot.flight(result.flight)}
     if isinstance(result, Campaign):
-        return {"Campaign": plot.campaign(result)}
+        bodies = {f"Released in {name}": plot.campaign(body) for name, body in result.bodies.items()}
+        return {"Campaign": plot.campaign(result)} | bodies
     if not isinstance(result, CorridorResult):
         raise InputError(f"a report is of a flight, an optimum, a campaign or a corridor, not {type(result).__name__}.")
     if scenario is None:

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxflight.corridor.corridor import UNITS, CorridorResult
+from jaxflight.dynamics.catalog import QUANTITIES
+from jaxflight.montecarlo import printing
+from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.optimization.optimum import Optimum, wanted
 from jaxflight.plot.style import Scale, number, words
-from jaxflight.simulation import names
-from jaxflight.simulation.instant import QUANTITIES
+from jaxflight.scenario import paths
 from jaxflight.simulation.results import Flight
-from jaxflight.studies import printing
-from jaxflight.studies.campaign import Campaign
-from jaxflight.studies.corridor import UNITS, CorridorResult
 
 _FINALS = "time altitude latitude longitude speed flight_path_angle heading downrange crossrange mass rail_exit_speed"
 _PEAKS = ("altitude", "speed", "mach", "dynamic_pressure", "load", "heat_rate")
@@ -50,10 +50,17 @@ def of_flight(flight: Flight) -> list[Table]:
         else (name, "not reached", *[""] * len(columns))
         for name, each in flight.phases.items()
     ]
+    landing = ("time", "latitude", "longitude", "downrange", "speed")
+    bodies = [
+        (name, str(body.ended_by), *(_text(body.final[key], QUANTITIES[key].unit) for key in landing))
+        for name, body in flight.bodies.items()
+        if flight.phases[name].reached
+    ]
     return [
         Table("At the end", (), "<>", finals),
         Table("Peaks", (), "<>", [row(name, peak) for name in _PEAKS if name in peak]),
         Table("Where each phase ends", ("Phase", "Ended by", *map(words, columns)), "<<>>>>", phases),
+        Table("Where each released body ends", ("Released in", "Ended by", *map(words, landing)), "<<>>>>>", bodies),
     ]
 
 
@@ -62,7 +69,7 @@ def of_optimum(optimum: Optimum) -> list[Table]:
         (optimum.objective_name, _text(optimum.objective, optimum.unit, 8)),
         ("Change at the last refinement", _text(optimum.mesh_change, optimum.unit, 2)),
         ("Scaled violation", number(optimum.violation, 2)),
-        *((name, _text(each, names.describe(optimum.scenario, name).unit)) for name, each in optimum.variables.items()),
+        *((name, _text(each, paths.describe(optimum.scenario, name).unit)) for name, each in optimum.variables.items()),
     ]
     controls = [(name, str(len(c.time)), wanted(c.bounds, c.unit, _text)) for name, c in optimum.controls.items()]
     constraints = [
@@ -77,13 +84,18 @@ def of_optimum(optimum: Optimum) -> list[Table]:
     ]
 
 
+def _footprint(campaign: Campaign) -> list[tuple[str, str]]:
+    if (ellipse := campaign.ellipse()) is None:
+        return []
+    units = {"latitude": "rad", "longitude": "rad", "semi_major": "m", "semi_minor": "m", "azimuth": "rad"}
+    rows = [(words(name), _text(getattr(ellipse, name), unit, 5)) for name, unit in units.items()]
+    return [*rows, ("Samples inside", f"{ellipse.inside:.2%}")]
+
+
 def of_campaign(campaign: Campaign) -> list[Table]:
     about = [("Samples", f"{campaign.samples:,}"), ("Failed", f"{campaign.failed:,}")]
     about += [("Sampling", campaign.sampling), ("Seed", str(campaign.seed))]
-    ellipse, rows = campaign.ellipse(), []
-    units = {"latitude": "rad", "longitude": "rad", "semi_major": "m", "semi_minor": "m", "azimuth": "rad"}
-    footprint = [(words(name), _text(getattr(ellipse, name), unit, 5)) for name, unit in units.items() if ellipse]
-    footprint += [("Samples inside", f"{ellipse.inside:.2%}")] if ellipse else []
+    rows = []
     means = {name: each.mean for name, each in campaign.statistics.items()}
     for name in printing.main_outputs(filter(campaign.drivers.get, means), means):
         entry = campaign.statistics[name]
@@ -94,7 +106,11 @@ def of_campaign(campaign: Campaign) -> list[Table]:
     head = ("Output", "Unit", "Mean", "σ", "1%", "50%", "99%", "Main driver")
     return [
         Table("Campaign", (), "<>", about),
-        Table("99% ellipse", (), "<>", footprint),
+        Table("99% ellipse", (), "<>", _footprint(campaign)),
+        *(
+            Table(f"Released in {name}: 99% ellipse", (), "<>", [*_footprint(body), ("Not landed", f"{body.failed:,}")])
+            for name, body in campaign.bodies.items()
+        ),
         Table("Failures", ("Samples", "Cause"), "><", [(f"{n:,}", cause) for cause, n in campaign.failures.items()]),
         Table("Successful samples", head, "<<>>>>><", rows),
     ]

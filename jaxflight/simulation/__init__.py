@@ -1,1 +1,1 @@
-"""Scenarios, the one sum of forces, and flights."""
+"""From a scenario to its flights: one, a batch, or a step at a time."""

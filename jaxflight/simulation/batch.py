@@ -16,14 +16,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxflight import native
-from jaxflight.errors import InputError
-from jaxflight.inputs import as_array
-from jaxflight.numerics import is_double, is_traced
-from jaxflight.simulation.flying import fly
-from jaxflight.simulation.outputs import default_outputs, prepared
-from jaxflight.simulation.plan import Plan
-from jaxflight.simulation.scenario import Scenario
-from jaxflight.simulation.simulate import prepare
+from jaxflight.core.closures import lifted
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import as_array
+from jaxflight.core.numerics import Structure, is_double, is_traced
+from jaxflight.scenario.outputs import default_outputs
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.model import Model
 
 
 class _Slot(NamedTuple):
@@ -36,11 +36,10 @@ class _Slot(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
-    """All that is compiled in: the scenario's structure, and what is asked of it."""
+    """All that is compiled in: the model's structure, with what is asked of it."""
 
-    structure: Any
-    leaves: tuple[Any, ...]  # with a _Slot or None in the place of each array
-    plan: Plan
+    structure: Structure
+    leaves: tuple[object, ...]  # with a _Slot or None in the place of each array
     outputs: tuple[str, ...]
     native: bool
 
@@ -51,19 +50,19 @@ def _in_vector(leaf: Any) -> bool:
 
 def _job(scenario: Scenario, varied: tuple[Any, ...], outputs: tuple[str, ...] | None) -> tuple[_Job, list[Any]]:
     """The job, and the arrays of the scenario."""
-    if outputs is None:
-        prepare(scenario)
-        outputs = tuple(default_outputs(scenario))
-    bare, plan = prepared(scenario, dict(varied), outputs)
-    leaves, structure = jax.tree.flatten(bare)
+
+    def wanted(resolved: Resolved) -> list[str]:
+        return [*(default_outputs(resolved) if outputs is None else outputs), "ok", "status"]
+
+    model = Model.of(scenario, wanted, dict(varied))
+    leaves, structure = jax.tree.flatten(model)
     arrays, start = [leaf for leaf in leaves if eqx.is_array(leaf)], 0
     for i, leaf in enumerate(leaves):
         if _in_vector(leaf):
             leaves[i], start = _Slot(start, leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)), start + leaf.size
         elif eqx.is_array(leaf):
             leaves[i] = None
-    outputs = tuple(dict.fromkeys([*outputs, "ok", "status"]))
-    return _Job(structure, tuple(leaves), plan, outputs, native.is_wanted()), arrays
+    return _Job(structure, tuple(leaves), tuple(dict(model.outputs)), native.is_wanted()), arrays
 
 
 class _Identity:
@@ -98,9 +97,8 @@ def _fly_one(job: _Job, arrays: list[Array], sample: dict[str, Array]) -> dict[s
             return vector[leaf.start : leaf.start + math.prod(leaf.shape)].reshape(leaf.shape).astype(leaf.dtype)
         return next(others) if leaf is None else leaf
 
-    scenario = jax.tree.unflatten(job.structure, map(restored, job.leaves))
-    flight = fly(scenario.replace(sample), jnp.zeros(0), plan=job.plan)
-    return {name: flight[name] for name in job.outputs}
+    model = jax.tree.unflatten(job.structure, map(restored, job.leaves))
+    return model.read(model.fly(sample))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -180,10 +178,15 @@ def simulate_batch(
     varied = tuple((name, column.shape[1:]) for name, column in columns.items())
     wanted = None if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
     devices, chunk = jax.local_devices(), chunk_rows()
+    given = jax.tree.leaves((lifted(scenario), columns))
     # Under a caller's jit, even a constant is traced.
-    if any(map(is_traced, [lax.full((), 0.0), *jax.tree.leaves((scenario, columns))])):
+    if any(map(is_traced, [lax.full((), 0.0), *given])) or not jax.sharding.get_abstract_mesh().empty:
         job, arrays = _job(scenario, varied, wanted)
-        results = _fly_traced(job, _packed(arrays), columns, max(chunk, 8192), workers != 1)
+        results = native.by_shard(
+            lambda own: _fly_traced(job, *own, max(chunk, 8192), workers != 1),
+            (_packed(arrays), columns),
+            (False, True),
+        )
     else:
         job, arrays = _recent_job(_Identity(scenario), varied, wanted, is_double(), native.is_wanted())
         results = _fly_threaded(job, _packed(arrays), columns, chunk, devices, workers)

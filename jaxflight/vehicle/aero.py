@@ -1,11 +1,10 @@
 """Drag and lift."""
 
 import equinox as eqx
-import jax.numpy as jnp
 
-from jaxflight.curves import Curve, Instant, evaluate
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar
+from jaxflight.core.curves import Curve, Readings, evaluate
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar
 
 
 class Aero(eqx.Module):
@@ -19,7 +18,7 @@ class Aero(eqx.Module):
     drag_scale: Scalar = declare("number", "A factor on the whole drag coefficient.", 1.0, low=0)
     lift_scale: Scalar = declare("number", "A factor on the lift coefficient.", 1.0)
 
-    def __call__(self, now: Instant) -> tuple[Scalar, Scalar | None]:
+    def __call__(self, now: Readings) -> tuple[Scalar, Scalar | None]:
         drag = evaluate(self.drag, now)
         if self.lift is None:
             return drag * self.drag_scale, None
@@ -36,8 +35,3 @@ class Parachute(eqx.Module):
     drag_area: Curve = declare("curve", "Drag coefficient times area, when full.", 0.0, unit="m^2", low=0)
     delay: Scalar = declare("number", "From the start of the phase until it begins to open.", 0.0, unit="s", low=0)
     inflation_time: Scalar = declare("number", "Over which the drag area grows linearly.", 0.0, unit="s", low=0)
-
-    def share(self, clock: Scalar, opened: Scalar, full: Scalar) -> Scalar:
-        """How far it has inflated, from 0 to 1."""
-        growing = (clock - self.delay) * (1 / jnp.where(self.inflation_time > 0, self.inflation_time, 1))
-        return jnp.where(full, 1, jnp.where(opened, growing, 0))

@@ -2,11 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
-from jaxflight.curves import Curve, Delayed, Table
-from jaxflight.inputs import declare
-from jaxflight.numerics import STANDARD_GRAVITY, Scalar, is_traced
+from jaxflight.core.curves import Curve, Delayed, Table
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import STANDARD_GRAVITY, Scalar
 
 
 class Engine(eqx.Module):
@@ -42,7 +41,7 @@ class Engine(eqx.Module):
         """Of the thrust table as it stands, before `thrust_scale`."""
         assert self.curve is not None
         times, thrusts = self.curve.points[0], self.curve.value
-        return (jnp if is_traced(times) or is_traced(thrusts) else np).trapezoid(thrusts, times)
+        return ((thrusts[1:] + thrusts[:-1]) * (times[1:] - times[:-1])).sum() / 2
 
     @property
     def flow_per_thrust(self) -> Scalar:

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflight.curves import Curve, Instant, Table, evaluate
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar, root
+from jaxflight.core.curves import Curve, Readings, Table, evaluate
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar, safe_sqrt
 from jaxflight.vehicle import radiation_data as data
 
 
@@ -56,14 +56,15 @@ class Heating(eqx.Module):
     # A flight is given None for these values, and then takes a root and a cube, which cost far less than logarithms.
     USUAL: ClassVar[dict[str, float]] = {"density_exponent": 0.5, "speed_exponent": 3.0}
 
-    def radiative(self, now: Instant) -> Scalar:
+    def radiative(self, now: Readings) -> Scalar:
         if self.radiation == "none":
             return 0.0
         return _RADIATION[self.radiation](now.density, now.airspeed, now.vehicle.nose_radius)
 
-    def __call__(self, now: Instant) -> Scalar:
+    def __call__(self, now: Readings) -> Scalar:
         a, b = self.density_exponent, self.speed_exponent
-        of_density = root(now.density) if a is None else jnp.exp(a * _log(now.density))
+        of_density = safe_sqrt(now.density) if a is None else jnp.exp(a * _log(now.density))
         of_speed = now.airspeed**3 if b is None else jnp.exp(b * _log(now.airspeed))
+        assert self.coefficient is not None
         convective = evaluate(self.coefficient, now) * of_density * of_speed * (1 / jnp.sqrt(now.vehicle.nose_radius))
         return jnp.where(now.density > 0, convective + self.radiative(now), 0)

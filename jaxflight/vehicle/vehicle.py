@@ -1,14 +1,19 @@
 """The vehicle as a whole."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 
-from jaxflight.inputs import declare
-from jaxflight.numerics import Scalar
+from jaxflight.core.curves import Readings
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Scalar
 from jaxflight.vehicle.aero import Aero, Parachute
 from jaxflight.vehicle.engine import Engine
 from jaxflight.vehicle.heating import Heating
+
+# How the dotted names of a user's components start.
+OWN = "vehicle.components."
 
 
 class Vehicle(eqx.Module):
@@ -17,11 +22,25 @@ class Vehicle(eqx.Module):
     mass: Scalar = declare("number", "All of it, at the start.", unit="kg", above=0)
     reference_area: Scalar | None = declare("number", "Of the coefficients.", None, unit="m^2", low=0)
     nose_radius: Scalar | None = declare("number", "Needed for heating.", None, unit="m", above=0)
-    aero: Aero | Any = declare("part", "Drag and lift.", Aero, make=Aero)
-    heating: Heating | Any = declare("part", "At the stagnation point.", Heating, make=Heating, required=False)
+    aero: Callable[[Readings], tuple[Scalar, Scalar | None]] = declare("part", "Drag and lift.", Aero, make=Aero)
+    heating: Callable[[Readings], Scalar] | None = declare(
+        "part", "At the stagnation point.", Heating, make=Heating, required=False
+    )
     engine: Engine | None = declare("part", "A rocket engine.", None, make=Engine)
     engines: dict[str, Engine | None] = declare("parts", "More engines, by name.", dict, make=Engine)
     parachute: Parachute | None = declare("part", "A parachute.", None, make=Parachute)
+    components: dict[str, eqx.Module | None] = declare("parts", "Physics of your own, by name. Only from Python.", dict)
+
+    @property
+    def own_components(self) -> dict[str, Any]:
+        """Each is an `AbstractComponent`, once the scenario has been checked."""
+        return {label: each for label, each in sorted(self.components.items()) if each is not None}
+
+    @property
+    def is_heated(self) -> bool:
+        if isinstance(self.heating, Heating):
+            return self.heating.coefficient is not None and self.nose_radius is not None
+        return self.heating is not None
 
     @property
     def all_engines(self) -> dict[str, Engine]:

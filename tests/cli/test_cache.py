@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxflight as jf
-from jaxflight import cache as store
 from jaxflight import limits
 from jaxflight.cli import cache
+from jaxflight.core import cache as store
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import json
 import os
 import subprocess
@@ -153,7 +154,7 @@ def test_rows_past_the_end_are_dropped_and_too_many_refused(cli, phased):
     answer = cli("run", phased, "--out", "a.csv", "--step", "1e-9")
     assert answer.code == 2 and "limit" in answer.err and Path("a.csv").read_text() == "earlier"
     with pytest.raises(jf.InputError, match="trajectory=True"):
-        jf.write_flight(run.fly(jf.load("ball.toml"), None), "b.csv")
+        jf.write_flight(dataclasses.replace(flight, trajectory=None), "b.csv")
 
 
 def test_examples_are_listed_and_copied_but_never_over_a_file(cli):
@@ -201,6 +202,6 @@ def test_a_second_process_neither_traces_nor_imports_heavy_libraries(cli, tmp_pa
     )
     arguments = ["run", str(tmp_path / "ball.toml"), "--json"]
     assert cli(*arguments).code == 0
-    no_tracing = "import jaxflight.simulation.flying as flying; flying.fly = None;"
+    no_tracing = "import jaxflight.simulation.model as model; model.fly = None;"
     done = process("-c", no_tracing + script, *arguments, "--set", "initial.speed=1")
     assert done.stderr.strip() == "" and json.loads(done.stdout)["final"]["time"] == pytest.approx(0.203661, abs=1e-5)

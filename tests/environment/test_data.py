@@ -10,11 +10,11 @@ from numpy.polynomial import polynomial
 from pytest import approx
 from scipy.integrate import quad
 
+from jaxflight.core.errors import InputError
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.data.layers import DEGREE, fit_layers
 from jaxflight.environment.data.profiles import layers
 from jaxflight.environment.data.us76 import us76
-from jaxflight.errors import InputError
 
 GIANTS = ["jupiter", "saturn", "uranus", "neptune"]
 

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.atomic import atomic_path
 
 

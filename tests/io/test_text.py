@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.text import read_text
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io import units
 from jaxflight.io.units import to_si
 

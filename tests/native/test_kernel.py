@@ -14,7 +14,8 @@ import pytest
 from jax import lax
 
 import jaxflight as jf
-from jaxflight import cache
+from jaxflight import InputError
+from jaxflight.core import cache
 from jaxflight.native import backends, kernel
 from jaxflight.native.machine import Machine, machine
 from tests.native.comparison import CALL, as_kernel, assert_same, backend, on_xla
@@ -49,10 +50,12 @@ def test_a_transformed_kernel_is_native_and_gives_the_transformed_function(name)
 
 
 def test_a_kernel_may_close_over_its_callers_tracers():
-    def slope(wrap):
-        return jax.grad(lambda weights: jax.vmap(wrap(lambda x: wave(weights, x)))(X)["last"].sum())(WEIGHTS)
+    def last(wrap, weights):
+        return jax.vmap(wrap(lambda x: wave(weights, x)))(X)["last"].sum()
 
-    np.testing.assert_allclose(slope(kernel), slope(lambda f: f), rtol=1e-13)
+    np.testing.assert_allclose(jax.jit(lambda w: last(kernel, w))(WEIGHTS), last(lambda f: f, WEIGHTS), rtol=1e-13)
+    with pytest.raises(InputError, match="reads a traced value"):
+        jax.grad(lambda w: last(kernel, w))(WEIGHTS)
 
 
 def test_threads_compile_and_call_at_once():
@@ -125,6 +128,7 @@ def test_machine_code_is_kept_on_disk_and_a_damaged_entry_is_compiled_again(tmp_
 
 ENDLESS = """
 import jax, numpy as np
+from jaxflight import InputError
 from jaxflight.native import kernel
 
 count = jax.jit(jax.vmap(kernel(lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: y + x, x))))
@@ -137,6 +141,7 @@ except KeyboardInterrupt:
 """
 MANY_SHORT = """
 import jax, numpy as np
+from jaxflight import InputError
 from jaxflight.native import kernel
 
 wander = jax.jit(kernel(lambda x: jax.lax.fori_loop(0, 50_000, lambda _, y: jax.lax.sin(y) + 1, x)))

@@ -92,7 +92,7 @@ def test_arrays_too_large_for_a_thread_are_left_to_xla(size):
     ("module", "limit", "words"),
     [
         (translation, "_MOST_STATEMENTS", "with a program this long"),
-        (vectorizer, "_MOST_VALUES", "a program of"),
+        (vectorizer, "_MOST_FRAME", "a program of"),
         (vectorizer, "_MOST_SCRATCH", "GB of arrays"),
     ],
 )
@@ -103,6 +103,22 @@ def test_a_program_over_a_limit_gives_the_answer_of_xla(monkeypatch, module, lim
     program, reason = refused(function, MATRICES)
     assert words in reason
     assert_same(run(program, (MATRICES,)), np.array([function(x) for x in MATRICES]), ulps=8)
+
+
+def test_a_program_too_long_for_wide_vectors_takes_narrow_ones(monkeypatch):
+    lanes, analyze, assemble = [], vectorizer.analyze, vectorizer.assemble
+
+    def analyzed(*args):
+        live = analyze(*args)
+        monkeypatch.setattr(vectorizer, "_MOST_FRAME", 20 * len(live))
+        return live
+
+    natively(lambda x: x, (NUMBERS,))
+    monkeypatch.setattr(vectorizer, "analyze", analyzed)
+    monkeypatch.setattr(vectorizer, "assemble", lambda *args: lanes.append((made := assemble(*args)).lanes) or made)
+    function = repeated(lambda x: jnp.sin(x[::-1]) + 1, 3)
+    assert_same(natively(function, (MATRICES,)), np.array([function(x) for x in MATRICES]), ulps=8)
+    assert lanes == [2]
 
 
 UNKNOWN = {

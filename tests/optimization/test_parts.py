@@ -15,26 +15,32 @@ from jaxflight.frames import Vector
 from jaxflight.optimization import lagrangian, mesh, nodes, outputs
 from jaxflight.optimization.outline import Span
 from jaxflight.optimization.stepping import march
-from jaxflight.simulation.plan import Plan, specialized
-from jaxflight.simulation.stages import Course
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.simulation.model import Model
+from jaxflight.simulation.sequence import PhaseSequence
 
 
-def course_of(form="auto", **parts):
+def sequence_of(form="auto", **parts):
     parts = {
         "planet": jf.Planet(radius=6371e3, mu=3.986004418e14),
         "vehicle": jf.Vehicle(mass=100.0),
         "initial": jf.Initial(altitude=5e4, latitude=1.5, speed=3000.0, flight_path_angle=-0.4, heading=1.0),
     } | parts
-    return Course(specialized(jf.Scenario(solver=jf.Solver(parameterization=form), **parts))[0], Plan(may_rest=False))
+    model = Model.of(jf.Scenario(solver=jf.Solver(parameterization=form), **parts), [])
+    return PhaseSequence(Resolved(model.scenario), model.plan)
+
+
+def packed(state):
+    return jnp.stack(state.layout.pack(state.coordinates, state.entries))
 
 
 @pytest.mark.parametrize("form", ["rv", "rvl", "rvh", "spherical", "cartesian"])
 def test_a_node_has_seven_coordinates_in_every_form(form):
-    course = course_of(form, guidance=jf.Guidance(sigma=0.3))
-    reference, node = jnp.stack(course.begin().y), np.array([900.0, 4e4, -7e4, 50.0, -200.0, 30.0, 0.8])
-    state = nodes.state_of(course.layout, reference, node, True)
-    assert nodes.node_of(course.layout, reference, state, True) == pytest.approx(node, abs=1e-6)
-    position, _ = course.layout.form.to_cartesian(course.layout.unpack(tuple(state))[0])
+    sequence = sequence_of(form, guidance=jf.Guidance(sigma=0.3))
+    reference, node = packed(sequence.begin()), np.array([900.0, 4e4, -7e4, 50.0, -200.0, 30.0, 0.8])
+    state = nodes.state_of(sequence.layout, reference, node, True)
+    assert nodes.node_of(sequence.layout, reference, state, True) == pytest.approx(node, abs=1e-6)
+    position, _ = sequence.layout.form.to_cartesian(sequence.layout.unpack(tuple(state))[0])
     assert position.norm() == pytest.approx(6371e3 + 5e4 + 900)
 
 
@@ -45,13 +51,14 @@ def test_steps_end_on_an_ignition_and_a_dry_tank():
 
     def height_and_mass(ignition):
         engine = jf.Engine(thrust=2000.0, isp=2000 / 9.80665, propellant_mass=13.0, ignition=ignition)
-        course = course_of(
+        sequence = sequence_of(
             planet=jf.Planet(radius=1e6, mu=1.0), vehicle=jf.Vehicle(100.0, engine=engine), initial=start
         )
-        leg, y = course.enter(course.stages[0], course.begin())
+        system, state = sequence.enter(sequence.phases[0], sequence.begin())
+        y = packed(state)
         steps, kicks = np.column_stack([times[:-1], times[1:]])[None], np.zeros((1, 8, len(y)))
-        states = march(leg, np.asarray(2.0), jnp.stack(y)[None], steps, kicks, span=Span("stop.time", False, 4))
-        end = leg.at(40.0, tuple(states[0, -1]))
+        states = march(system, np.asarray(2.0), y[None], steps, kicks, span=Span("stop.time", False, 4))
+        end = system.at(40.0, tuple(states[0, -1]))
         return end.altitude, end.mass
 
     (height, mass), (by_ignition, _) = jax.jit(lambda t: jax.jvp(height_and_mass, (t,), (1.0,)))(7.0)
@@ -66,23 +73,23 @@ def record(position, velocity):
     orbit = jf.frames.Orbit(Vector(*position), Vector(*velocity), planet.mu)
     final = {"position": position, "velocity": velocity, "orbital_energy": orbit.energy}
     final |= {"eccentricity": orbit.eccentricity, "speed": np.linalg.norm(velocity), "velocity_ned": velocity}
-    return types.SimpleNamespace(final=final.get), types.SimpleNamespace(planet=planet), orbit
+    return types.SimpleNamespace(final=final.get), planet, orbit
 
 
 @given(st.floats(-5, 5), st.floats(-5, 5))
 def test_a_corner_is_measured_by_a_smooth_vector_of_the_same_length(a, b):
-    circular, scenario, orbit = record([1e7, 0.0, 0.0], [a, np.sqrt(4e7) + b, a])
+    circular, planet, orbit = record([1e7, 0.0, 0.0], [a, np.sqrt(4e7) + b, a])
     for quantity in ("eccentricity", "inclination"):
-        gaps = outputs.corner_gaps(circular, quantity, 0.0, scenario)
+        gaps = outputs.corner_gaps(circular, quantity, 0.0, planet)
         assert np.linalg.norm(gaps) == pytest.approx(float(getattr(orbit, quantity)), rel=2e-3, abs=1e-12)
-    gaps = outputs.corner_gaps(record([1e7, 0.0, 0.0], [a, b, 1000.0])[0], "flight_path_angle", -np.pi / 2, scenario)
+    gaps = outputs.corner_gaps(record([1e7, 0.0, 0.0], [a, b, 1000.0])[0], "flight_path_angle", -np.pi / 2, planet)
     assert np.linalg.norm(gaps) == pytest.approx(np.arctan(np.hypot(a, b) / 1000), rel=1e-4, abs=1e-12)
 
 
 def test_the_gap_to_an_apoapsis_rises_steadily_as_the_orbit_opens():
     flights = [record([1e7, 0.0, 0.0], [0.0, speed, 0.0]) for speed in (7000.0, 8000.0, 8944.3, 12000.0)]
     bound = flights[1][2].apoapsis_radius - 6e6
-    gaps = [outputs.final_gap(each, "apoapsis", bound, scenario) for each, scenario, _ in flights]
+    gaps = [outputs.final_gap(each, "apoapsis", bound, planet) for each, planet, _ in flights]
     assert np.isfinite(gaps).all() and (np.diff(gaps) > 0).all() and abs(gaps[1]) < 1e-6
 
 

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from pytest import approx
 
 import jaxflight as jf
-from jaxflight.inputs import changed
+from jaxflight.core.inputs import replace
 from jaxflight.plot import corridors, files
 from tests import drawn_results as made
 
@@ -141,7 +141,7 @@ def test_a_chart_has_speed_across_whatever_the_order_of_its_lists():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: jf.plot.flight(changed(made.flight(), trajectory=None)), "trajectory=True"),
+        (lambda: jf.plot.flight(replace(made.flight(), trajectory=None)), "trajectory=True"),
         (lambda: jf.plot.flight(made.flight(), ["altitud"]), 'Did you mean "altitude"'),
         (lambda: jf.plot.flight(made.flight(), ["position"]), "not a scalar"),
         (lambda: jf.plot.flight(made.flight(), figure=3), "Matplotlib figure"),

@@ -75,6 +75,6 @@ if __name__ == "__main__":
     write("flights", {name: settled(name) for name in bundled})
     write("corridors", {name: answer("corridor", name) for name in CORRIDORS})
     # Small parts, so that a small folder has both a whole one and one that is cut short.
-    with mock.patch("jaxflight.io.campaign.PART_ROWS", 16):
+    with mock.patch("jaxflight.montecarlo.driver.PART_ROWS", 16):
         printed("montecarlo", "mars-entry", "--samples", 24, "--seed", 1, "--out", CAMPAIGN)
     (CAMPAIGN / ".lock").unlink()

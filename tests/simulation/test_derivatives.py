@@ -177,8 +177,3 @@ def test_a_peak_a_sample_and_a_landing_far_apart_in_a_long_flight():
     for jacobian in (jax.jit(jax.jacfwd(outputs)), jax.jit(jax.jacrev(outputs))):
         for max_step in (1e3, 1.0, 0.05):
             np.testing.assert_allclose(jacobian(x, max_step)[:-1], expected, rtol=1e-4)
-
-
-def test_second_derivatives_are_refused_in_words():
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(lambda v: jf.simulate(on_the_ball().replace({"initial.speed": v})).final.time), 1.0)

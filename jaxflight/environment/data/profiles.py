@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from jaxflight.core.errors import InputError, suggestion
 from jaxflight.environment.data.bodies import BODIES, MOLAR_GAS_CONSTANT, Body
 from jaxflight.environment.data.layers import Column, Layers, fit_layers
 from jaxflight.environment.data.us76 import us76
-from jaxflight.errors import InputError, suggestion
 
 _BAR = 1e5
 # Mars's is at the zero of today's topography, which lies 1.6 km above the 6.1 mbar level of the Viking era.

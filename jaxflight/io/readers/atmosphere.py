@@ -6,7 +6,7 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.levels import complete_rows, find_height, read_altitude
 from jaxflight.io.readers.names import (
     ALTITUDE,

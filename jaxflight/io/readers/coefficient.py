@@ -6,7 +6,7 @@ from typing import Literal, Unpack
 
 import numpy as np
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.names import ANGLE_OF_ATTACK, DRAG, LIFT, MACH, Quantity
 from jaxflight.io.readers.rows import averaged, check_repeats, needed_rows, rounding
 from jaxflight.io.readers.table import Table, TableOptions, read_table, warn

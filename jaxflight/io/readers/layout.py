@@ -7,7 +7,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxflight import limits
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.names import Heading, meaning, parse_heading
 from jaxflight.io.units import is_number, plain, quoted
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.names import ALTITUDE, GEOPOTENTIAL_HEIGHT
 from jaxflight.io.readers.table import Table, warn
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from jaxflight import limits
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.table import LARGEST
 from jaxflight.io.units import is_number, parse_number, plain, quoted
 

@@ -4,7 +4,7 @@ import contextlib
 import re
 from typing import NamedTuple
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.units import conversion
 
 

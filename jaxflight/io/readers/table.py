@@ -9,7 +9,7 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 
-from jaxflight.errors import InputError, InputWarning, suggestion
+from jaxflight.core.errors import InputError, InputWarning, suggestion
 from jaxflight.io.readers import names
 from jaxflight.io.readers.layout import Row, find_layout
 from jaxflight.io.readers.names import Heading, Quantity, parse_heading, squash

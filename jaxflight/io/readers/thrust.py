@@ -9,7 +9,7 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.motors import Motor, is_rasp, parse_rasp, parse_rocksim
 from jaxflight.io.readers.names import THRUST, TIME
 from jaxflight.io.readers.rows import with_steps

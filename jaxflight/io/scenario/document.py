@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jaxflight import limits
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion
 from jaxflight.io.units import quoted
 
 FORMAT = 1

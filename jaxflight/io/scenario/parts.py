@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import REQUIRED, Input, declared, replace
 from jaxflight.environment.atmosphere import (
     AbstractAtmosphere,
     Exponential,
@@ -16,9 +18,7 @@ from jaxflight.environment.atmosphere import (
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.planet import Planet
 from jaxflight.environment.wind import Wind
-from jaxflight.errors import InputError, suggestion
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.inputs import REQUIRED, Input, changed, declared
 from jaxflight.io import readers
 from jaxflight.io.scenario.document import check_keys, joined, located
 from jaxflight.io.scenario.values import (
@@ -31,7 +31,7 @@ from jaxflight.io.scenario.values import (
     rising_order,
 )
 from jaxflight.io.units import quoted
-from jaxflight.simulation.conditions import SIDES, Until
+from jaxflight.scenario.conditions import SIDES, Until
 from jaxflight.vehicle.engine import Engine
 
 ATMOSPHERES: dict[str, type] = {
@@ -90,6 +90,8 @@ def read_input(owner: Any, name: str, raw: Any, key: str, context: Context) -> A
         return None
     if spec.kind == "part":
         return read_part(class_of(owner, name), raw, key, context)
+    if spec.is_code:
+        raise InputError(f"{key} takes code, which a scenario file never runs. Set it from Python.")
     if spec.kind == "parts":
         return {
             own: None if entry is False else read_part(spec.make, entry, f"{key}.{own}", context)
@@ -112,7 +114,7 @@ def read_part(cls: Any, raw: Any, key: str, context: Context) -> Any:
     inputs = read_inputs(cls, table, key, context, ("name",) if cls is Planet else ())
     if issubclass(cls, Until):
         levels = {name: level for name, level in inputs.items() if "." in name and level is not None}
-        return changed(cls(**{name: value for name, value in inputs.items() if "." not in name}), thresholds=levels)
+        return replace(cls(**{name: value for name, value in inputs.items() if "." not in name}), thresholds=levels)
     return _built(cls, inputs, key)
 
 

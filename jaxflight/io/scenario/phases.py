@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from jaxflight.curves import Table
+from jaxflight.core.curves import Table
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import declared, replace
 from jaxflight.environment.atmosphere import AbstractAtmosphere
-from jaxflight.errors import InputError
-from jaxflight.inputs import changed, declared
 from jaxflight.io.scenario.document import check_keys, joined
 from jaxflight.io.scenario.parts import Context, as_table, class_of, is_removal, read_inputs, read_part
 from jaxflight.io.scenario.values import AXES, read_array
-from jaxflight.simulation import names
-from jaxflight.simulation.conditions import Phase
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario import paths
+from jaxflight.scenario.conditions import Phase
+from jaxflight.scenario.scenario import Scenario
 
 
 def read_phases(tables: list[dict[str, Any]], scenario: Scenario, context: Context) -> list[Phase]:
@@ -22,7 +22,7 @@ def read_phases(tables: list[dict[str, Any]], scenario: Scenario, context: Conte
         own = read_inputs(Phase, {name: table[name] for name in declared(Phase) if name in table}, key, context)
         changing = {name: raw for name, raw in table.items() if name in declared(Scenario)}
         phases.append(Phase(table["name"], **own, changes=_changes(scenario, changing, key, context)))
-        scenario = names.in_force(changed(scenario, phases=phases[-1:]))[0]
+        scenario = paths.in_force(replace(scenario, phases=phases[-1:]))[0]
     return phases
 
 
@@ -33,7 +33,7 @@ def _changes(part: Any, table: dict[str, Any], key: str, context: Context) -> di
         kind, own = specs[name].kind if name in specs else None, joined(key, name)
         if kind == "part" and not is_removal(raw, part, name):
             changes |= _part_changes(name, class_of(part, name), getattr(part, name), raw, own, context)
-        elif kind == "parts":
+        elif kind == "parts" and not specs[name].is_code:
             for label, entry in as_table(raw, own).items():
                 current, inner = getattr(part, name).get(label), f"{name}.{label}"
                 if entry is False and label not in getattr(part, name):

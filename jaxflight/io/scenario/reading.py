@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from jaxflight import limits
-from jaxflight.errors import InputError, InputWarning
-from jaxflight.inputs import changed, declared
+from jaxflight.core.errors import InputError, InputWarning
+from jaxflight.core.inputs import declared, replace
 from jaxflight.io.scenario import settings
 from jaxflight.io.scenario.document import FORMAT, STUDIES, check_keys, located, nested, parse, phase_tables
 from jaxflight.io.scenario.parts import Context, as_table, read_input
 from jaxflight.io.scenario.phases import read_phases
 from jaxflight.io.text import read_text
 from jaxflight.io.units import quoted
-from jaxflight.simulation import checks
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario import validation
+from jaxflight.scenario.scenario import Scenario
 
 _AIRLESS = (
     "vehicle.aero does nothing: a planet with no name has no air. "
@@ -52,15 +52,15 @@ def loads(text: str, folder: str | os.PathLike = ".", set: Mapping[str, Any] | N
         if name not in parts:
             parts[name] = read_input(Scenario, name, document.get(name, {}), name, context)
     scenario = Scenario(**parts)
-    scenario = changed(scenario, phases=tuple(read_phases(phase_tables(document), scenario, context)))
-    checks.check(scenario)
+    scenario = replace(scenario, phases=tuple(read_phases(phase_tables(document), scenario, context)))
+    validation.check(scenario)
     if context.body is None and "atmosphere" not in document and "aero" in document["vehicle"]:
         warnings.warn(_AIRLESS, InputWarning, stacklevel=3)
 
     for name in STUDIES:
         if document.get(name, False) is not False:
             reader = study_module(name)
-            scenario = changed(scenario, **{name: reader.read(as_table(document[name], name), scenario, Path(folder))})
+            scenario = replace(scenario, **{name: reader.read(as_table(document[name], name), scenario, Path(folder))})
     return scenario
 
 

@@ -4,18 +4,18 @@ import math
 from typing import Any
 
 from jaxflight import limits
+from jaxflight.core.inputs import REQUIRED, Input, declared
 from jaxflight.environment.atmosphere import AbstractAtmosphere, TabulatedAtmosphere
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.planet import Planet
 from jaxflight.environment.wind import Wind
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.inputs import REQUIRED, Input, declared
 from jaxflight.io.scenario.document import FORMAT, STUDIES
 from jaxflight.io.scenario.parts import ATMOSPHERE_OPTIONS, ATMOSPHERES, class_of, default_of, is_removal, laws
 from jaxflight.io.scenario.reading import study_module
 from jaxflight.io.scenario.values import AXES, TABLE_OPTIONS, file_options
-from jaxflight.simulation.conditions import SIDES, Phase, Until
-from jaxflight.simulation.scenario import Scenario
+from jaxflight.scenario.conditions import SIDES, Phase, Until
+from jaxflight.scenario.scenario import Scenario
 
 _TEXT = {"type": "string"}
 _FALSE = {"const": False}
@@ -58,7 +58,7 @@ def models_of(cls: Any) -> dict[str, type]:
 
 def file_inputs(cls: Any) -> dict[str, Input]:
     """The inputs that a file can give. The `body` of a built-in atmosphere is written as its `model`."""
-    return {name: spec for name, spec in declared(cls).items() if spec.kind != "function" and name != "body"}
+    return {name: spec for name, spec in declared(cls).items() if not spec.is_code and name != "body"}
 
 
 def _ref(name: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxflight import limits
-from jaxflight.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion
 from jaxflight.io.scenario.document import STUDIES, nested, parse, phase_tables
 from jaxflight.io.scenario.parts import atmosphere_model
 from jaxflight.io.units import quoted

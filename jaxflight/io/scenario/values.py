@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxflight import limits
-from jaxflight.curves import Polynomial, Table
-from jaxflight.errors import InputError
-from jaxflight.inputs import Input
+from jaxflight.core.curves import Polynomial, Table
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import Input
+from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io import readers
 from jaxflight.io.scenario.document import check_keys, located
 from jaxflight.io.units import quoted, to_si
-from jaxflight.simulation.instant import QUANTITIES
-from jaxflight.simulation.names import check_value
+from jaxflight.scenario.paths import check_value
 
 TABLE_OPTIONS = ("columns", "units", "decimal", "encoding")
-AXES = {name: entry.unit for name, entry in QUANTITIES.items() if not entry.vector}
+AXES = {name: entry.unit for name, entry in QUANTITIES.items() if not entry.axes}
 # What a file with no header is over, where that is not time.
 _USUAL_AXIS = {
     **dict.fromkeys(("north", "east", "density_scale"), "altitude"),
@@ -27,8 +27,6 @@ _USUAL_AXIS = {
 
 def read_value(raw: Any, spec: Input, key: str, folder: Path) -> Any:
     """Any input but a part, in SI and within its range."""
-    if spec.kind == "function":
-        raise InputError(f"{key} takes code, which a scenario file never runs. Set it from Python.")
     if spec.kind == "curves":
         if not isinstance(raw, list):
             raise InputError(f"{key} takes a list, with a number or a table for each component.")

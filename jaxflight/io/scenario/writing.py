@@ -9,21 +9,21 @@ import numpy as np
 import tomli_w
 
 from jaxflight import limits
-from jaxflight.curves import Polynomial, Table
+from jaxflight.core.curves import Polynomial, Table
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import REQUIRED, Input, declared
 from jaxflight.environment.atmosphere import AbstractAtmosphere, StandardAtmosphere
 from jaxflight.environment.planet import Planet
-from jaxflight.errors import InputError
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.inputs import REQUIRED, Input, declared
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario.document import FORMAT, STUDIES, joined, nested
 from jaxflight.io.scenario.parts import ATMOSPHERES, default_of, laws
 from jaxflight.io.scenario.reading import study_module
 from jaxflight.io.scenario.values import AXES
 from jaxflight.io.units import conversion
-from jaxflight.simulation import checks, names
-from jaxflight.simulation.conditions import Phase, Until
-from jaxflight.simulation.scenario import Scenario, Solver
+from jaxflight.scenario import paths, validation
+from jaxflight.scenario.conditions import Phase, Until
+from jaxflight.scenario.scenario import Scenario, Solver
 
 
 def save(scenario: Scenario, path: str | os.PathLike) -> None:
@@ -37,10 +37,10 @@ def save(scenario: Scenario, path: str | os.PathLike) -> None:
 
 def dumps(scenario: Scenario) -> str:
     """The text of a scenario file. Inputs that have their default value are left out."""
-    checks.check(scenario)
+    validation.check(scenario)
     document = {"format": FORMAT} | _inputs(scenario, "")
     if scenario.phases:
-        document["phases"] = list(map(_phase, scenario.phases, names.in_force(scenario)))
+        document["phases"] = list(map(_phase, scenario.phases, paths.in_force(scenario)))
     for name in STUDIES:
         if (study := getattr(scenario, name)) is not None:
             document[name] = study_module(name).write(study, scenario)
@@ -50,10 +50,10 @@ def dumps(scenario: Scenario) -> str:
 def _phase(phase: Phase, in_force: Scenario) -> dict[str, Any]:
     key, changes = f"phases.{phase.name}", {}
     for name in phase.changes:
-        spec, (head, _, last) = names.describe(in_force, name), name.rpartition(".")
+        spec, (head, _, last) = paths.describe(in_force, name), name.rpartition(".")
         # A file gives a list of components, or a polynomial, whole.
         if last == "polynomial" or (last.isdigit() and isinstance(in_force[head], tuple)):
-            name, spec = head, names.describe(in_force, head)
+            name, spec = head, paths.describe(in_force, head)
         changes[name] = _value(in_force[name], spec, f"{key}.{name}")
         if spec.kind == "part" and in_force[name] is not None and "model" not in changes[name]:
             changes[name] = {"replace": True} | changes[name]
@@ -72,6 +72,8 @@ def _inputs(part: Any, key: str) -> dict[str, Any]:
 
 
 def _part(part: Any, key: str) -> dict[str, Any]:
+    if isinstance(part, Solver) and part.adjoint is not None:
+        raise _is_code(f"{key}.adjoint")
     has_own_solver = isinstance(part, Solver) and not eqx.tree_equal(part.method, Solver().method)
     if has_own_solver or not type(part).__module__.startswith("jaxflight."):
         raise _is_code(f"{key}.method" if has_own_solver else key)

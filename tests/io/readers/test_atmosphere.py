@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.readers import read_atmosphere, read_wind
 
 KNOT = 1852 / 3600

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io import readers
 
 READERS = [

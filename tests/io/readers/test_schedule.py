@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from jaxflight.errors import InputError
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers import read_schedule
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.readers import read_thrust
 
 RASP = "; a note\nH1 29 100 6-10 0.05 0.1 Maker\n 0.05 100\n 1 80 ; ends above zero\n;\n"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxflight.errors import InputError, InputWarning
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.readers import read_atmosphere, read_coefficient, read_thrust, read_wind
 
 

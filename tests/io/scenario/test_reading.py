@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxflight as jf
 from jaxflight.examples import bundled
 from jaxflight.io.scenario import dumps, loads
-from jaxflight.simulation.names import walk
+from jaxflight.scenario.paths import walk
 
 BASE = """
 planet.name = "earth"
@@ -229,9 +229,9 @@ def test_the_atmosphere_defaults_to_the_planets_own(load):
 def test_phases_change_inputs_from_then_on():
     scenario = loads(EVERYTHING)
     assert [phase.name for phase in scenario.phases] == ["phase1", "second stage", "phase3"]
-    assert set(scenario.phases[0].until.levels) == {"burnout", "time.above", "heading.below"}
+    assert set(scenario.phases[0].until.events()) == {"burnout", "time.above", "heading.below"}
     assert list(scenario["phases.phase3.vehicle"].all_engines) == ["vehicle.engine"]
-    assert set(scenario["phases.phase3.stop"].levels) == {"time", "apogee"}
+    assert set(scenario["phases.phase3.stop"].events()) == {"stop.time", "stop.apogee"}
     assert scenario["phases.phase3.atmosphere.body"] == "mars"
     assert (scenario["phases.phase3.guidance.law.apoapsis"], scenario["phases.phase3.guidance.law.period"]) == (4e5, 2)
     assert list(scenario["phases.phase3.vehicle.aero.drag.mach"]) == [0, 2, 4]
@@ -325,7 +325,7 @@ VALUES = st.recursive(
 )
 
 
-@pytest.mark.filterwarnings("ignore::jaxflight.errors.InputWarning")
+@pytest.mark.filterwarnings("ignore::jaxflight.core.errors.InputWarning")
 @settings(max_examples=400)
 @given(st.data())
 def test_only_input_errors_escape_from_any_value_at_any_key(write, data):

@@ -1,0 +1,214 @@
+"""Inputs that vary in flight: tables and polynomials over any quantity, and the pieces on which they are smooth."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxflight import limits
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import as_array, replace
+from jaxflight.core.numerics import Scalar, horner, is_traced
+
+_Tree = TypeVar("_Tree")
+# In a table with more rows than this over anything but time, rows are too close for their kinks to matter.
+DENSE_ROWS = 512
+
+
+class Readings(Protocol):
+    """What a model needs of the flight at one instant: each quantity as an attribute."""
+
+    def __getattr__(self, name: str) -> Any: ...
+
+    def patch_of(self, model: "AbstractPiecewise") -> Any: ...
+
+
+# A function is given the whole instant, of which these layers know only its readings.
+Curve: TypeAlias = Scalar | Callable[[Any], Scalar]
+
+
+def evaluate(curve: Curve, now: object) -> Scalar:
+    return curve(now) if callable(curve) else curve
+
+
+class Cell(NamedTuple):
+    """The span between two rows, or beyond the last. `base` is a finite point of it and `width` its finite size."""
+
+    low: Scalar
+    high: Scalar
+    base: Scalar
+    width: Scalar
+
+
+def locate(points: Float[ArrayLike, " rows"], x: Scalar) -> tuple[Array, Array, Cell]:
+    """The rows below and above `x`, which are one and the same beyond the ends, and the cell between them."""
+    points = jnp.asarray(points)
+    last = len(points) - 1
+    if last < 64:  # A plain comparison takes far fewer operations than one of `searchsorted`.
+        count = (points <= jnp.asarray(x)[..., None]).sum(axis=-1)
+    else:
+        count = jnp.searchsorted(points, x, side="right", method="scan_unrolled")
+    lower, upper = jnp.maximum(count - 1, 0), jnp.minimum(count, last)
+    low, high = points[lower], points[upper]
+    width = jnp.where(high > low, high - low, (points[-1] - points[0]) / (last + 1) + (points[-1] == points[0]))
+    return lower, upper, Cell(jnp.where(count > 0, low, -jnp.inf), jnp.where(count <= last, high, jnp.inf), low, width)
+
+
+class HasCells(Protocol):
+    @property
+    def cells(self) -> tuple[Cell, ...]: ...
+
+
+class AbstractPiecewise(eqx.Module):
+    """A model with kinks at known values of the quantities that it is `over`. The integrator ends steps on them."""
+
+    over: eqx.AbstractVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def patch(self, *x: Scalar) -> Any:
+        """The smooth model that holds around `x`, with its `cells`."""
+
+
+class Patch(NamedTuple):
+    """A line, or a bilinear surface."""
+
+    cells: tuple[Cell, ...]
+    coefficients: tuple[Scalar, ...]
+
+    def at(self, *x: Scalar) -> Scalar:
+        value = horner(self.coefficients[:2], x[0] - self.cells[0].base)
+        if len(x) == 1:
+            return value
+        return value + (x[1] - self.cells[1].base) * horner(self.coefficients[2:], x[0] - self.cells[0].base)
+
+
+class Table(AbstractPiecewise):
+    """Values over one or two quantities: linear between rows, and held beyond the ends.
+
+    `Table(mach=[0, 1, 3], value=[0.4, 0.9, 0.7])`. Over two quantities, `value` has a row for each point of the first.
+    Two rows at one time make a step.
+    """
+
+    over: tuple[str, ...] = eqx.field(static=True)
+    points: tuple[Float[Array, " _rows"], ...]
+    value: Float[Array, "*rows"]
+
+    def __init__(self, *, value: Any, **points: Any):
+        self.over = tuple(points)
+        self.points = tuple(as_array(each) for each in points.values())
+        self.value = as_array(value)
+        self.check()
+
+    def check(self) -> None:
+        if len(self.over) not in (1, 2):
+            raise InputError("a table needs `value` and one or two quantities, such as `mach` or `time`.")
+        for name, numbers in [*zip(self.over, self.points, strict=True), ("value", self.value)]:
+            if not eqx.is_array(numbers) or not numbers.size or (name != "value" and numbers.ndim != 1):
+                raise InputError(f"a table's `{name}` must be a list of numbers.")
+        shape = tuple(len(points) for points in self.points)
+        if self.value.shape != shape:
+            sizes = ", ".join(f"`{name}` has {size}" for name, size in zip(self.over, shape, strict=True))
+            raise InputError(
+                f"the lists differ in length: {sizes}, `value` has {' by '.join(map(str, self.value.shape))}."
+            )
+        if self.value.size > limits.TABLE_ROWS:
+            raise InputError(f"a table may have at most {limits.TABLE_ROWS} values.")
+        for name, points in zip(self.over, self.points, strict=True):
+            if not is_traced(points) and not (np.isfinite(points).all() and (np.diff(points) >= 0).all()):
+                raise InputError(f"a table's `{name}` must be finite and in rising order.")
+
+    def patch(self, *x: Scalar) -> Patch:
+        value = jnp.asarray(self.value)
+        (i0, i1, row), *second = (locate(points, each) for points, each in zip(self.points, x, strict=True))
+        if not second:
+            return Patch((row,), (value[i0], (value[i1] - value[i0]) / row.width))
+        j0, j1, column = second[0]
+        near, far = ((value[i0, j], (value[i1, j] - value[i0, j]) / row.width) for j in (j0, j1))
+        return Patch((row, column), (*near, *((b - a) / column.width for a, b in zip(near, far, strict=True))))
+
+    def at(self, *x: Scalar) -> Scalar:
+        return self.patch(*x).at(*x)
+
+    def __call__(self, now: Readings) -> Scalar:
+        return now.patch_of(self).at(*(getattr(now, name) for name in self.over))
+
+    def padded(self, rows: int) -> "Table":
+        """The same function with its last row repeated, so that tables of any length can share compiled code."""
+        index = np.minimum(np.arange(rows), len(self.value) - 1)
+        return replace(self, points=(self.points[0][index], *self.points[1:]), value=self.value[index])
+
+
+class Delayed(AbstractPiecewise):
+    """A table whose `clock` axis counts from `start`, seen as one over the flight's own time."""
+
+    table: Table
+    start: Scalar
+    clock: str = eqx.field(static=True)
+    over: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, table: Table, start: Scalar, clock: str):
+        self.table, self.start, self.clock = table, start, clock
+        self.over = tuple("time" if name == clock else name for name in table.over)
+
+    def patch(self, *x: Scalar) -> Patch:
+        shifts = [self.start if name == self.clock else 0 for name in self.table.over]
+        patch = self.table.patch(*(each - shift for each, shift in zip(x, shifts, strict=True)))
+        cells = (
+            Cell(cell.low + shift, cell.high + shift, cell.base + shift, cell.width)
+            for cell, shift in zip(patch.cells, shifts, strict=True)
+        )
+        return Patch(tuple(cells), patch.coefficients)
+
+    __call__ = Table.__call__
+
+
+class Polynomial(eqx.Module):
+    """`Polynomial([c0, c1, c2])` is c0 + c1 x + c2 x², where x is the angle of attack in radians unless `over` says."""
+
+    polynomial: Float[Array, " terms"] = eqx.field(converter=as_array)
+    over: str = eqx.field(static=True, default="angle_of_attack")
+
+    def __check_init__(self) -> None:
+        if not eqx.is_array(self.polynomial) or self.polynomial.ndim != 1 or not 0 < len(self.polynomial) <= 32:
+            raise InputError("a polynomial needs a list of 1 to 32 numbers, with the constant term first.")
+
+    def __call__(self, now: Readings) -> Scalar:
+        return horner(self.polynomial, getattr(now, self.over))
+
+
+def is_piecewise(node: object) -> bool:
+    return isinstance(node, AbstractPiecewise)
+
+
+def kinked_in(tree: PyTree) -> list[AbstractPiecewise]:
+    """The models on whose kinks the steps should end."""
+
+    def counts(node: object) -> bool:
+        axes = zip(node.over, node.points, strict=True) if isinstance(node, Table) else ()
+        return is_piecewise(node) and all(name.endswith("time") or len(points) <= DENSE_ROWS for name, points in axes)
+
+    return list(filter(counts, jax.tree.leaves(tree, is_leaf=is_piecewise)))
+
+
+def knot_times(models: list[AbstractPiecewise]) -> Float[Array, " knots"]:
+    """The rows of those that are tables over the flight's time."""
+    knots = [jnp.zeros(0)]
+    for model in models:
+        table, start = (model.table, model.start) if isinstance(model, Delayed) else (model, 0.0)
+        if isinstance(table, Table):
+            knots += [points + start for name, points in zip(model.over, table.points, strict=True) if name == "time"]
+    return jnp.concatenate(knots)
+
+
+def delayed(tree: _Tree, clock: str, start: Scalar) -> _Tree:
+    """With each table over `clock` seen as one over the flight's own time."""
+
+    def delay(node: object) -> object:
+        return Delayed(node, start, clock) if isinstance(node, Table) and clock in node.over else node
+
+    return jax.tree.map(delay, tree, is_leaf=lambda node: isinstance(node, Table | Delayed))

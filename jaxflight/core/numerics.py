@@ -1,0 +1,68 @@
+"""Scalar functions whose values and derivatives stay finite where the plain ones do not."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+# One real number and one truth value, traced or not. NumPy's float64 is a float.
+Scalar: TypeAlias = Float[Array, ""] | float
+Flag: TypeAlias = Bool[Array | np.ndarray, ""] | np.bool_ | bool
+# Of a pytree. JAX's own class for it is not a type that pyright accepts.
+if TYPE_CHECKING:
+    Structure: TypeAlias = Any
+else:
+    Structure = jax.tree_util.PyTreeDef
+
+STANDARD_GRAVITY = 9.80665
+
+
+def is_double() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
+def tiny() -> float:
+    """A square that is negligible, yet whose powers in a derivative do not overflow."""
+    return 1e-60 if is_double() else 1e-20
+
+
+def roundoff() -> float:
+    """The relative rounding error of a short chain of operations."""
+    return 32 * float(np.finfo(np.float64).eps) if is_double() else 4 * float(np.finfo(np.float32).eps)
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def safe_rsqrt(square: Scalar) -> Scalar:
+    return lax.rsqrt(jnp.asarray(square + tiny()))
+
+
+def safe_sqrt(square: Scalar) -> Scalar:
+    """The square root, with a derivative of 0 at 0."""
+    return square * safe_rsqrt(square)
+
+
+def safe_arctan2(y: Scalar, x: Scalar) -> Scalar:
+    """The angle of (x, y) in (-π, π], and 0 at the origin."""
+    result = jnp.arctan2(y, jnp.where(x * x + y * y > tiny(), x, 1.0))
+    return jnp.where(result <= -np.pi, result + 2 * np.pi, result)
+
+
+def cos_sin(radians: Scalar) -> tuple[Scalar, Scalar]:
+    return jnp.cos(radians), jnp.sin(radians)
+
+
+def horner(coefficients: Sequence[Scalar] | Float[Array, " terms"], x: Scalar) -> Scalar:
+    """The polynomial with its constant term first."""
+    if len(coefficients) > 5:  # Two chains of half the length run side by side.
+        return horner(coefficients[::2], x * x) + x * horner(coefficients[1::2], x * x)
+    value = coefficients[-1]
+    for power in range(len(coefficients) - 2, -1, -1):
+        value = value * x + coefficients[power]
+    return value

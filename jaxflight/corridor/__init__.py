@@ -1,0 +1,1 @@
+"""Aerocapture corridors."""

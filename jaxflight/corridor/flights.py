@@ -1,0 +1,123 @@
+"""The two flights that bound an aerocapture corridor, and what each says about an entry angle."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxflight import native
+from jaxflight.core.inputs import as_array, replace
+from jaxflight.core.numerics import Flag, Scalar, safe_arctan2, safe_sqrt
+from jaxflight.dynamics.instant import Instant
+from jaxflight.dynamics.status import Status
+from jaxflight.frames import Orbit, Vector
+from jaxflight.guidance.guidance import Guidance
+from jaxflight.scenario import paths
+from jaxflight.scenario.conditions import Stop
+from jaxflight.scenario.corridor import Corridor
+from jaxflight.scenario.initial import start_of
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.model import Model
+from jaxflight.simulation.plan import Plan
+from jaxflight.simulation.sequence import PhaseSequence
+
+# What can bound a corridor, in the order of `Trial.margins`.
+BOUNDS = ("apoapsis", "ground", "max_load", "max_heat_rate")
+
+
+class Trial(NamedTuple):
+    """An angle is shallow enough while all `margins` are positive. `demands` are the load, heat rate and heat load."""
+
+    margins: Float[Array, " bounds"]
+    demands: Float[Array, "3"]
+    grounded: Array
+    status: Status
+
+
+class _Exit(eqx.Module):
+    """Met when the vehicle is both above an altitude and climbing, so it may start above that altitude."""
+
+    altitude: Scalar
+
+    def __call__(self, now: Instant) -> Scalar:
+        # The long time keeps the corner between the two far from the crossing.
+        return jnp.maximum(self.altitude - now.altitude, -1000.0 * now.vertical_speed)
+
+
+def unguided(scenario: Scenario) -> Scenario:
+    """The vehicle of the first phase, with no engine, steering or stop but the ground, and with an entry angle."""
+    first, initial = paths.in_force(scenario)[0], scenario.initial
+    if initial.velocity_ned is not None:
+        north, east, down = initial.velocity_ned
+        speed = safe_sqrt(north * north + east * east + down * down)
+        initial = replace(initial, velocity_ned=None, speed=speed, heading=safe_arctan2(east, north))
+    if initial.q_B is not None:
+        initial = replace(initial, q_B=None, heading=start_of(scenario.planet, initial).heading)
+    mass = first.vehicle.mass - scenario.phases[0].jettison if scenario.phases else first.vehicle.mass
+    return replace(
+        first,
+        initial=replace(initial, flight_path_angle=as_array(-0.1)),
+        vehicle=replace(first.vehicle, mass=mass, engine=None, engines={}),
+        guidance=Guidance(angle_of_attack=first.guidance.angle_of_attack),
+        stop=Stop(ground=first.stop.ground),
+        solver=replace(first.solver, parameterization="auto"),
+    )
+
+
+def exit_altitude(scenario: Scenario, corridor: Corridor) -> Scalar:
+    return scenario.initial.altitude if corridor.exit_altitude is None else corridor.exit_altitude
+
+
+def _lift_is_negative(scenario: Scenario) -> Scalar:
+    sequence = PhaseSequence(Resolved(scenario), Plan())
+    system, state = sequence.enter(sequence.phases[0], sequence.begin())
+    lift = scenario.vehicle.aero(Instant(system, state.time, state.coordinates, dict(state.entries)))[1]
+    return False if lift is None else lift < 0
+
+
+def entering(scenario: Scenario, corridor: Corridor, entry_angle: Scalar, undershoot: Flag) -> Scenario:
+    """An `unguided` scenario with the most braking that it has or, for the `undershoot` limit, the least."""
+    planet, top = scenario.planet, exit_altitude(scenario, corridor)
+    target = planet.radius + corridor.apoapsis
+    ratio = 1.0 if corridor.beta_ratio is None else jnp.where(undershoot, corridor.beta_ratio, 1.0)
+    highest = planet.radius + jnp.maximum(top, scenario.initial.altitude)
+    stop = Stop(
+        ground=scenario.stop.ground,
+        function=_Exit(top),
+        # These two only cut short the flights that are lost: too slow to rise to the target, or a whole orbit long.
+        orbital_energy={"below": -planet.mu / target},
+        time=2 * jnp.pi * jnp.sqrt(highest / planet.mu) * highest,
+    )
+    steered = {
+        "initial.flight_path_angle": entry_angle,
+        "guidance.bank": jnp.where(jnp.logical_xor(undershoot, _lift_is_negative(scenario)), 0.0, jnp.pi),
+        "vehicle.mass": scenario.vehicle.mass * ratio,
+    }
+    return replace(scenario.replace(steered), stop=stop)
+
+
+def outputs_needed(resolved: Resolved) -> list[str]:
+    of_heating = ["peak.heat_rate", "final.heat_load"] * resolved.scenario.vehicle.is_heated
+    return ["final.position", "final.velocity", "lowest.altitude", "peak.load", *of_heating]
+
+
+@native.kernel
+def try_angle(model: Model, corridor: Corridor, entry_angle: Scalar, undershoot: Flag) -> Trial:
+    scenario = model.scenario
+    planet, heated = scenario.planet, scenario.vehicle.is_heated
+    target = planet.radius + corridor.apoapsis
+    flight = replace(model, scenario=entering(scenario, corridor, entry_angle, undershoot)).fly()
+
+    position = Vector(*flight.final.position)
+    orbit = Orbit(position, Vector(*flight.final.velocity) + planet.surface_velocity(position), planet.mu)
+    heat_rate, heat_load = (flight.peak.heat_rate, flight.final.heat_load) if heated else (0.0, 0.0)
+    limited = [(flight.peak.load, corridor.max_load), (heat_rate, corridor.max_heat_rate)]
+    margins = [
+        orbit.radial_energy_at(target) * planet.radius / planet.mu,
+        (flight.lowest.altitude - scenario.stop.ground) / planet.radius,
+        *(1.0 if limit is None else 1 - value / limit for value, limit in limited),
+    ]
+    demands = jnp.array([flight.peak.load, heat_rate, heat_load])
+    return Trial(jnp.array(margins), demands, flight.ended_by == "ground", flight.status)

@@ -1,0 +1,112 @@
+"""The quantities that follow from the air, and the pieces of the tables that hold at an instant."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxflight.core.curves import AbstractPiecewise, HasCells, evaluate
+from jaxflight.core.numerics import Flag, Scalar, roundoff, safe_rsqrt
+from jaxflight.dynamics.layout import Entries
+from jaxflight.dynamics.motion import Motion
+from jaxflight.dynamics.quantities import quantity
+from jaxflight.environment.atmosphere import AbstractAtmosphere, AbstractLayered, Layer
+from jaxflight.frames import Vector
+
+if TYPE_CHECKING:
+    from jaxflight.dynamics.system import PhaseSystem
+
+_POLAR_CALM = 10.0  # m from the axis, within which the wind dies away, since north and east have no meaning there
+
+
+class Air(Motion):
+    """`switches` and `patches` are as they were decided at the start of a step, if they are given."""
+
+    def __init__(
+        self,
+        system: "PhaseSystem",
+        t: Scalar,
+        coordinates: PyTree,
+        entries: Entries,
+        switches: Mapping[tuple[str, str], Flag] | None = None,
+        patches: tuple[HasCells, ...] | None = None,
+    ):
+        super().__init__(system, t, coordinates, entries)
+        self.switches = dict(switches or {})
+        self._patches = {} if patches is None else dict(zip(map(id, system.piecewise()), patches, strict=True))
+
+    @cached_property
+    def soon(self) -> Scalar:
+        """A time past any switch that is due now but for rounding."""
+        return self.t + roundoff() * jnp.abs(self.t)
+
+    def patch_of(self, model: AbstractPiecewise) -> Any:
+        if id(model) not in self._patches:
+            patch = model.patch(*(self.soon if name == "time" else getattr(self, name) for name in model.over))
+            if not any(model is each for each in self.system.piecewise()):
+                return patch
+            self._patches[id(model)] = patch
+        return self._patches[id(model)]
+
+    @cached_property
+    def patches(self) -> tuple[HasCells, ...]:
+        return tuple(map(self.patch_of, self.system.piecewise()))
+
+    @cached_property
+    def _air(self) -> AbstractAtmosphere | Layer:
+        return self.patch_of(self.atmosphere) if isinstance(self.atmosphere, AbstractLayered) else self.atmosphere
+
+    @cached_property
+    @quantity("kg/m^3")
+    def density(self) -> Scalar:
+        """Of the air."""
+        return self._air.density_at(self.altitude) * evaluate(self.atmosphere.density_scale, self)
+
+    @cached_property
+    def air_pressure(self) -> Scalar:
+        pressure = self._air.pressure_at(self.altitude)
+        assert pressure is not None
+        return pressure
+
+    @cached_property
+    def air_velocity(self) -> Vector:
+        """Of the vehicle through the air."""
+        if self.system.parts.wind is None:
+            return self.velocity
+        (north, east), (x, y, _) = self.system.parts.wind(self.whole), self.position
+        eastward = Vector(-y, x, 0.0) * safe_rsqrt(x * x + y * y + _POLAR_CALM**2)
+        return self.velocity - self.up.cross(eastward) * north - eastward * east
+
+    @cached_property
+    @quantity("m/s", peaked=False)
+    def airspeed(self) -> Scalar:
+        """Relative to the air."""
+        return self.air_velocity.norm()
+
+    @cached_property
+    @quantity("")
+    def mach(self) -> Scalar | None:
+        """Airspeed over the speed of sound."""
+        speed_of_sound = self._air.speed_of_sound_at(self.altitude)
+        return None if speed_of_sound is None else self.airspeed / speed_of_sound
+
+    @cached_property
+    @quantity("Pa")
+    def dynamic_pressure(self) -> Scalar:
+        """Half the density times the square of the airspeed."""
+        return 0.5 * self.density * self.air_velocity.dot(self.air_velocity)
+
+    @cached_property
+    @quantity("W/m^2")
+    def heat_rate(self) -> Scalar | None:
+        """At the stagnation point."""
+        heating = self.vehicle.heating
+        return heating(self.whole) if heating is not None and self.vehicle.is_heated else None
+
+    @cached_property
+    @quantity("J/m^2")
+    def heat_load(self) -> Scalar | None:
+        """The integral of the heat rate."""
+        return self.entries.get("heat_load")

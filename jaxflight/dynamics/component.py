@@ -1,0 +1,193 @@
+"""What a part of the physics may do. The system loops over components, and knows none of them by its class."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxflight.core.curves import AbstractPiecewise, kinked_in
+from jaxflight.core.inputs import as_array
+from jaxflight.core.numerics import Flag, Scalar
+from jaxflight.dynamics.quantities import marked
+from jaxflight.frames import Vector
+
+if TYPE_CHECKING:
+    from jaxflight.dynamics.instant import Instant
+
+_Method = TypeVar("_Method", bound=Callable[..., Flag])
+
+
+class Boundary(NamedTuple):
+    """It is crossed when `value` falls through zero. Values within `tolerance` of zero are not told apart, so that
+    must exceed their rounding. An `erratic` value is one that may dip and rise again within a step."""
+
+    value: Scalar
+    tolerance: Scalar
+    erratic: bool = False
+
+
+class Constraint(NamedTuple):
+    """While it is `active`, the vehicle points along `axis`. It is `resting` until it has begun to move."""
+
+    active: Flag
+    axis: Vector
+    resting: Flag
+
+
+def switch(method: _Method) -> _Method:
+    """Declare a method `(self, state, now)` of a component, which gives true or false, as a switch.
+
+    It is decided at the start of each step and kept through it, so that the step is smooth. The component's
+    `break_times` or `boundaries` must end the step where the answer changes.
+    """
+
+    @functools.wraps(method)
+    def decided(self: "AbstractComponent", state: PyTree, now: "Instant") -> Flag:
+        return now.decided(self, method.__name__, lambda: method(self, state, now))
+
+    vars(decided)["switch"] = True
+    return decided  # pyright: ignore[reportReturnType]
+
+
+class AbstractComponent(eqx.Module):
+    """A piece of physics, with a state of its own. Every method is optional, and is written for one flight.
+
+    Put it in a scenario under `vehicle.components.NAME`. Its fields are inputs like any other, and `now` is the
+    flight at one instant. All is in SI units, and vectors are in planet-fixed axes.
+    """
+
+    # Whether the state has no rates, and changes only in `update`, `enter` and `leave`.
+    discrete: ClassVar[bool] = False
+    # A phase that sets the whole component, or one of these inputs of it, restarts its clock or its state.
+    clock_inputs: ClassVar[tuple[str, ...]] = ()
+    state_inputs: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        # A Python float would be compiled in, and have no gradient.
+        for field in dataclasses.fields(self):
+            if isinstance(value := getattr(self, field.name), float) and not field.metadata.get("static"):
+                vars(self)[field.name] = as_array(value)
+
+    def initial_state(self) -> PyTree:
+        """A pytree of scalars, which are integrated with the flight."""
+        return ()
+
+    def rates(self, state: PyTree, now: "Instant") -> PyTree:
+        """The rate of each entry of the state, in the same structure."""
+        return ()
+
+    def error_scale(self, state: PyTree, now: "Instant") -> PyTree:
+        """For each entry, the size of which a step's error may be `solver.tolerance`."""
+        return jax.tree.map(
+            lambda value, first: jnp.abs(value) + jnp.where(first == 0, 1, jnp.abs(first)), state, self.initial_state()
+        )
+
+    def force(self, state: PyTree, now: "Instant") -> Vector | None:
+        """In newtons. It is a part of `load`."""
+        return None
+
+    def mass_rate(self, state: PyTree, now: "Instant") -> Scalar | None:
+        """In kg/s, and negative for a loss. What is lost gives no thrust."""
+        return None
+
+    # Switches and jumps
+
+    def break_times(self, state: PyTree, now: "Instant") -> Sequence[Scalar]:
+        """The times, since the start of the flight, at which a switch changes."""
+        return ()
+
+    def boundaries(self, state: PyTree, now: "Instant") -> Sequence[Boundary | Scalar]:
+        """Values that are positive while the switches stay as they are. A step ends just past the zero of each."""
+        return ()
+
+    def tables(self) -> list[AbstractPiecewise]:
+        """Those on whose rows the steps end: by default, all among its fields."""
+        return kinked_in(self)
+
+    def next_update(self, state: PyTree, now: "Instant") -> Scalar | None:
+        """The time at which `update` is due."""
+        return None
+
+    def update(self, state: PyTree, now: "Instant") -> PyTree:
+        """The state after a jump, which must move `next_update` on."""
+        return state
+
+    # Phases
+
+    def started(self, clock: Scalar) -> Self:
+        """The component as it acts in a phase, given the time at which its clock started. Constants go here."""
+        return self
+
+    def enter(self, state: PyTree, now: "Instant", restarts: Flag) -> PyTree:
+        """The state with which a phase starts."""
+        return jax.tree.map(lambda new, old: jnp.where(restarts, new, old), self.initial_state(), state)
+
+    def leave(self, state: PyTree, now: "Instant") -> PyTree:
+        """The state that a phase leaves to the next."""
+        return state
+
+    # Engines and steering
+
+    def engine_thrust(self, state: PyTree, now: "Instant") -> Scalar | None:
+        """Its part of the quantity `thrust`."""
+        return None
+
+    def is_spent(self, state: PyTree, now: "Instant") -> Flag | None:
+        """`burnout` is met when this holds of every component that answers."""
+        return None
+
+    def steers(self) -> tuple[str, ...]:
+        """The inputs of `guidance` that `steering` takes the place of."""
+        return ()
+
+    def steering(self, name: str, state: PyTree, now: "Instant") -> Scalar:
+        raise NotImplementedError(f"{type(self).__name__} steers {name}, so it needs a method `steering`.")
+
+    def attitude(self, state: PyTree, now: "Instant", axis: Vector) -> Vector:
+        """The body's axis at no angle of attack, which would otherwise be `axis`."""
+        return axis
+
+    # Contact
+
+    def constraint(self, state: PyTree, now: "Instant") -> Constraint | None:
+        return None
+
+    def constrained(self, state: PyTree, now: "Instant", acceleration: Vector) -> Vector:
+        """The acceleration, once the constraint has pushed back."""
+        return acceleration
+
+    def holds_still(self, state: PyTree, now: "Instant") -> Flag | None:
+        """Whether it keeps the vehicle at rest."""
+        return None
+
+    def stopped(self, state: PyTree) -> PyTree:
+        """The state with no motion left in it, for a phase that starts with the vehicle held still."""
+        return state
+
+    # For the optimizer's fixed steps, which neither search for a boundary nor shrink
+
+    # The switches at which no force jumps, so that they may be decided anew within a step.
+    continuous_switches: ClassVar[tuple[str, ...]] = ()
+    # Whether the state no longer matters once the flight is under way.
+    transient: ClassVar[bool] = False
+
+    def time_to_boundary(self, state: PyTree, now: "Instant") -> Scalar | None:
+        """As foreseen from the present rates. Without it, a component with boundaries is flown in adaptive steps."""
+        return None
+
+    def settling_rate(self, state: PyTree, now: "Instant") -> Scalar | None:
+        """In 1/s, of a state that is stiff."""
+        return None
+
+
+def defines(component: AbstractComponent, method: str) -> bool:
+    return getattr(type(component), method) is not getattr(AbstractComponent, method)
+
+
+def switches_of(component: AbstractComponent) -> list[str]:
+    return list(marked(type(component), "switch"))

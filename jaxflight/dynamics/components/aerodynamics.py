@@ -1,0 +1,25 @@
+"""Drag and lift."""
+
+from typing import Self
+
+from jaxflight.dynamics.component import AbstractComponent
+from jaxflight.dynamics.instant import Instant
+from jaxflight.dynamics.setting import Parts, Setting
+from jaxflight.environment.atmosphere import Vacuum
+from jaxflight.frames import Vector
+
+
+class Aerodynamics(AbstractComponent):
+    @classmethod
+    def of(cls, parts: Parts, setting: Setting) -> Self | None:
+        return None if isinstance(parts.atmosphere, Vacuum) or parts.vehicle.reference_area is None else cls()
+
+    def force(self, state: tuple[()], now: Instant) -> Vector:
+        (drag, lift), area = now.vehicle.aero(now), now.vehicle.reference_area
+        assert area is not None
+        per_coefficient = now.airspeed * (0.5 * area)
+        per_density = now.air_velocity * (-per_coefficient * drag)
+        if lift is not None:
+            per_density += now.lift_of(per_coefficient * now.airspeed * lift)
+        # The density takes longest to compute, so it comes last.
+        return per_density * now.density

@@ -1,0 +1,100 @@
+"""A rocket engine: its thrust, its flow and its tank."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxflight.core.curves import delayed, evaluate
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Flag, Scalar, roundoff
+from jaxflight.dynamics.component import AbstractComponent, Boundary, switch
+from jaxflight.dynamics.instant import Instant
+from jaxflight.dynamics.setting import Parts, Setting
+from jaxflight.frames import Vector
+from jaxflight.vehicle.engine import Engine
+
+# Empty, unless the tank is metered.
+Tank = dict[str, Scalar]
+
+
+class Propulsion(AbstractComponent):
+    """It is `metered` if its propellant may run out at a time that is not known beforehand."""
+
+    clock_inputs: ClassVar[tuple[str, ...]] = ("thrust",)
+    state_inputs: ClassVar[tuple[str, ...]] = ("propellant_mass",)
+
+    engine: Engine
+    metered: bool = eqx.field(static=True)
+    burn: tuple[Scalar, Scalar] = (0.0, 0.0)
+    flow_per_thrust: Scalar = 0.0
+
+    @classmethod
+    def of(cls, name: str, parts: Parts, setting: Setting) -> Self:
+        def may_run_dry(phase: Parts) -> bool:
+            engine, guidance = phase.vehicle.all_engines.get(name), phase.guidance
+            if engine is None or engine.propellant_mass is None:
+                return False
+            steered = {control for each in phase.vehicle.own_components.values() for control in each.steers()}
+            steered |= set(() if guidance.law is None else guidance.law.commands)
+            throttled = setting.steered or guidance.throttle is not None or "throttle" in steered
+            return throttled or engine.curve is None or engine.isp is not None
+
+        return cls(parts.vehicle.all_engines[name], any(map(may_run_dry, setting.phases)))
+
+    def initial_state(self) -> Tank:
+        return {"propellant": 0.0} if self.metered else {}
+
+    def started(self, clock: Scalar) -> Self:
+        engine, ignition = self.engine, clock + self.engine.ignition
+        return replace(
+            self,
+            engine=replace(engine, thrust=delayed(engine.thrust, "time", ignition)),
+            burn=tuple(ignition + time for time in engine.burn),
+            flow_per_thrust=engine.flow_per_thrust,
+        )
+
+    def enter(self, state: Tank, now: Instant, restarts: Flag) -> Tank:
+        size = self.engine.propellant_mass
+        # A tank of no stated size holds more than the vehicle could burn.
+        return {key: 2 * now.mass if size is None else jnp.where(restarts, size, left) for key, left in state.items()}
+
+    def break_times(self, state: Tank, now: Instant) -> tuple[Scalar, Scalar]:
+        return self.burn
+
+    def boundaries(self, state: Tank, now: Instant) -> list[Boundary]:
+        lit, mass = self.lit(state, now), now.system.phase_mass
+        return [Boundary(jnp.where(lit, left / mass, 1), roundoff()) for left in state.values()]
+
+    def time_to_boundary(self, state: Tank, now: Instant) -> Scalar | None:
+        if not self.metered:
+            return None
+        flow = -self.mass_rate(state, now)
+        return jnp.where(flow > 0, state["propellant"] / jnp.where(flow > 0, flow, 1), jnp.inf)
+
+    @switch
+    def is_spent(self, state: Tank, now: Instant) -> Flag:
+        return (now.soon >= self.burn[1]) | (state.get("propellant", 1.0) <= 0)
+
+    @switch
+    def lit(self, state: Tank, now: Instant) -> Flag:
+        return (now.soon >= self.burn[0]) & jnp.logical_not(self.is_spent(state, now))
+
+    def _throttled(self, state: Tank, now: Instant) -> Scalar:
+        return jnp.where(self.lit(state, now), evaluate(self.engine.thrust, now) * now.throttle, 0)
+
+    def engine_thrust(self, state: Tank, now: Instant) -> Scalar:
+        thrust, nozzle = self._throttled(state, now) * self.engine.thrust_scale, self.engine.nozzle_area
+        return thrust if nozzle is None else jnp.maximum(thrust - nozzle * now.air_pressure, 0)
+
+    def force(self, state: Tank, now: Instant) -> Vector:
+        return now.thrust_axis * self.engine_thrust(state, now)
+
+    def mass_rate(self, state: Tank, now: Instant) -> Scalar:
+        return -self._throttled(state, now) * self.flow_per_thrust
+
+    def rates(self, state: Tank, now: Instant) -> Tank:
+        return {key: self.mass_rate(state, now) for key in state}
+
+    def error_scale(self, state: Tank, now: Instant) -> Tank:
+        return dict.fromkeys(state, now.mass)

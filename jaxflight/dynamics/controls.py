@@ -1,0 +1,149 @@
+"""The steering at an instant, and the directions of lift and thrust that it gives."""
+
+from collections import OrderedDict
+from functools import cached_property
+from typing import Self
+
+from jaxflight.core.curves import evaluate
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2
+from jaxflight.dynamics.air import Air
+from jaxflight.dynamics.component import AbstractComponent, defines
+from jaxflight.dynamics.quantities import quantity
+from jaxflight.frames import EulerParameters, Vector
+from jaxflight.frames.geodesy import direction
+from jaxflight.parameterizations.bank import lift_by_beta
+from jaxflight.parameterizations.base import EulerState
+
+
+class Controls(Air):
+    def control(self, name: str) -> Scalar | None:
+        """A guidance input, as its schedule or a component has it now."""
+        for owner, component in self.system.components.items():
+            if name in component.steers():
+                return component.steering(name, self.state_of(owner), self.whole)
+        curve = getattr(self.guidance, name)
+        return None if curve is None else evaluate(curve, self)
+
+    def _angle(self, name: str) -> Scalar:
+        angle = self.control(name)
+        assert angle is not None
+        return angle
+
+    def without(self, component: AbstractComponent) -> Self:
+        """The same instant, if a component were not there."""
+        others = OrderedDict((name, each) for name, each in self.system.components.items() if each is not component)
+        return type(self)(replace(self.system, components=others), self.t, self.coordinates, self.entries)
+
+    def _turn(self, name: str) -> tuple[Scalar, Scalar]:
+        return self.system.turns[name] if name in self.system.turns else cos_sin(self._angle(name))
+
+    @cached_property
+    @quantity("rad", peaked=False)
+    def angle_of_attack(self) -> Scalar:
+        """α."""
+        return self._angle("angle_of_attack")
+
+    @cached_property
+    @quantity("rad", peaked=False, circular=True)
+    def bank(self) -> Scalar:
+        """β, however the lift is steered."""
+        if not self.guidance.by_sigma:
+            return self._angle("bank")
+        right = self._flow.cross(self.position.unit())
+        return safe_arctan2(self.lift_axis.dot(right), self.lift_axis.dot(right.cross(self._flow)))
+
+    @cached_property
+    @quantity("", peaked=False)
+    def throttle(self) -> Scalar:
+        """The factor on the thrust."""
+        throttle = self.control("throttle")
+        return 1.0 if throttle is None else throttle
+
+    @cached_property
+    def _flow(self) -> Vector:
+        """The direction of the airspeed or, at rest, the initial pointing."""
+        return self.air_velocity.unit().where(self.airspeed > 1e-9, self.start.aim)
+
+    @cached_property
+    def b2(self) -> Vector | None:
+        if "b2" in self.layout.slot:
+            return self.state_of("b2")
+        if (euler := self._euler) is None:
+            return None
+        return euler.q_A.axes().compose(euler.q_B.axes().second)
+
+    @cached_property
+    def _euler(self) -> EulerState | None:
+        return self.layout.form.to_euler(self.coordinates)
+
+    @cached_property
+    @quantity("", axes=EulerParameters._fields)
+    def q_A(self) -> EulerParameters | None:
+        """The Euler parameters of the position frame A in the planet's, as integrated, with the scalar last."""
+        return None if self._euler is None else self._euler.q_A
+
+    @cached_property
+    @quantity("", axes=EulerParameters._fields)
+    def q_B(self) -> EulerParameters | None:
+        """The Euler parameters of the velocity frame B in A, as integrated, with the scalar last."""
+        return None if self._euler is None else self._euler.q_B
+
+    @cached_property
+    def _sigma_axes(self) -> tuple[Vector, Vector]:
+        assert self.b2 is not None
+        second = self.b2.across(self._flow).unit()
+        return second, self._flow.cross(second)
+
+    @cached_property
+    def _frame_roll(self) -> Scalar:
+        """How far b2 has rolled from the axis that σ counts from. Only the rvL form rolls it."""
+        return self.entries.get("roll.frame", 0.0)
+
+    @cached_property
+    @quantity("rad", peaked=False, circular=True)
+    def sigma(self) -> Scalar | None:
+        """σ: the bank from the axis b2, however the lift is steered."""
+        if self.guidance.roll_rate is not None:
+            return self.entries["roll.sigma"]
+        if self.guidance.sigma is not None:
+            return self._angle("sigma")
+        if self.b2 is None:
+            return None
+        second, third = self._sigma_axes
+        return safe_arctan2(self.lift_axis.dot(third), self.lift_axis.dot(second)) + self._frame_roll
+
+    def lift_of(self, size: Scalar) -> Vector:
+        if not self.guidance.by_sigma:
+            return lift_by_beta(self.position, self.air_velocity, *self._turn("bank"), size)
+        assert self.sigma is not None
+        (second, third), (cos, sin) = self._sigma_axes, cos_sin(self.sigma - self._frame_roll)
+        return second * (size * cos) + third * (size * sin)
+
+    @cached_property
+    def lift_axis(self) -> Vector:
+        return self.lift_of(1.0)
+
+    @cached_property
+    def body_axis(self) -> Vector:
+        """At no angle of attack."""
+        axis = self._flow
+        for name, component in self.system.components.items():
+            if defines(component, "attitude"):
+                axis = component.attitude(self.state_of(name), self.whole, axis)
+        return axis
+
+    @cached_property
+    def steered_thrust_axis(self) -> Vector:
+        guidance = self.guidance
+        if guidance.along_body:
+            cos, sin = self.system.turns.get("thrust") or cos_sin(self.angle_of_attack + guidance.thrust_offset)
+            return (self.body_axis * cos + self.lift_axis * sin).unit()
+        inertial = guidance.frame == "inertial"
+        if guidance.direction is not None:
+            pointing = Vector(*(evaluate(each, self) for each in guidance.direction)).unit()
+        else:
+            yaw = self.start.heading if guidance.yaw is None else self._angle("yaw")
+            pointing = direction(self._angle("pitch"), yaw)
+            pointing = self.start.horizon.compose(pointing) if inertial else pointing
+        return self.from_inertial(pointing) if inertial else self.horizon.compose(pointing)

@@ -1,0 +1,197 @@
+"""The flight at one instant: what its components say, and the one sum of forces."""
+
+import functools
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.numerics import STANDARD_GRAVITY, Flag, Scalar, roundoff, tiny
+from jaxflight.dynamics.component import AbstractComponent, Constraint, defines
+from jaxflight.dynamics.controls import Controls
+from jaxflight.dynamics.layout import outline
+from jaxflight.dynamics.quantities import quantity
+from jaxflight.frames import Vector
+
+# An error in speed counts as the error in position that it makes in this time.
+TIME_SCALE = 800.0
+_Term = TypeVar("_Term", Scalar, Vector)
+
+
+def _total(terms: Iterable[_Term]) -> _Term | None:
+    terms = list(terms)
+    return functools.reduce(lambda total, term: total + term, terms) if terms else None
+
+
+class Instant(Controls):
+    """What a model, a component, a condition or a guidance law of your own is given.
+
+    Each quantity is an attribute, in SI units, and is computed when it is first read. One that the scenario cannot
+    supply, such as `mach` in air with no speed of sound, is None. Vectors are `frames.Vector`s in planet-fixed axes:
+    `position`, `velocity`, `air_velocity`, `up`, `lift_axis`, `thrust_axis` and `sensed_acceleration`.
+    """
+
+    @cached_property
+    def components(self) -> dict[str, PyTree]:
+        """The state of each of `vehicle.components`, by name."""
+        return {label: self.state_of(slot.name) for label, slot in self.system.catalog.slots}
+
+    def __getattr__(self, name: str) -> Any:
+        """The quantities that components declare."""
+        if hasattr(type(self), name):
+            # Python comes here when a property fails for want of some other attribute, whose error is the useful one.
+            return getattr(type(self), name).__get__(self)
+        catalog = self.system.catalog
+        if (source := catalog.sources.get(name)) is None:
+            raise AttributeError(f'the instant has no "{name}". {suggestion(name, catalog)}')
+        if source.method is None:
+            return self.entries[source.owner]
+        if (component := self.system.components.get(source.owner)) is None:
+            return None
+        value = getattr(component, source.method)(self.state_of(source.owner), self)
+        if value is not None and np.shape(jnp.asarray(value)) != catalog[name].shape:
+            raise InputError(f"{source.owner}: the quantity {source.method} cannot be {outline(value)}.")
+        return vars(self).setdefault(name, value)
+
+    def answers(self, method: str) -> dict[str, Any]:
+        """What a method gives, by the name of each component that defines it and does not give None."""
+        if method not in self._answers:
+            self._answers[method] = None
+            try:
+                given = {
+                    name: getattr(component, method)(self.state_of(name), self)
+                    for name, component in self.system.components.items()
+                    if defines(component, method)
+                }
+            finally:
+                del self._answers[method]
+            self._answers[method] = {name: answer for name, answer in given.items() if answer is not None}
+        if (answers := self._answers[method]) is None:
+            raise InputError(f"a {method} reads a quantity that depends on it, as `load` does on every force.")
+        return answers
+
+    @cached_property
+    def _answers(self) -> dict[str, dict[str, Any] | None]:
+        return {}
+
+    def decided(self, component: AbstractComponent, switch: str, decide: Callable[[], Flag]) -> Flag:
+        """A switch as it stood at the start of the step."""
+        name = next((name for name, each in self.system.components.items() if each is component), None)
+        if name is None:
+            return decide()
+        if (name, switch) not in self.switches:
+            self.switches[name, switch] = decide()
+        return self.switches[name, switch]
+
+    def rounding_of(self, name: str, level: Scalar) -> Scalar:
+        """Of a quantity, near a level."""
+        radius = self.planet.radius
+        size = {"m": radius, "m/s": radius / TIME_SCALE, "rad": 1.0}.get(self.system.catalog[name].unit, 0.0)
+        if name == "altitude" and name in self.entries:
+            size = 100.0
+        return roundoff() * (size + jnp.where(jnp.isfinite(level), jnp.abs(level), 0)) + tiny()
+
+    # The mass and the engines
+
+    @cached_property
+    @quantity("kg")
+    def mass(self) -> Scalar:
+        """Of the whole vehicle."""
+        return self.entries["mass"]
+
+    @cached_property
+    def per_mass(self) -> Scalar:
+        return 1 / self.mass if "mass" in self.layout.integrated else self.system.per_mass
+
+    @cached_property
+    def mass_rate(self) -> Scalar | None:
+        for name, rate in self.answers("mass_rate").items():
+            if isinstance(rate, tuple | list | dict) or np.ndim(rate):
+                raise InputError(f"{name}: mass_rate must give one number, not {outline(rate)}.")
+        return _total(self.answers("mass_rate").values())
+
+    @cached_property
+    @quantity("N", peaked=False)
+    def thrust(self) -> Scalar:
+        """Of all engines."""
+        total = _total(self.answers("engine_thrust").values())
+        return 0.0 if total is None else total
+
+    @cached_property
+    def burnt_out(self) -> Flag:
+        return functools.reduce(jnp.logical_and, self.answers("is_spent").values(), np.True_)
+
+    # Contact
+
+    @cached_property
+    def constraints(self) -> list[Constraint]:
+        return list(self.answers("constraint").values())
+
+    @cached_property
+    def flies_free(self) -> Flag:
+        return functools.reduce(jnp.logical_and, (jnp.logical_not(each.active) for each in self.constraints), np.True_)
+
+    @cached_property
+    def held_still(self) -> Flag | None:
+        holds = list(self.answers("holds_still").values())
+        return functools.reduce(jnp.logical_or, holds) if holds else None
+
+    @cached_property
+    def thrust_axis(self) -> Vector:
+        axis = self.steered_thrust_axis
+        for each in self.constraints if self.guidance.along_body else ():
+            axis = each.axis.where(each.active, axis)
+        return axis
+
+    # The forces
+
+    @cached_property
+    def forces(self) -> dict[str, Vector]:
+        """By component."""
+        return {name: _as_vector(name, force) for name, force in self.answers("force").items()}
+
+    @cached_property
+    def _driven(self) -> Vector | None:
+        force = _total(self.forces.values())
+        return None if force is None else force * self.per_mass
+
+    @cached_property
+    def free_fall(self) -> Vector:
+        return self.planet.free_fall(self.position, self.velocity)
+
+    @cached_property
+    def free_acceleration(self) -> Vector:
+        """As it would be with no constraint."""
+        return self.free_fall if self._driven is None else self.free_fall + self._driven
+
+    @cached_property
+    def acceleration(self) -> Vector:
+        """As seen from the planet."""
+        acceleration = self.free_acceleration
+        for name, component in self.system.components.items():
+            acceleration = component.constrained(self.state_of(name), self, acceleration)
+        return acceleration
+
+    @cached_property
+    def sensed_acceleration(self) -> Vector:
+        """What an accelerometer reads, in planet-fixed axes."""
+        return self.acceleration - self.free_fall
+
+    @cached_property
+    @quantity("g0")
+    def load(self) -> Scalar:
+        """The acceleration from all forces but gravity, in units of 9.80665 m/s²."""
+        if self.acceleration is not self.free_acceleration:
+            return self.sensed_acceleration.norm() / STANDARD_GRAVITY
+        return 0.0 if self._driven is None else self._driven.norm() / STANDARD_GRAVITY
+
+
+def _as_vector(name: str, force: Any) -> Vector:
+    is_triple = isinstance(force, tuple | list) and len(force) == 3 and not any(map(np.ndim, force))
+    if not is_triple and getattr(force, "shape", None) != (3,):
+        raise InputError(f"{name}: force must give a Vector of three numbers, not {outline(force)}.")
+    return Vector(*force)

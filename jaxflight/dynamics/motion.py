@@ -1,0 +1,214 @@
+"""The quantities that follow from position and velocity alone."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2, safe_sqrt
+from jaxflight.dynamics.layout import Entries
+from jaxflight.dynamics.quantities import quantity
+from jaxflight.frames import Axes, Orbit, Vector
+from jaxflight.frames.geodesy import axes_under
+
+if TYPE_CHECKING:
+    from jaxflight.dynamics.instant import Instant
+    from jaxflight.dynamics.system import PhaseSystem
+
+_XYZ = ("x", "y", "z")
+
+
+class Motion:
+    """Each attribute is computed when it is first read, so a flight pays only for what it uses."""
+
+    def __init__(self, system: "PhaseSystem", t: Scalar, coordinates: PyTree, entries: Entries):
+        self.system, self.t, self.coordinates, self.entries = system, t, coordinates, entries
+        self.layout, self.start = system.layout, system.start
+        self.planet, self.atmosphere, _, self.vehicle, self.guidance, self.ground = system.parts
+
+    @property
+    def whole(self) -> "Instant":
+        """Itself. An instant is built up from this class, and models are given all of it."""
+        return cast("Instant", self)
+
+    def state_of(self, component: str) -> PyTree:
+        return self.layout.slot[component].state(self.entries)
+
+    @cached_property
+    def _cartesian(self) -> tuple[Vector, Vector]:
+        return self.layout.form.to_cartesian(self.coordinates)
+
+    @cached_property
+    def up(self) -> Vector:
+        return self.planet.ellipsoid.up(self.position)
+
+    @cached_property
+    def horizon(self) -> Axes:
+        return axes_under(self.up)
+
+    @cached_property
+    @quantity("s")
+    def time(self) -> Scalar:
+        """Since the start of the flight."""
+        return self.t
+
+    @cached_property
+    @quantity("s", peaked=False)
+    def phase_time(self) -> Scalar:
+        """Since the start of the phase."""
+        return self.t - self.system.phase_start
+
+    @cached_property
+    @quantity("m")
+    def altitude(self) -> Scalar:
+        """Geometric height over the ellipsoid."""
+        if "altitude" in self.entries:
+            return self.entries["altitude"]
+        return self.planet.ellipsoid.altitude(self.position)
+
+    @cached_property
+    @quantity("rad")
+    def latitude(self) -> Scalar:
+        """Geodetic."""
+        return safe_arctan2(self.up.z, safe_sqrt(self.up.x**2 + self.up.y**2))
+
+    @cached_property
+    @quantity("rad", circular=True)
+    def longitude(self) -> Scalar:
+        """East, in (-180°, 180°]."""
+        return safe_arctan2(self.position.y, self.position.x)
+
+    @cached_property
+    @quantity("m/s")
+    def speed(self) -> Scalar:
+        """Relative to the planet."""
+        return self.velocity.norm()
+
+    @cached_property
+    @quantity("rad")
+    def flight_path_angle(self) -> Scalar:
+        """Up from the geodetic horizon."""
+        return safe_arctan2(self.vertical_speed, self.velocity.across(self.up).norm())
+
+    @cached_property
+    @quantity("rad", circular=True)
+    def heading(self) -> Scalar:
+        """Clockwise from north, in (-180°, 180°]."""
+        return safe_arctan2(self.velocity_ned.y, self.velocity_ned.x)
+
+    @cached_property
+    @quantity("m/s", peaked=False)
+    def vertical_speed(self) -> Scalar:
+        """The rate of the altitude."""
+        return self.velocity.dot(self.up)
+
+    @cached_property
+    @quantity("m/s", axes=("north", "east", "down"))
+    def velocity_ned(self) -> Vector:
+        """North, east and down, relative to the planet."""
+        return self.horizon.resolve(self.velocity)
+
+    @cached_property
+    @quantity("m", axes=_XYZ)
+    def position(self) -> Vector:
+        """Planet-fixed x, y and z."""
+        return self._cartesian[0]
+
+    @cached_property
+    @quantity("m/s", axes=_XYZ)
+    def velocity(self) -> Vector:
+        """Planet-fixed x, y and z, relative to the planet."""
+        return self._cartesian[1]
+
+    @cached_property
+    @quantity("m")
+    def downrange(self) -> Scalar:
+        """Along the great circle of the initial heading, at the equatorial radius. It grows on past a half turn."""
+        outward, ahead, _ = self.start.track.resolve(self.position)
+        arc = safe_arctan2(ahead, outward)
+        # The integrated arc only counts the whole turns.
+        turns = jnp.round((self.entries.get("arc", arc) - arc) / (2 * jnp.pi))
+        return self.planet.radius * (arc + 2 * jnp.pi * turns)
+
+    @cached_property
+    @quantity("m")
+    def crossrange(self) -> Scalar:
+        """To the right of that circle."""
+        outward, ahead, right = self.start.track.resolve(self.position)
+        return self.planet.radius * safe_arctan2(right, safe_sqrt(outward * outward + ahead * ahead))
+
+    @cached_property
+    def orbit(self) -> Orbit:
+        """In the inertial axes that are the planet's at this instant."""
+        return Orbit(self.position, self.velocity + self.planet.surface_velocity(self.position), self.planet.mu)
+
+    def from_inertial(self, vector: Vector, sense: float = 1.0) -> Vector:
+        """From the inertial axes, which are the planet's at time 0; with a `sense` of -1, to them."""
+        cos, sin = cos_sin(sense * self.planet.rotation_rate * self.t)
+        return Vector(cos * vector.x + sin * vector.y, cos * vector.y - sin * vector.x, vector.z)
+
+    @cached_property
+    def _fixed_orbit(self) -> Orbit:
+        state = (self.from_inertial(vector, -1.0) for vector in (self.orbit.position, self.orbit.velocity))
+        return Orbit(*state, mu=self.planet.mu)
+
+    @cached_property
+    @quantity("m/s", peaked=False)
+    def inertial_speed(self) -> Scalar:
+        """Relative to the stars."""
+        return self.orbit.velocity.norm()
+
+    @cached_property
+    @quantity("m")
+    def apoapsis(self) -> Scalar:
+        """Height over the equatorial radius; infinite on an open orbit."""
+        return self.orbit.apoapsis_radius - self.planet.radius
+
+    @cached_property
+    @quantity("m")
+    def periapsis(self) -> Scalar:
+        """Height over the equatorial radius."""
+        return self.orbit.periapsis_radius - self.planet.radius
+
+    @cached_property
+    @quantity("rad")
+    def inclination(self) -> Scalar:
+        """Of the orbit, to the equator."""
+        return self.orbit.inclination
+
+    @cached_property
+    @quantity("J/kg", peaked=False)
+    def orbital_energy(self) -> Scalar:
+        """Per unit of mass; negative on a closed orbit."""
+        return self.orbit.energy
+
+    @cached_property
+    @quantity("m", peaked=False)
+    def semi_major_axis(self) -> Scalar:
+        """Negative on an open orbit."""
+        return self.orbit.semi_major_axis
+
+    @cached_property
+    @quantity("", peaked=False)
+    def eccentricity(self) -> Scalar:
+        """Of the orbit."""
+        return self.orbit.eccentricity
+
+    @cached_property
+    @quantity("rad", peaked=False, circular=True)
+    def ascending_node(self) -> Scalar:
+        """From the inertial x axis, which is longitude 0 at time 0, in [0°, 360°)."""
+        return self._fixed_orbit.ascending_node
+
+    @cached_property
+    @quantity("rad", peaked=False, circular=True)
+    def argument_of_periapsis(self) -> Scalar:
+        """In [0°, 360°)."""
+        return self._fixed_orbit.argument_of_periapsis
+
+    @cached_property
+    @quantity("rad", peaked=False, circular=True)
+    def true_anomaly(self) -> Scalar:
+        """In [0°, 360°)."""
+        return self.orbit.true_anomaly

@@ -1,0 +1,84 @@
+"""Why a flight or a phase ended."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxflight.core.numerics import is_traced
+from jaxflight.integration import system
+
+_CAUSES = {
+    "time_limit": "the flight reached solver.max_time without ending; give a stop.time, or raise that limit",
+    "no_liftoff": "the vehicle never left the pad or the rail, for want of thrust over its weight",
+    "out_of_mass": "a burn, a jettison or a component used up all the mass; give a propellant_mass, or end it sooner",
+    "zero_speed": 'this form is singular at zero speed; use solver.parameterization = "cartesian" or "auto"',
+    "vertical_flight": 'this form is singular in vertical flight; use solver.parameterization = "rv" or "auto"',
+    "pole": 'this form is singular at a pole; use solver.parameterization = "rv" or "auto"',
+    "step_limit": "a phase took more than solver.max_steps; raise that limit, or loosen solver.tolerance",
+    "stalled": "the step size fell to nothing; a model is singular just ahead",
+    "not_finite": "a force or an output is not finite; look at the models of your own",
+    "not_released": "the flight did not start the phase that releases this body",
+}
+FAILURES = tuple(f"{name}: {cause}" for name, cause in _CAUSES.items())
+# The codes of the endings. Those from PAUSED up are successes, and each condition has one after GROUND.
+FAILURE = {name: code for code, name in enumerate(_CAUSES, start=1)}
+PAUSED, GROUND = len(FAILURE) + 1, len(FAILURE) + 2
+
+
+def from_integrator(ending: Array) -> Array:
+    for own, name in {
+        system.STEP_LIMIT: "step_limit",
+        system.STALLED: "stalled",
+        system.NOT_FINITE: "not_finite",
+    }.items():
+        ending = jnp.where(ending == own, FAILURE[name], ending)
+    return ending
+
+
+class Status(eqx.Module):
+    """A text for each flight, held as a number so that it passes through `jit` and `vmap`.
+
+    `str(status)` gives the text of one, and `status.text` an array of them. `status == "time_limit"` compares with
+    the part before the colon, and works on traced values.
+    """
+
+    code: Int[Array, "*flights"]
+    texts: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def text(self) -> Any:
+        return np.array(self.texts, dtype=object)[np.asarray(self.code)]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.text, dtype or object)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index], self.texts)
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __iter__(self) -> Any:
+        return iter(self.text)
+
+    def __contains__(self, words: str) -> bool:
+        return any(words in text for text in np.atleast_1d(self.text))
+
+    def __eq__(self, other: object) -> Any:
+        if not isinstance(other, str):
+            return eqx.tree_equal(self, other)
+        matches = [other in (text, text.partition(":")[0]) for text in self.texts]
+        return (jnp if is_traced(self.code) else np).asarray(matches)[self.code]
+
+    def __ne__(self, other: object) -> Any:
+        return (self == other) ^ True
+
+    __hash__ = None  # pyright: ignore[reportAssignmentType]
+
+    def __str__(self) -> str:
+        return "Status(traced)" if is_traced(self.code) else str(self.text)
+
+    __repr__ = __str__

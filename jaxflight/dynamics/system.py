@@ -1,0 +1,205 @@
+"""One phase of a flight, as a system of equations for the integrator."""
+
+import functools
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxflight.core.curves import AbstractPiecewise, Cell, HasCells, evaluate, is_piecewise, kinked_in
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
+from jaxflight.dynamics.catalog import Catalog
+from jaxflight.dynamics.component import AbstractComponent, Boundary, defines, switches_of
+from jaxflight.dynamics.events import AbstractEvent, Ground, clearance
+from jaxflight.dynamics.instant import TIME_SCALE, Instant
+from jaxflight.dynamics.layout import Entries, Layout
+from jaxflight.dynamics.setting import Parts
+from jaxflight.dynamics.start import Start
+from jaxflight.dynamics.status import FAILURE, GROUND, PAUSED
+from jaxflight.integration.masks import select
+from jaxflight.integration.system import RUNNING, AbstractSystem, EventFunction, Piece, State
+from jaxflight.parameterizations import RVL
+
+
+class Decided(NamedTuple):
+    """What is decided at the start of a step and kept through it, so that the step is smooth."""
+
+    switches: dict[tuple[str, str], Flag]
+    patches: tuple[HasCells, ...]
+
+
+class PhaseSystem(AbstractSystem):
+    """`events` end the phase with the codes that follow that of the ground. The first of them wins a tie."""
+
+    parts: Parts
+    components: OrderedDict[str, AbstractComponent]
+    constants: Entries  # those that are not in the integrator's state
+    events: tuple[AbstractEvent, ...]
+    start: Start
+    phase_start: Scalar
+    phase_mass: Scalar
+    per_mass: Scalar
+    turns: dict[str, tuple[Scalar, Scalar]]  # the cosine and sine of each steering angle that is constant
+    tolerance: Scalar
+    time_limit: Scalar
+    pause: Scalar | None  # when the caller wants the flight back
+    may_move: Flag  # whether anything but this phase's engines could yet move a vehicle that is held still
+    layout: Layout = eqx.field(static=True)
+    catalog: Catalog = eqx.field(static=True)
+    monitored: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    lands_on_rows: bool = eqx.field(static=True)  # whether a step keeps to one row of each table
+
+    def tables(self) -> list[AbstractPiecewise]:
+        _, air, wind, vehicle, guidance, _ = self.parts
+        scale = air.density_scale if is_piecewise(air) else None
+        declared = kinked_in((air, scale, wind, vehicle.aero, vehicle.heating, replace(guidance, law=None)))
+        tables = [*declared, *(table for each in self.components.values() for table in each.tables())]
+        # A user's model may hold tables over arguments of its own.
+        return [table for table in tables if all(name in self.catalog for name in table.over)]
+
+    def piecewise(self) -> list[AbstractPiecewise]:
+        """The models on whose kinks the steps end."""
+        return self.tables() if self.lands_on_rows else []
+
+    def any_defines(self, *methods: str) -> bool:
+        return any(defines(each, method) for each in self.components.values() for method in methods)
+
+    @property
+    def smooth(self) -> bool:
+        return not (self.piecewise() or self.any_defines("break_times", "boundaries", "next_update"))
+
+    def at(self, t: Scalar, y: State, piece: Piece | None = None) -> Instant:
+        coordinates, entries = self.layout.unpack(y)
+        return Instant(self, t, coordinates, self.constants | entries, *() if piece is None else piece.data)
+
+    def _cells(self, now: Instant) -> Iterator[tuple[str, Cell]]:
+        for model, patch in zip(self.piecewise(), now.patches, strict=True):
+            yield from zip(model.over, patch.cells, strict=True)
+
+    def piece(self, t: Scalar, y: State) -> Piece:
+        now = self.at(t, y)
+        times = [time for own in now.answers("break_times").values() for time in own]
+        breaks = [jnp.where(now.soon < time, time, jnp.inf) for time in times]
+        breaks += [cell.high for name, cell in self._cells(now) if name == "time"]
+        until = functools.reduce(_earlier, [*breaks, *now.answers("next_update").values()], jnp.inf)
+
+        deadline, code = self.time_limit, FAILURE["time_limit"]
+        for rival, time in self._deadlines(now, until):
+            code, deadline = jnp.where(time < deadline, rival, code), jnp.where(time < deadline, time, deadline)
+        switches = {
+            (name, switch): getattr(component, switch)(now.state_of(name), now)
+            for name, component in self.components.items()
+            for switch in switches_of(component)
+        }
+        return Piece(until, deadline, code, Decided(switches, now.patches))
+
+    def switch_count(self, t: Scalar, y: State) -> int:
+        """Of the break times and the boundaries of the components."""
+        now = self.at(t, y)
+        return sum(map(len, now.answers("break_times").values())) + len(list(self._boundaries(now)))
+
+    def _deadlines(self, now: Instant, until: Scalar) -> Iterator[tuple[int, Scalar]]:
+        if now.held_still is not None:
+            stranded = now.held_still & now.burnt_out & jnp.logical_not(self.may_move)
+            yield FAILURE["no_liftoff"], jnp.where(stranded, -jnp.inf, jnp.inf)
+        for code, event in enumerate(self.events, start=GROUND + 1):
+            if (time := event.deadline(now)) is not None:
+                yield code, time
+        if self.pause is not None:
+            # A break that falls on the pause is met first, or the derivative by its time would be lost.
+            breaks_first = (until <= self.pause * (1 + 2 * roundoff())) & (now.t < self.pause)
+            yield PAUSED, jnp.where(breaks_first, jnp.inf, self.pause)
+
+    def _gathered(self, now: Instant, method: str) -> Entries:
+        """What a method gives for each integrated entry."""
+        entries: Entries = {}
+        for name, component in self.components.items():
+            slot = self.layout.slot[name]
+            if not component.discrete and (slot.entries or defines(component, method)):
+                entries |= slot.flatten(getattr(component, method)(now.state_of(name), now), method)
+        return entries
+
+    def rates(self, piece: Piece, t: Scalar, y: State) -> State:
+        now, form = self.at(t, y, piece), self.layout.form
+        if isinstance(form, RVL) and now.guidance.roll_rate is not None:
+            coordinates = form.rates(now.coordinates, now.acceleration, evaluate(now.guidance.roll_rate, now))
+        else:
+            coordinates = form.rates(now.coordinates, now.acceleration)
+        if (held := now.held_still) is not None:
+            coordinates = jax.tree.map(lambda rate: jnp.where(held, 0, rate), coordinates)
+        rates = self._gathered(now, "rates") | ({} if now.mass_rate is None else {"mass": now.mass_rate})
+        return self.layout.pack_integrated(coordinates, rates, absent=0.0)
+
+    @property
+    def length_scale(self) -> Scalar:
+        return jnp.minimum(self.parts.planet.radius, 1e7)
+
+    def scales(self, t: Scalar, y: State) -> State:
+        now, length = self.at(t, y), self.length_scale
+        coordinates = self.layout.form.scales(now.coordinates, length, length / TIME_SCALE)
+        return self.layout.pack_integrated(coordinates, self._gathered(now, "error_scale") | {"mass": now.mass}, 1.0)
+
+    def event_functions(self, piece: Piece, t: Scalar, y: State) -> tuple[EventFunction, ...]:
+        now = self.at(t, y, piece)
+        coded = [*self._endings(now), *((RUNNING, each) for each in self._boundaries(now))]
+        return tuple(EventFunction(b.value, b.tolerance, code, b.erratic) for code, b in coded if b is not None)
+
+    def _endings(self, now: Instant) -> Iterator[tuple[int, Boundary | None]]:
+        for name, margin in self.layout.form.margins(now.coordinates).items():
+            yield FAILURE[name], Boundary(margin, 1e-9 if is_double() else 5e-7)
+        yield GROUND, Ground(self.parts.ground).residual(now)
+        if self.any_defines("mass_rate"):
+            yield FAILURE["out_of_mass"], Boundary(now.mass / self.phase_mass - 1e-4, roundoff())
+        yield from ((code, event.residual(now)) for code, event in enumerate(self.events, start=GROUND + 1))
+
+    def _boundaries(self, now: Instant) -> Iterator[Boundary]:
+        cells: dict[str, list[Cell]] = {}
+        for name, cell in self._cells(now):
+            cells.setdefault(name, []).append(cell)
+        cells.pop("time", None)
+        for name, group in cells.items():
+            low = functools.reduce(jnp.maximum, (cell.low for cell in group))
+            high = functools.reduce(jnp.minimum, (cell.high for cell in group))
+            width = functools.reduce(jnp.minimum, (cell.width for cell in group))
+            # Land further past a kink than a step's own error, or the next step may start short of it.
+            past = width * jnp.minimum(1e3 * self.tolerance, 1e-3)
+            for level, side in [(low, "below"), (high, "above")]:
+                yield Boundary(clearance(getattr(now, name), level, side), past + now.rounding_of(name, level))
+        for own in now.answers("boundaries").values():
+            for each in own if isinstance(own, list | tuple) and not isinstance(own, Boundary) else [own]:
+                yield each if isinstance(each, Boundary) else Boundary(each, 1e-7 if is_double() else 1e-3, True)
+
+    def monitors(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
+        now = self.at(t, y, piece)
+        return tuple(sign * read(now, name) for name, sign in self.monitored)
+
+    def due(self, t: Scalar, y: State) -> Flag | None:
+        now = self.at(t, y)
+        times = list(now.answers("next_update").values())
+        return now.soon >= functools.reduce(jnp.minimum, times) if times else None
+
+    def update(self, t: Scalar, y: State) -> State:
+        now = self.at(t, y)
+        entries, times = dict(now.entries), now.answers("next_update")
+        for name, time in times.items():
+            new = self.layout.slot[name].flatten(self.components[name].update(now.state_of(name), now), "update")
+            entries |= new if len(times) == 1 else select(now.soon >= time, new, {key: entries[key] for key in new})
+        return self.layout.pack(now.coordinates, entries)
+
+
+def read(now: Instant, name: str) -> Array:
+    """A quantity as an array. That of a component is zero in a phase that lacks the component."""
+    value = getattr(now, name)
+    if value is None:
+        return jnp.zeros(now.system.catalog[name].shape)
+    return jnp.stack([jnp.asarray(x, float) for x in value]) if isinstance(value, tuple) else jnp.asarray(value, float)
+
+
+def _earlier(a: Scalar, b: Scalar) -> Scalar:
+    """Unlike `minimum`, it gives a tie the whole derivative of one side."""
+    return jnp.where(b < a, b, a)

@@ -1,0 +1,204 @@
+"""A solve by `diffrax.diffeqsolve`, for any of Diffrax's adjoints.
+
+Each smooth piece is solved twice. The first solve has no derivatives, and finds the event and the peaks. The second
+runs to that end with no event, which every adjoint can differentiate.
+"""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import is_double
+from jaxflight.integration import events, implicit
+from jaxflight.integration.equations import Equations, Real, Vector
+from jaxflight.integration.masks import select
+from jaxflight.integration.system import (
+    NOT_FINITE,
+    RUNNING,
+    SKIPPED,
+    STALLED,
+    STEP_LIMIT,
+    EventFunction,
+    InitialValueProblem,
+    Integration,
+    Piece,
+)
+
+# A piece that takes more steps than this goes on as another.
+_STEPS, _SPARE_PIECES = 2048, 7
+
+
+class _Stretch(NamedTuple):
+    """The equations of a piece, over the fraction of its `length` that has passed, and in units of `scales`."""
+
+    equations: Equations
+    piece: Piece
+    start: Real
+    length: Real
+    scales: Vector
+
+    def at(self, fraction: Real, scaled: Vector) -> tuple[Piece, Real, Vector]:
+        return self.piece, self.start + fraction * self.length, scaled * self.scales
+
+
+def _field(fraction: Real, scaled: Vector, stretch: _Stretch) -> Vector:
+    rates = stretch.equations.rates(*stretch.at(fraction, scaled))
+    return jnp.where(stretch.length > 0, rates * stretch.length / stretch.scales, 0)
+
+
+def _diffeqsolve(stretch: _Stretch, y: Vector, knots: Array, **options: PyTree) -> diffrax.Solution:
+    fixed = lax.stop_gradient(stretch)
+    problem, per_length = fixed.equations.problem, 1 / jnp.where(fixed.length > 0, fixed.length, 1e-9)
+    tolerance = problem.tolerance if is_double() else jnp.maximum(problem.tolerance, 1e-7)
+    control = diffrax.PIDController(
+        tolerance, tolerance, dtmax=problem.max_step * per_length, dtmin=1e-14, force_dtmin=False
+    )
+    if len(knots):
+        control = diffrax.ClipStepSizeController(control, step_ts=(knots - fixed.start) * per_length)
+    first = jnp.minimum(jnp.minimum(problem.max_step, 0.1) * per_length, 1.0)
+    term = diffrax.ODETerm(_field)  # pyright: ignore[reportArgumentType]
+    return diffrax.diffeqsolve(
+        term, problem.solver, 0.0, 1.0, first, y / stretch.scales, stretch, stepsize_controller=control, **options
+    )
+
+
+def _search(stretch: _Stretch, y: Vector, knots: Array, start: EventFunction) -> tuple[diffrax.Solution, Array]:
+    """To the first boundary, and which that is. Diffrax would take the first in its list, so it is given only one."""
+    precision = 1e-15 if is_double() else 1e-7
+
+    def heights(fraction: Real, scaled: Vector) -> Vector:
+        values = stretch.equations.event_functions(*stretch.at(fraction, scaled))[0]
+        return (values - start.value + events.height(start)) / start.tolerance
+
+    event = diffrax.Event(
+        lambda t, y, args, **_: heights(t, y).min() * 2 * precision,
+        optimistix.Bisection(0.0, precision, flip=True),
+        direction=False,
+    )
+    saveat = diffrax.SaveAt(t1=True, dense=stretch.equations.problem.monitored > 0)
+    options = {"event": event, "saveat": saveat, "max_steps": _STEPS, "throw": False}
+    found: PyTree = _diffeqsolve(stretch, y, knots, adjoint=diffrax.ForwardMode(), **options)
+    return found, jnp.where(found.event_mask, jnp.argmin(heights(found.ts[0], found.ys[0])), -1)
+
+
+def _peak_fractions(stretch: _Stretch, found: PyTree) -> Float[Array, " monitors"]:
+    """Of the part that was flown: from the ends and middles of the steps, and then from ever finer grids."""
+    end, count = found.ts[0], stretch.equations.problem.monitored
+    if not count:
+        return jnp.zeros(0)
+    monitors = jax.vmap(lambda at: stretch.equations.monitors(*stretch.at(at, found.evaluate(at)))[0])
+    steps = jnp.minimum(found.interpolation.ts, end)
+    grid = jnp.append(jnp.stack([steps[:-1], (steps[:-1] + steps[1:]) / 2], axis=1).ravel(), end)
+
+    def around(grid: Array, values: Array) -> Array:
+        return grid[jnp.clip(jnp.argmax(values) + jnp.array([-1, 0, 1]), 0, len(grid) - 1)]
+
+    def narrowed(monitor: Array, bracket: Array) -> Array:
+        grid = jnp.linspace(bracket[0], bracket[2], 17)
+        return around(grid, monitors(grid)[:, monitor])
+
+    brackets = jax.vmap(around, (None, 1))(grid, monitors(grid))
+    brackets = lax.fori_loop(0, 7, lambda _, each: jax.vmap(narrowed)(jnp.arange(count), each), brackets)
+    return brackets[:, 1] / jnp.where(end > 0, end, 1)
+
+
+class _Progress(NamedTuple):
+    t: Real
+    y: Vector
+    peaks: Float[Array, " monitors"]
+    samples: Float[Array, "samples entries"]
+    sampled: Bool[Array, " samples"]
+    code: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, knots: Array, now: _Progress) -> _Progress:
+    problem, t, y = equations.problem, now.t, now.y
+    piece = equations.piece(t, y)
+    fixed, here = lax.stop_gradient((equations, (piece, t, y)))
+    rate = fixed.rates(*here)
+    start, slope = fixed.event_functions_along(*here, rate)
+    code = events.already_ended(start, slope)
+    code = jnp.where((code == RUNNING) & (t >= piece.deadline), piece.code, code)
+    code = jnp.where((code == RUNNING) & ~jnp.isfinite(rate.sum()), NOT_FINITE, code)
+    live, running = (now.code == RUNNING) & (code == RUNNING), now.code == RUNNING
+    horizon = jnp.where(live, jnp.where(piece.until < piece.deadline, piece.until, piece.deadline), t)
+    whole = _Stretch(equations, piece, t, horizon - t, fixed.tolerances(*here[1:]) / fixed.problem.tolerance)
+
+    frozen = lax.stop_gradient(whole)
+    found: PyTree
+    found, event = _search(frozen, here[2], knots, start)
+    on_time = (event < 0) & (found.ts[0] >= 1)
+    _, found_t, found_y = frozen.at(found.ts[0], found.ys[0])
+    end = jnp.where(on_time, horizon, found_t)
+
+    stretch, times = whole._replace(length=end - t), jnp.asarray(problem.times)
+    at_times = lax.stop_gradient(jnp.clip((times - t) / jnp.where(end > t, end - t, 1), 0, 1))
+    fractions = jnp.concatenate([jnp.clip(_peak_fractions(frozen, found), 0, 1), at_times, jnp.ones(1)])
+    # A backward solve that fails has no status in which to say so.
+    options = {"max_steps": 2 * _STEPS, "throw": isinstance(adjoint, diffrax.BacksolveAdjoint), "adjoint": adjoint}
+    flown: PyTree = _diffeqsolve(stretch, y, knots, saveat=diffrax.SaveAt(ts=jnp.sort(fractions)), **options)
+    _, ts, ys = jax.vmap(stretch.at)(fractions, flown.ys[jnp.argsort(jnp.argsort(fractions))])
+
+    # The value is that of the search, which lies on the boundary.
+    end_y = jnp.where(live, implicit.with_derivative(found_y, ys[-1]), y)
+    landing = implicit.on_boundary(equations, piece, end, end_y, event, order=1)
+    end, end_y = _first_order_only(select(live, landing, (end, end_y)))
+
+    count, peaks = problem.monitored, now.peaks
+    if count:
+        inside = jnp.diagonal(jax.vmap(lambda t, y: equations.monitors(piece, t, y)[0])(ts[:count], ys[:count]))
+        own = jnp.where(fractions[:count] > 1 - 1e-6, equations.monitors(piece, end, end_y)[0], inside)
+        peaks = jnp.where(own > peaks, own, peaks)
+    # A row is saved at a fixed fraction of the piece, and is wanted at a fixed time.
+    rates = jax.vmap(fixed.rates, (None, 0, 0))(*lax.stop_gradient((piece, ts[count:-1], ys[count:-1])))
+    within = (times >= t) & (times <= end)
+    samples = jnp.where(within[:, None], ys[count:-1] + rates * (times - ts[count:-1])[:, None], now.samples)
+
+    steps = now.steps + jnp.where(live, found.stats["num_steps"], 0).astype(jnp.int32)
+    for happens, cause in [
+        (event >= 0, events.entry(jnp.asarray(start.code), event)),
+        (on_time & (end >= piece.deadline), piece.code),
+        ((found.result == diffrax.RESULTS.dt_min_reached) | (flown.result != diffrax.RESULTS.successful), STALLED),
+        (steps >= problem.max_steps, STEP_LIMIT),
+    ]:
+        code = jnp.where((code == RUNNING) & happens, cause, code)
+    return select(
+        running, _Progress(end, end_y, peaks, samples, now.sampled | within, code.astype(jnp.int32), steps), now
+    )
+
+
+def solve_by_diffrax(
+    problem: InitialValueProblem, adjoint: diffrax.AbstractAdjoint, pieces: int, knots: Float[Array, " knots"]
+) -> Integration:
+    """Of a system that has no updates, and at most so many smooth `pieces`. A step ends at each time among `knots`."""
+    if not isinstance(problem.solver, diffrax.AbstractAdaptiveSolver):
+        problem = replace(problem, solver=diffrax.HalfSolver(problem.solver))
+    equations, knots = Equations.of(problem), lax.stop_gradient(jnp.sort(knots))
+    (t, y), rows = equations.start(), len(jnp.asarray(problem.times))
+    code = jnp.where(problem.active, RUNNING, SKIPPED).astype(jnp.int32)
+    peaks, samples = jnp.full(problem.monitored, -jnp.inf, y.dtype), jnp.broadcast_to(y, (rows, len(y)))
+    first = _Progress(t, y, peaks, samples, jnp.zeros(rows, bool), code, jnp.zeros((), jnp.int32))
+    end, _ = lax.scan(
+        lambda now, _: (_one_piece(equations, adjoint, knots, now), None), first, length=pieces + _SPARE_PIECES
+    )
+    return Integration(end.t, tuple(end.y), *end[2:5], jnp.where(end.code == RUNNING, STEP_LIMIT, end.code), end.steps)
+
+
+@eqx.filter_custom_jvp
+def _first_order_only(end: PyTree, *, is_derivative: bool = False) -> PyTree:
+    return end
+
+
+@_first_order_only.def_jvp
+def _first_order_only_jvp(primals: PyTree, tangents: PyTree, *, is_derivative: bool = False) -> tuple[PyTree, PyTree]:
+    if is_derivative:
+        raise NotImplementedError("With solver.adjoint, a flight has only first derivatives. Leave it out.")
+    return _first_order_only(primals[0], is_derivative=True), tangents[0]

@@ -1,0 +1,94 @@
+"""Flying parts on a Dask cluster. The scenario goes out and the rows come back over Dask's own connections."""
+
+import contextlib
+import itertools
+import threading
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxflight
+from jaxflight.core.errors import InputError, InputWarning
+from jaxflight.montecarlo.design import Design, Rows
+
+_CONNECT_SECONDS = 10
+_compiling = threading.Lock()
+
+
+@contextlib.contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """A Client for an address, closed afterwards; or the caller's own, left open."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a scheduler needs Dask. Install it with: pip install "dask[distributed]".') from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError('scheduler takes a Dask Client or an address, such as "tcp://127.0.0.1:8786".')
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler!r}: {error}. Start one with `dask scheduler`."
+        ) from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _unpack(pickled: bytes, version: str) -> Design:
+    import cloudpickle
+
+    if jaxflight.__version__ != version:
+        raise InputError(f"a Dask worker has jaxflight {jaxflight.__version__}. Install {version} on every worker.")
+    return cloudpickle.loads(pickled)
+
+
+def _fly(design: Design, start: int, stop: int) -> Rows:
+    with _compiling:  # A worker's other threads wait for the one compilation.
+        design.fly([])
+    # Dask gives a worker a thread for each core, but knows nothing of its devices.
+    return design.fly(np.arange(start, stop), workers=jax.local_device_count())
+
+
+def fly_on(client: Any, design: Design, parts: Iterable[range]) -> Iterator[tuple[range, Rows]]:
+    """Each part with its rows, as they finish. Only a few are asked for at a time, so none pile up anywhere."""
+    import cloudpickle
+    from distributed import as_completed
+
+    run, remaining, asked = uuid.uuid4().hex, iter(parts), {}
+    try:
+        if not client.nthreads():
+            warnings.warn("the cluster has no workers yet. Waiting for a `dask worker`.", InputWarning, stacklevel=2)
+        # A task, unlike scattered data, is made again when the worker that held it dies.
+        shared = client.submit(_unpack, cloudpickle.dumps(design), jaxflight.__version__, key=f"design-{run}")
+        finished = as_completed(loop=client.loop)
+        while True:
+            room = 2 * sum(client.nthreads().values()) + 2 - len(asked)
+            for part in itertools.islice(remaining, max(room, 0)):
+                future = client.submit(_fly, shared, part.start, part.stop, key=(f"fly-{run}", part.start))
+                asked[future] = part
+                finished.add(future)
+            if not asked:
+                return
+            future = next(finished)
+            rows = future.result()
+            yield asked.pop(future), rows
+            future.release()
+    except InputError:
+        raise
+    except Exception as error:  # A lost scheduler, a task that kills workers and a missing package share no type.
+        raise InputError(
+            f"the Dask cluster failed ({type(error).__name__}: {' '.join(str(error).split())}). See that it is up, "
+            "with jaxflight on the scheduler and every worker. Stored parts are kept, so the same run resumes."
+        ) from error
+    finally:
+        for future in asked:
+            future.release()

@@ -1,0 +1,175 @@
+"""`monte_carlo` and `load_campaign`: running a campaign into memory or a folder, resuming it, and opening it again."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxflight
+from jaxflight import limits
+from jaxflight.core.errors import InputError, InputWarning
+from jaxflight.core.inputs import whole
+from jaxflight.io.scenario import loads
+from jaxflight.montecarlo import cluster
+from jaxflight.montecarlo.campaign import Campaign
+from jaxflight.montecarlo.design import Design, Rows, fly_here
+from jaxflight.montecarlo.folder import Folder, claimed
+from jaxflight.montecarlo.manifest import Manifest
+from jaxflight.scenario.scenario import Scenario
+
+PART_ROWS = 8192
+
+
+def monte_carlo(
+    scenario: Scenario,
+    samples: int,
+    *,
+    seed: int = 0,
+    out: str | os.PathLike | None = None,
+    outputs: Sequence[str] | None = None,
+    sampling: str = "random",
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Campaign:
+    """Fly samples of a scenario's dispersions. A sample's inputs depend on the seed and its index alone.
+
+    Args:
+        out: a folder for the rows, which then take no memory. The same call resumes there, and more samples extend it.
+        outputs: dotted names. Default: each final scalar and the main peaks. The final place is always among them.
+        sampling: "random" or "sobol".
+        workers: threads on this machine. Default: all cores and devices.
+        scheduler: a Dask Client, or a scheduler's address, to fly on a cluster instead.
+        progress: whether to show a bar on standard error. Default: in a terminal or a notebook.
+    """
+    samples = whole("samples", samples, 1, limits.SAMPLES)
+    workers = None if workers is None else whole("workers", workers, 1, 4096)
+    if workers is not None and scheduler is not None:
+        raise InputError("workers counts threads on this machine, so it does not go with a scheduler.")
+    design = Design.checked(scenario, seed, sampling, outputs)
+    if out is not None and outputs is None:
+        design = _as_begun(design, _path(out))
+
+    with contextlib.ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
+        memory: dict[range, Rows] = {}
+        folder, stored, rows_each, keep = None, [], PART_ROWS, memory.__setitem__
+        if out is not None:
+            folder, stored = stack.enter_context(claimed(_path(out), Manifest.of(design, samples, PART_ROWS)))
+            _check_same_flights(folder, stored, design)
+            if not stored or Manifest.read(folder.path) != folder.manifest:
+                folder.manifest.write(folder.path)
+            rows_each, keep = folder.manifest.part_rows, folder.write
+        parts = [range(start, min(start + rows_each, samples)) for start in range(0, samples, rows_each)]
+        reached = {part.start: part.stop for part in stored}
+        missing = list(filter(None, (range(reached.get(part.start, part.start), part.stop) for part in parts)))
+        flown: Any = fly_here(design, missing, workers) if client is None else cluster.fly_on(client, design, missing)
+        advance = stack.enter_context(_progress(samples, samples - sum(map(len, missing)), progress))
+        _keep_all(stack.enter_context(contextlib.closing(flown)), keep, advance)
+
+    if folder is not None:
+        return _stored(folder, parts, lambda: design.scenario)
+
+    def read(names: Sequence[str]) -> Iterator[Rows]:
+        return ({name: memory[part][name].copy() for name in names} for part in parts)
+
+    planet = float(scenario.planet.radius), float(scenario.planet.flattening)
+    return Campaign(design.seed, sampling, design.columns, planet, design.double, read, lambda: design.scenario)
+
+
+def _as_begun(design: Design, folder: Path) -> Design:
+    """Another release may have had fewer outputs by default, and its campaign goes on with those."""
+    try:
+        stored = Manifest.read(folder)
+    except InputError:  # Either there is none, or claiming the folder will say what is wrong.
+        return design
+    if stored.version == jaxflight.__version__:
+        return design
+    return dataclasses.replace(design, outputs={k: v for k, v in design.outputs.items() if k in stored.columns})
+
+
+def _path(folder: Any) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder) or "\0" in str(folder):
+        raise InputError(f"a campaign's folder must be a path, not {folder!r}.")
+    return Path(os.path.expanduser(folder))  # noqa: PTH111 (never raises)
+
+
+def _keep_all(flown: Iterator[tuple[range, Rows]], keep: Callable[..., None], advance: Callable[[int], None]) -> None:
+    """One part is written while the next is flown."""
+    with ThreadPoolExecutor(1) as writer:
+        writing = None
+        for part, rows in flown:
+            if writing is not None:
+                writing.result()
+            writing = writer.submit(keep, part, rows)
+            advance(len(part))
+        if writing is not None:
+            writing.result()
+
+
+def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> None:
+    """A manifest cannot vouch for Python code, nor for another release, so some stored samples are flown again."""
+    manifest = folder.manifest
+    if not stored or (manifest.scenario is not None and manifest.version == jaxflight.__version__):
+        return
+    part = stored[0][:256]
+    same_release = manifest.version == jaxflight.__version__
+    precision = 1e-3 if not design.double else 1e-9 if same_release else 1e-6
+    if name := design.first_to_differ(np.array(part), folder.read(part, list(manifest.columns)), precision):
+        cause = "the scenario's code" if same_release else "jaxflight's version"
+        raise InputError(
+            f"{folder.path} holds another campaign: {cause} has changed, and its samples now give another "
+            f"{name}. Nothing was changed. Use another folder."
+        )
+
+
+@contextlib.contextmanager
+def _progress(total: int, done: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    shown = console.is_terminal or console.is_jupyter if shown is None else shown
+    if not shown:
+        yield lambda _: None
+        return
+    columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
+    with progress.Progress(*columns, console=console, refresh_per_second=2, redirect_stdout=False) as bar:
+        yield functools.partial(bar.advance, bar.add_task("Flying", total=total, completed=done))
+
+
+def _stored(folder: Folder, parts: list[range], scenario: Callable[[], Scenario]) -> Campaign:
+    def read(names: Sequence[str]) -> Iterator[Rows]:
+        return (folder.read(part, names) for part in parts)
+
+    about = folder.manifest
+    return Campaign(about.seed, about.sampling, about.columns, about.planet, about.double, read, scenario)
+
+
+def load_campaign(folder: str | os.PathLike) -> Campaign:
+    """Open the folder of a campaign. One that is unfinished gives the samples that it has, with a warning."""
+    path = _path(folder)
+    stored = Folder(path.absolute(), Manifest.read(path))
+    parts, asked = stored.survey(), stored.manifest.samples
+    if not parts:
+        raise InputError(f"{path} holds no samples yet. Run its campaign again.")
+    if (count := sum(map(len, parts))) < asked:
+        warnings.warn(f"{path} is unfinished: it holds {count} of {asked} samples.", InputWarning, stacklevel=2)
+
+    @functools.cache
+    def scenario() -> Scenario:
+        if stored.manifest.scenario is None:
+            raise InputError(
+                f"the scenario of {path} holds Python code, so it is not stored there. "
+                "To join the two, call monte_carlo again with that scenario and folder."
+            )
+        return loads(stored.manifest.scenario, stored.path)
+
+    return _stored(stored, parts, scenario)

@@ -1,0 +1,59 @@
+"""`write_kml`: a flight's path or a campaign's footprint, for Google Earth."""
+
+import os
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from jaxflight.core.errors import InputError, printable
+from jaxflight.io.kml import add, add_line, add_placemark, coordinates, describe, kml_document, write_path
+from jaxflight.montecarlo.campaign import Campaign
+from jaxflight.simulation.results import Flight
+
+_LANDINGS = 2000
+
+
+def write_kml(
+    result: Flight | Campaign, path: str | os.PathLike, *, title: str | None = None, planet: str | None = None
+) -> None:
+    """Write a flight with its trajectory, or a campaign's footprint and 99% ellipse, whole or not at all.
+
+    Args:
+        planet: a scenario's `planet.name`. With "mars", Google Earth is asked to show that globe.
+    """
+    if isinstance(result, Flight):
+        write_path(result, path, title, planet)
+    elif isinstance(result, Campaign):
+        with kml_document(path, title or "Campaign", planet, samples=result.samples, failed=result.failed) as document:
+            _footprint(document, result, 0)
+            for place, (name, body) in enumerate(result.bodies.items(), start=1):
+                _footprint(add(document, "Folder", name=printable(f"released in {name}")), body, 2 * place)
+    else:
+        raise InputError(f"write_kml takes a Flight or a Campaign, not {type(result).__name__}.")
+
+
+def first_landings(campaign: Campaign, count: int) -> np.ndarray:
+    """The latitudes and longitudes of the first successful samples, which are as fair a choice as any."""
+    places = np.zeros((2, 0))
+    for rows in campaign.parts(["status", "final.latitude", "final.longitude"]):
+        places = np.hstack(
+            [places, [rows[f"final.{each}"][rows["status"] == "ok"] for each in ("latitude", "longitude")]]
+        )
+        if places.shape[1] >= count:
+            break
+    return places[:, :count]
+
+
+def _footprint(document: Element, campaign: Campaign, colour: int) -> None:
+    if (ellipse := campaign.ellipse()) is None:
+        return
+    placemark = add_placemark(document, f"{ellipse.probability:.0%} ellipse", colour + 1)
+    describe(placemark, **{f"{key} (m)": f"{getattr(ellipse, key):.1f}" for key in ("semi_major", "semi_minor")})
+    add_line(placemark, np.degrees(ellipse.outline()).T[:, ::-1], tessellate=1)
+    centre = np.degrees([[ellipse.longitude, ellipse.latitude]])
+    add(add_placemark(document, "centre", colour + 1), "Point", coordinates=coordinates(centre))
+    points = np.degrees(first_landings(campaign, _LANDINGS)).T[:, ::-1]
+    folder = add(document, "Folder", name=f"{len(points):,} of {campaign.samples - campaign.failed:,} landings")
+    geometry = SubElement(add_placemark(folder, "", colour), "MultiGeometry")
+    for point in points:
+        add(geometry, "Point", coordinates=coordinates(point[None]))

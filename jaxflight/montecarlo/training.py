@@ -1,0 +1,174 @@
+"""`train`: gradient descent on a scenario's inputs, through batches of its dispersed flights."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxflight import limits, native
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import replace, whole
+from jaxflight.core.numerics import Scalar
+from jaxflight.core.optimizers import check_optimizer
+from jaxflight.guidance.law import AbstractLaw
+from jaxflight.montecarlo.draws import draw
+from jaxflight.scenario import paths
+from jaxflight.scenario.dispersions import gridded, resolve
+from jaxflight.scenario.distributions import Normal
+from jaxflight.scenario.outputs import Output, every_output
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.model import Model, checked
+from jaxflight.simulation.results import Flight
+
+if TYPE_CHECKING:
+    import optax
+
+
+class Training(NamedTuple):
+    """The trained scenario. For each step: the objective on its batch, and how many flights it had to leave out."""
+
+    scenario: Scenario
+    losses: Float[np.ndarray, " steps"]
+    failed: Int[np.ndarray, " steps"]
+
+
+def tail_weights(losses: Float[Array, " samples"], usable: Bool[Array, " samples"], level: Scalar) -> Array:
+    """Weights that average the usable losses above the quantile `level`. The one on the edge counts in part."""
+    rank = jnp.argsort(jnp.argsort(jnp.where(usable, -losses, jnp.inf)))
+    count = (1 - level) * usable.sum()
+    return jnp.clip(count - rank, 0, 1) / jnp.where(count > 0, count, 1)
+
+
+def _trainable(value: Any) -> PyTree:
+    """The real arrays of an input, with None for all else. A law's period decides its calls, and is left as it is."""
+    arrays = eqx.filter(value, eqx.is_inexact_array)
+    return replace(arrays, period=None) if isinstance(value, AbstractLaw) else arrays
+
+
+def _with(scenario: Scenario, parameters: dict[str, PyTree]) -> Scenario:
+    return scenario.replace({name: eqx.combine(arrays, scenario[name]) for name, arrays in parameters.items()})
+
+
+@native.kernel
+@functools.partial(jax.value_and_grad, has_aux=True)
+def _loss_and_gradient(
+    parameters: dict[str, PyTree],
+    model: Model,
+    sample: dict[str, Array],
+    loss: Callable[[Flight], Scalar],
+) -> tuple[Scalar, Any]:
+    scenario = model.scenario
+    # The draws were made about the first values, so they move with those that are trained.
+    moved = {name: value + parameters[name] - scenario[name] for name, value in sample.items() if name in parameters}
+    flight = replace(model, scenario=_with(scenario, parameters)).fly(sample | moved)
+    value = jnp.asarray(loss(flight))
+    if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise InputError("loss must give one real number for a flight.")
+    return value, flight.status
+
+
+@eqx.filter_jit
+def _objective(
+    parameters: dict[str, PyTree],
+    model: Model,
+    samples: dict[str, Any],
+    loss: Callable[[Flight], Scalar],
+    level: Scalar,
+) -> tuple[Array, PyTree, Array, Any]:
+    # Each flight's own gradient, so that one which is not finite can be left out without spoiling the sum.
+    (losses, status), gradients = jax.vmap(lambda each: _loss_and_gradient(parameters, model, each, loss))(samples)
+    usable = (status == "ok") & jnp.isfinite(losses)
+    for leaf in jax.tree.leaves(gradients):
+        usable &= jnp.isfinite(leaf).reshape(len(leaf), -1).all(1)
+    weights = tail_weights(losses, usable, level)
+
+    def average(rows: Array) -> Array:
+        return jnp.where(usable, rows.T, 0).dot(weights).T
+
+    return average(losses), jax.tree.map(average, gradients), (~usable).sum(), status[0]
+
+
+def _check_inputs(scenario: Scenario, inputs: Sequence[str]) -> None:
+    if not inputs:
+        raise InputError('inputs needs the name of something to train, such as "guidance.law".')
+    for name in inputs:
+        if not jax.tree.leaves(_trainable(scenario[name])):
+            raise InputError(f"{name} has no real numbers to train. Give the scenario a first guess for it.")
+        for other in inputs:
+            if other.startswith(f"{name}."):
+                raise InputError(f"{name} already includes {other}. Train one of them.")
+        for each in resolve(scenario):
+            spread = each.distribution
+            centred = isinstance(spread, Normal) and spread.mean is spread.min is spread.max is None
+            overlaps = f"{each.name}.".startswith(f"{name}.") or name.startswith(f"{each.name}.")
+            if overlaps and not (centred and not spread.relative and each.key == name and each.meaning == "value"):
+                raise InputError(
+                    f'{name} cannot be trained, since dispersions."{each.name}" sets it. Only a number that is '
+                    "dispersed by a plain sigma, in its own unit, can be."
+                )
+
+
+def train(
+    scenario: Scenario,
+    loss: Callable[[Flight], Scalar],
+    inputs: str | Sequence[str] = "guidance.law",
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int = 200,
+    batch_size: int = 64,
+    cvar: float = 0.0,
+    seed: int = 0,
+    peaks: Sequence[str] = (),
+) -> Training:
+    """Lower a loss over the scenario's dispersions. Each step flies samples that no earlier step has seen.
+
+    Args:
+        loss: of one flight. A flight that fails, or whose loss or gradient is not finite, is left out and counted.
+        inputs: dotted names. A part, such as a law, stands for all of its real arrays.
+        optimizer: of Optax. It sees a dictionary by those names. Default: Adam at 0.01, with the gradient clipped.
+        cvar: 0 lowers the mean loss, and 0.9 the mean of the worst tenth: the conditional value at risk.
+        peaks: the quantities of `flight.peak` that the loss reads.
+    """
+    import optax
+
+    checked(scenario)
+    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+    _check_inputs(scenario, inputs)
+    steps, batch_size = whole("steps", steps, 1, limits.SAMPLES), whole("batch_size", batch_size, 1, limits.SAMPLES)
+    if not 0 <= cvar < 1:
+        raise InputError(f"cvar must be at least 0 and below 1, not {cvar}. For the worst tenth, give 0.9.")
+    optimizer = optimizer or optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01))
+
+    flown = gridded(scenario)
+    varied = [*inputs, *(each.key for each in resolve(scenario))]
+    # A term that is zero now must stay in the equations if it lies under a trained part.
+    varied += [inner for name in inputs for inner, *_ in paths.walk(scenario[name], name)]
+
+    def outputs(resolved: Resolved) -> list[Output]:
+        return every_output(resolved, False, peaks, ())
+
+    model = Model.of(flown, outputs, varied)
+    parameters: Any = jax.tree.map(jnp.asarray, {name: _trainable(model.scenario[name]) for name in inputs})
+
+    check_optimizer(optimizer, parameters)
+
+    @jax.jit
+    def descend(parameters: PyTree, gradient: PyTree, state: PyTree) -> tuple[PyTree, PyTree]:
+        updates, state = optimizer.update(gradient, state, parameters)
+        return optax.apply_updates(parameters, updates), state
+
+    state, losses, failed = optimizer.init(parameters), np.empty(steps), np.empty(steps, int)
+    for step in range(steps):
+        samples = draw(scenario, seed, step * batch_size + np.arange(batch_size))
+        losses[step], gradient, failed[step], status = _objective(parameters, model, samples, loss, np.float64(cvar))
+        if failed[step] == batch_size:
+            cause = "its loss or its gradient is not finite" if status == "ok" else str(status)
+            raise InputError(f"at step {step} of the training, no flight could be used. In the first, {cause}.")
+        parameters, state = descend(parameters, gradient, state)
+    return Training(_with(scenario, jax.tree.map(np.asarray, parameters)), losses, failed)

@@ -1,0 +1,113 @@
+"""Phases, and the conditions that end them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxflight.core.curves import Curve
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import Input, as_array, declare, declared
+from jaxflight.core.numerics import Scalar
+from jaxflight.dynamics.catalog import QUANTITIES, Catalog
+from jaxflight.dynamics.events import AbstractEvent, Apogee, Burnout, Duration, Function, Threshold, Time
+
+SIDES = ("below", "above")
+
+
+class Until(eqx.Module):
+    """Conditions, of which the earliest counts: `Until(apogee=True, altitude={"below": 500})`.
+
+    `function(now)` is your own condition, met when its value falls through zero. To differentiate with respect to a
+    number in it, make it an Equinox module with that number as a field.
+    """
+
+    time: Scalar | None = declare("number", "Since the start of the flight.", None, unit="s", low=0)
+    duration: Scalar | None = declare("number", "Since the start of the phase.", None, unit="s", low=0)
+    apogee: bool = declare("flag", "When the vehicle stops climbing.", False)
+    burnout: bool = declare("flag", "When every engine is spent.", False)
+    function: Callable[..., Scalar] | None = declare("function", "Met when it falls through zero.", None)
+    thresholds: dict[str, Scalar] = eqx.field(default_factory=dict)  # by names such as "altitude.below"
+
+    def __init__(self, **conditions: Any):
+        own = declared(self)
+        for name, spec in own.items():
+            setattr(self, name, spec.convert(conditions.get(name, getattr(type(self), name))))
+        self.thresholds = {}
+        for name, sides in conditions.items():
+            if name in own and not isinstance(sides, Mapping):
+                continue
+            if not isinstance(sides, Mapping):
+                hint = "" if name in QUANTITIES else f" {suggestion(name, [*QUANTITIES, *own])}"
+                raise InputError(f'the condition on {name} needs a side: {{"below": ...}} or {{"above": ...}}.{hint}')
+            if name in own:
+                setattr(self, name, None)
+            for side, level in sides.items():
+                self.threshold(f"{name}.{side}")
+                self.thresholds[f"{name}.{side}"] = as_array(level)
+
+    @classmethod
+    def threshold(cls, name: str) -> Input:
+        """The input that a name such as "altitude.below" stands for. The quantity may be a user's own."""
+        quantity, _, side = name.partition(".")
+        if side not in SIDES:
+            if not side:
+                cls.check_quantity(quantity, Catalog())
+            raise InputError(f"the condition on {quantity} takes `below` or `above`.")
+        unit = QUANTITIES[quantity].unit if quantity in QUANTITIES else ""
+        return Input("number", f"Met when the {quantity} is {side} this.", unit)
+
+    @classmethod
+    def check_quantity(cls, quantity: str, catalog: Catalog) -> None:
+        if quantity not in catalog.scalars:
+            known = [*catalog.scalars, *declared(cls)]
+            raise InputError(f'"{quantity}" is not a condition. {suggestion(quantity, known)}')
+
+    def events(self) -> dict[str, AbstractEvent]:
+        """By the name of each condition that is set."""
+        zero = np.float64(0)
+        found: dict[str, AbstractEvent] = {}
+        if self.time is not None:
+            found["time"] = Time(self.time)
+        if self.duration is not None:
+            found["duration"] = Duration(self.duration)
+        if self.apogee:
+            found["apogee"] = Apogee(zero)
+        if self.burnout:
+            found["burnout"] = Burnout(zero)
+        found |= {name: Threshold(level, *name.split(".")) for name, level in self.thresholds.items()}
+        return found if self.function is None else found | {"function": Function(zero, self.function)}
+
+
+class Stop(Until):
+    """Conditions that end the whole flight, in any phase. The ground is always one of them."""
+
+    ground: Scalar = declare("number", "The altitude of the ground.", 0.0, unit="m")
+
+    __init__ = Until.__init__
+
+    def events(self) -> dict[str, AbstractEvent]:
+        """A duration counts from the start of the flight here."""
+        found = super().events() | ({} if self.duration is None else {"duration": Time(self.duration)})
+        return {f"stop.{name}": event for name, event in found.items()}
+
+
+class Released(eqx.Module):
+    """What a phase jettisons, as a body of its own. It falls to the ground with drag alone."""
+
+    drag_area: Curve = declare("curve", "Its drag coefficient times its area.", 0.0, unit="m^2", low=0)
+
+
+def _changes(changes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: as_array(value) for name, value in changes.items()}
+
+
+class Phase(eqx.Module):
+    """A stretch of the flight. `changes` holds inputs by dotted name, which stay in force in later phases too."""
+
+    name: str = eqx.field(static=True)
+    until: Until = declare("part", "What ends the phase.", Until, make=Until)
+    jettison: Scalar = declare("number", "Mass dropped as it starts.", 0.0, unit="kg", low=0)
+    changes: dict[str, Any] = eqx.field(default_factory=dict, converter=_changes)
+    released: Released | None = declare("part", "The jettisoned mass, flown on to its landing.", None, make=Released)

@@ -1,0 +1,171 @@
+"""How an input may vary. Each distribution turns standard normal scores into values."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxflight.core.curves import Table
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import as_array
+from jaxflight.core.numerics import Scalar
+
+_ROWS_PER_LENGTH = 4
+_PROFILE_ROWS = 2_000
+
+
+def _numbers(by_name: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: as_array(value) for name, value in by_name.items()}
+
+
+def _require(holds: Any, message: str) -> None:
+    if not np.all(holds):
+        raise InputError(message)
+
+
+def _finite(**values: Any) -> None:
+    for name, value in values.items():
+        if value is not None:
+            _require(eqx.is_array(value) and np.isfinite(value), f"{name} must be a finite number.")
+
+
+class AbstractDistribution(eqx.Module):
+    """With `relative`, it describes a factor on the nominal value, so 0.05 is 5%.
+
+    `correlation` gives, by the name of another dispersed input, the correlation of the two normal scores.
+    """
+
+    relative: bool = eqx.field(static=True, default=False, kw_only=True)
+    correlation: dict[str, Scalar] = eqx.field(default_factory=dict, converter=_numbers, kw_only=True)
+
+    @abc.abstractmethod
+    def check(self, nominal: Any) -> None:
+        """Raise InputError if it cannot be drawn from."""
+
+    @abc.abstractmethod
+    def at(self, scores: Float[np.ndarray, "samples *shape"], nominal: Any) -> Float[np.ndarray, "samples *shape"]:
+        """The values that are as likely as these standard normal scores."""
+
+
+class Normal(AbstractDistribution):
+    """Normal about the nominal value, or about `mean`. With `min` or `max` it is truncated there."""
+
+    sigma: Scalar = eqx.field(converter=as_array)
+    mean: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
+    min: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
+    max: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
+
+    def _shape(self, nominal: Any) -> tuple[Any, Any, Any]:
+        centre = nominal if self.mean is None else self.mean
+        return centre, -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
+
+    def check(self, nominal: Any) -> None:
+        _finite(sigma=self.sigma, mean=self.mean, min=self.min, max=self.max)
+        centre, low, high = self._shape(nominal)
+        _require(centre is not None, "the scenario gives it no value to vary about. Give one, or a `mean`.")
+        _require(self.sigma >= 0, "sigma must be at least 0.")
+        _require(low <= high, "min is above max.")
+        scaled = not self.relative or self.min is None or self.min >= 0
+        _require(scaled, 'percentages scale the nominal, so write "95 %" for 5% less.')
+        _require(
+            (low - centre <= 6 * self.sigma) & (centre - high <= 6 * self.sigma),
+            "min and max lie over 6 sigma from the nominal. They bound the value itself, not its change.",
+        )
+
+    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+        from scipy.special import ndtr, ndtri
+
+        centre, low, high = self._shape(nominal)
+        if self.min is None and self.max is None:
+            return centre + self.sigma * scores
+        scale = np.where(self.sigma > 0, self.sigma, 1)
+        a, b = (low - centre) / scale, (high - centre) / scale
+        # Each half is measured from its own tail, where probabilities keep their digits.
+        below, above = (ndtr(s * a) * ndtr(-scores) + ndtr(s * b) * ndtr(scores) for s in (1, -1))
+        return np.clip(centre + self.sigma * np.where(below < above, ndtri(below), -ndtri(above)), low, high)
+
+
+class Uniform(AbstractDistribution):
+    """Any value from `min` to `max`."""
+
+    min: Scalar = eqx.field(converter=as_array)
+    max: Scalar = eqx.field(converter=as_array)
+
+    def check(self, nominal: Any) -> None:
+        _finite(min=self.min, max=self.max)
+        _require(self.min <= self.max, "min is above max.")
+        _require(not self.relative or self.min >= 0, 'percentages scale the nominal, so write "95 %" for 5% less.')
+
+    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+        from scipy.special import ndtr
+
+        return self.min + (self.max - self.min) * ndtr(scores)
+
+
+class Choice(AbstractDistribution):
+    """One of `values`, each as likely as the next. For `atmosphere.profile`, the default is all of its profiles."""
+
+    values: Float[np.ndarray, " count"] | None = eqx.field(
+        converter=lambda values: as_array(list(values) if isinstance(values, range) else values), default=None
+    )
+
+    def check(self, nominal: Any) -> None:
+        listed = isinstance(self.values, np.ndarray) and self.values.ndim == 1 and self.values.size > 0
+        _require(listed, "a choice needs a list of numbers.")
+        _finite(values=self.values)
+
+    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+        from scipy.special import ndtr
+
+        values = np.asarray(self.values)
+        return values[np.minimum((ndtr(scores) * len(values)).astype(int), len(values) - 1)]
+
+
+class RandomProfile(AbstractDistribution):
+    """A random function of altitude about the nominal, whose correlation falls by e in each `correlation_length`.
+
+    `sigma` is a number or a Table over altitude. The profile is drawn at four rows to a correlation length, from
+    `bottom` to `top` (default: the initial altitude), and held beyond them. An input that cannot be negative, such as
+    `atmosphere.density_scale`, is lognormal, with the same mean and standard deviation.
+    """
+
+    sigma: Scalar | Table = eqx.field(converter=as_array)
+    correlation_length: Scalar = eqx.field(converter=as_array)
+    bottom: Scalar = eqx.field(converter=as_array, default=0.0, kw_only=True)
+    top: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
+
+    def check(self, nominal: Any) -> None:
+        sigma = self.sigma.value if isinstance(self.sigma, Table) else self.sigma
+        _finite(sigma=sigma, correlation_length=self.correlation_length, bottom=self.bottom, top=self.top)
+        tabled = isinstance(self.sigma, Table) and self.sigma.over == ("altitude",)
+        _require(tabled or np.ndim(sigma) == 0, "sigma must be one number, or a table over altitude.")
+        _require(sigma >= 0, "sigma must be at least 0.")
+        assert self.top is not None
+        _require(not any(map(np.ndim, (self.correlation_length, self.bottom, self.top))), "a length is one number.")
+        _require(self.correlation_length > 0, "correlation_length must be above 0.")
+        _require(self.top > self.bottom, "top must be above bottom. Give `top`, the highest altitude of the flight.")
+        _require(
+            (self.top - self.bottom) * _ROWS_PER_LENGTH / _PROFILE_ROWS <= self.correlation_length,
+            f"from bottom to top may be at most {_PROFILE_ROWS // _ROWS_PER_LENGTH} correlation lengths.",
+        )
+
+    @property
+    def altitudes(self) -> Float[np.ndarray, " rows"]:
+        assert self.top is not None
+        bottom, spacing = float(self.bottom), float(self.correlation_length) / _ROWS_PER_LENGTH
+        return bottom + spacing * np.arange(np.ceil((float(self.top) - bottom) / spacing) + 1)
+
+    def sigmas(self) -> Float[np.ndarray, " rows"]:
+        if isinstance(self.sigma, Table):
+            return np.interp(self.altitudes, self.sigma.points[0], self.sigma.value)
+        return np.full(self.altitudes.shape, self.sigma)
+
+    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+        """A first-order Gauss-Markov process of unit variance."""
+        kept, process = np.exp(-1 / _ROWS_PER_LENGTH), scores.T.copy()
+        for row in range(1, len(process)):
+            process[row] = kept * process[row - 1] + np.sqrt(1 - kept**2) * process[row]
+        return process.T

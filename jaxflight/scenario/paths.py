@@ -1,0 +1,241 @@
+"""Dotted names: read, set and describe any input of a scenario."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxflight.core.curves import Polynomial, Table
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.inputs import Input, as_array, declared, replace
+from jaxflight.core.numerics import is_traced
+from jaxflight.dynamics.catalog import QUANTITIES, Catalog
+from jaxflight.scenario.conditions import Phase, Until
+from jaxflight.vehicle.vehicle import OWN
+
+if TYPE_CHECKING:
+    from jaxflight.scenario.scenario import Scenario
+
+_SET_AT_THE_START = ("initial", "launch", "phases", "solver.parameterization", "solver.method", "solver.adjoint")
+_STUDIES = ("dispersions", "corridor", "optimize")
+_ANY = Input("array", "An input of a module of your own.")
+
+
+def _one_of(parts: Input) -> Input:
+    """The declaration of one named part among several, any of which may be taken away."""
+    return dataclasses.replace(parts, kind="part", required=False)
+
+
+def _children(node: Any, spec: Input | None) -> dict[str, tuple[Any, Input | None]]:
+    """What lies under a node, by name, each with its declaration if it has one."""
+    if node is None or isinstance(node, np.generic):
+        return {}
+    if isinstance(node, Table):
+        units = [QUANTITIES[name].unit if name in QUANTITIES else "" for name in node.over]
+        rows: dict[str, Any] = {
+            name: (points, Input("array", "Rows.", unit))
+            for name, points, unit in zip(node.over, node.points, units, strict=True)
+        }
+        rows["value"] = node.value, dataclasses.replace(spec or _ANY, kind="array")
+        return rows
+    if isinstance(node, Polynomial):
+        return {"polynomial": (node.polynomial, _ANY)}
+    if isinstance(node, dict):
+        return {name: (child, spec and _one_of(spec)) for name, child in node.items()}
+    if isinstance(node, list | tuple):
+        entry = spec and dataclasses.replace(spec, kind="curve")
+        return {child.name if isinstance(child, Phase) else str(i): (child, entry) for i, child in enumerate(node)}
+    if not isinstance(node, eqx.Module):
+        return {}
+    specs = declared(node)
+    fields = [
+        field.name for field in dataclasses.fields(node) if field.name in specs or not field.metadata.get("static")
+    ]
+    children = {name: (getattr(node, name), specs.get(name)) for name in fields}
+    if isinstance(node, Until):
+        del children["thresholds"]
+        children |= {name: (level, node.threshold(name)) for name, level in node.thresholds.items()}
+    return children
+
+
+def _with_child(node: Any, name: str, child: Any) -> Any:
+    if isinstance(node, Table) and name in node.over:
+        node = replace(
+            node, points=tuple(child if over == name else old for over, old in zip(node.over, node.points, strict=True))
+        )
+    elif isinstance(node, dict):
+        return node | {name: child}
+    elif isinstance(node, list | tuple):
+        return type(node)(child if key == name else old for key, old in zip(_children(node, None), node, strict=True))
+    elif isinstance(node, Until) and "." in name:
+        levels = node.thresholds | {name: child}
+        return replace(node, thresholds={key: level for key, level in levels.items() if level is not None})
+    else:
+        node = replace(node, **{name: child})
+    return node
+
+
+def _descend(
+    node: Any, spec: Input | None, parts: list[str], whole: str, strict: bool
+) -> tuple[Any, str, Any, Input | None]:
+    """One level down: the node, made if it was absent, and the name, value and declaration of its child.
+
+    Unless it is `strict`, a condition may be on a quantity that it does not know.
+    """
+    if node is None and spec is not None and spec.make is not None:
+        node = spec.make()
+    children, name = _children(node, spec), parts[0]
+    if isinstance(node, Until) and (name not in children or (len(parts) > 1 and name == "time")):
+        name = ".".join(parts[:2])
+        try:
+            if strict:
+                node.check_quantity(parts[0], Catalog())
+            return node, name, node.thresholds.get(name), node.threshold(name)
+        except InputError as error:
+            raise InputError(f"{whole}: {error}") from None
+    if name not in children and spec is not None and spec.kind == "parts":
+        return node, name, None, _one_of(spec)
+    if name not in children:
+        above = whole[: len(whole) - len(".".join(parts))]
+        if not children:
+            raise InputError(f"{whole} is not an input: {above[:-1]} has nothing under it in this scenario.")
+        raise InputError(f"{whole} is not an input. {suggestion(above + name, [above + each for each in children])}")
+    return node, name, *children[name]
+
+
+def _lacks_components(scenario: "Scenario") -> bool:
+    changed = (name for phase in scenario.phases for name in phase.changes)
+    has_any = getattr(scenario.vehicle, "components", None) or any(OWN.startswith(name[: len(OWN)]) for name in changed)
+    return not has_any
+
+
+def _in_phase(scenario: "Scenario", name: str) -> tuple[int, str] | None:
+    """For a name such as "phases.coast.vehicle.mass", the phase's place and the name of the input that it changes."""
+    head, phase, rest = [*name.split(".", 2), "", ""][:3]
+    if head != "phases" or not rest or rest.partition(".")[0] in declared(Phase):
+        return None
+    known = [each.name for each in scenario.phases]
+    if phase not in known:
+        hint = suggestion(phase, known) if known else "The scenario has no phases."
+        raise InputError(f'{name}: there is no phase "{phase}". {hint}')
+    return known.index(phase), rest
+
+
+def _find(scenario: "Scenario", name: str) -> tuple[Any, Input | None]:
+    if place := _in_phase(scenario, name):
+        return _find(in_force(scenario)[place[0]], place[1])
+    node, spec, parts = scenario, None, name.split(".")
+    while parts:
+        _, key, node, spec = _descend(node, spec, parts, name, _lacks_components(scenario))
+        parts = parts[key.count(".") + 1 :]
+    return node, spec
+
+
+def get(scenario: "Scenario", name: str) -> Any:
+    value = _find(scenario, name)[0]
+    return as_array(value) if isinstance(value, float) else value
+
+
+def describe(scenario: "Scenario", name: str) -> Input:
+    """The unit, range and kind of an input."""
+    value, spec = _find(scenario, name)
+    is_number = isinstance(value, int | float) or getattr(value, "shape", None) == ()
+    return spec or (dataclasses.replace(_ANY, kind="number") if is_number else _ANY)
+
+
+def put(scenario: "Scenario", name: str, value: Any, *, checked: bool = True) -> "Scenario":
+    if place := _in_phase(scenario, name):
+        index, inner = place
+        phase = scenario.phases[index]
+        try:
+            value = get(put(in_force(scenario)[index], inner, value, checked=checked), inner)
+        except InputError as error:
+            raise InputError(f"phases.{phase.name}: {error}") from None
+        kept = {key: old for key, old in phase.changes.items() if not key.startswith(f"{inner}.")}
+        return _with_child(
+            scenario, "phases", _with_child(scenario.phases, phase.name, replace(phase, changes=kept | {inner: value}))
+        )
+
+    def rebuilt(node: Any, spec: Input | None, parts: list[str]) -> Any:
+        node, key, child, child_spec = _descend(node, spec, parts, name, _lacks_components(scenario))
+        if rest := parts[key.count(".") + 1 :]:
+            return _with_child(node, key, rebuilt(child, child_spec, rest))
+        if name in ("phases", *_STUDIES):
+            return _with_child(node, key, tuple(value) if name == "phases" else value)
+        new = child_spec.convert(value) if child_spec else as_array(value)
+        if checked and child_spec:
+            check_value(name, new, child_spec)
+        return _with_child(node, key, new)
+
+    if name == "planet.name":
+        raise InputError('planet.name also decides the air and the heating: build a Scenario on Planet.named("...").')
+    return rebuilt(scenario, None, name.split("."))
+
+
+def check_value(name: str, value: Any, spec: Input) -> None:
+    """Refuse a value of the wrong type, or a known number out of range. A batch of numbers is left to its flights."""
+    if value is None and spec.required:
+        raise InputError(f"{name} needs a value, and cannot be None.")
+    if spec.kind == "choice" and value not in spec.choices:
+        raise InputError(f"{name} = {value!r} is not a choice. {suggestion(str(value), spec.choices)}")
+    if spec.kind == "flag" and not isinstance(value, bool):
+        raise InputError(f"{name} takes true or false, not {value!r}.")
+    if spec.kind == "part" and not (value is None or isinstance(value, eqx.Module) or callable(value)):
+        raise InputError(f"{name} is a part with inputs of its own, and cannot be {value!r}.")
+    if (
+        spec.kind not in ("number", "integer", "array", "curve")
+        or value is None
+        or (spec.kind == "curve" and callable(value))
+    ):
+        return
+    if not isinstance(value, np.generic | np.ndarray | jax.Array) or value.dtype.kind not in "fiu":
+        raise InputError(f"{name} takes a number{f' in {spec.unit}' if spec.unit else ''}, not {value!r}.")
+    if is_traced(value) or (value.ndim and spec.kind != "array"):
+        return
+    if not np.all(allowed := spec.allows(value := np.asarray(value))):
+        bad = value[~allowed].flat[0]
+        shown = f"{np.degrees(bad):g} deg" if spec.unit == "rad" else f"{bad:g} {spec.unit}".rstrip()
+        raise InputError(f"{name} = {shown} is out of range: it must be {spec.range}.")
+
+
+def walk(node: Any, prefix: str = "", spec: Input | None = None) -> Iterator[tuple[str, Any, Input]]:
+    """Every declared input at or under a node: its name, value and declaration."""
+    if spec is not None:
+        yield prefix, node, spec
+    for name, (child, child_spec) in _children(node, spec).items():
+        if child_spec is not None:
+            yield from walk(child, f"{prefix}.{name}".lstrip("."), child_spec)
+
+
+def in_force(scenario: "Scenario") -> list["Scenario"]:
+    """For each phase, the scenario with the changes of that phase and of all before it, and with no phases."""
+    current, scenarios = replace(scenario, phases=()), []
+    for phase in scenario.phases:
+        try:
+            for name, value in sorted((_implied(phase.changes) | phase.changes).items()):
+                if f"{name}.".startswith(tuple(f"{each}." for each in (*_SET_AT_THE_START, *_STUDIES))):
+                    raise InputError(f"{name} holds for the whole flight, so a phase cannot change it.")
+                current = put(current, name, value, checked=False)
+        except InputError as error:
+            raise InputError(f"phases.{phase.name}: {error}") from None
+        scenarios.append(current)
+    return scenarios or [current]
+
+
+def _implied(changes: dict[str, Any]) -> dict[str, None]:
+    """What a phase's changes switch off: another way to bank or to point, or the last engine's propellant."""
+    rivals = {
+        "guidance.bank": ("guidance.sigma", "guidance.roll_rate"),
+        "guidance.sigma": ("guidance.roll_rate",),
+        "guidance.pitch": ("guidance.direction",),
+        "guidance.direction": ("guidance.pitch", "guidance.yaw"),
+    }
+    implied = {rival: None for name in changes for rival in rivals.get(name, ())}
+    for name in changes:
+        engine, _, key = name.rpartition(".")
+        if key == "thrust" and {f"{engine}.isp", f"{engine}.propellant_mass"} & changes.keys():
+            implied |= {f"{engine}.isp": None, f"{engine}.propellant_mass": None}
+    return implied

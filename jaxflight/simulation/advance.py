@@ -1,0 +1,81 @@
+"""`initial_state` and `advance`: a flight that is stopped, looked at, and flown on."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxflight import native
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import as_array, replace
+from jaxflight.core.numerics import Scalar, is_traced
+from jaxflight.scenario.outputs import every_output
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.flight import Times, fly
+from jaxflight.simulation.model import Model
+from jaxflight.simulation.results import Flight
+from jaxflight.simulation.sequence import PhaseSequence
+from jaxflight.simulation.simulate import checked_times, completed, with_full_model
+from jaxflight.simulation.state import FlightState
+
+
+def _steered(model: Model, may_rest: bool) -> Model:
+    return replace(model, plan=dataclasses.replace(model.plan, steered=True, may_rest=may_rest))
+
+
+@native.kernel
+def _begin(model: Model) -> FlightState:
+    return PhaseSequence(Resolved(model.scenario), model.plan).begin()
+
+
+def initial_state(scenario: Scenario) -> FlightState:
+    """The state of a flight at time 0, for `advance`. It works under `jit`, `vmap` and `grad`."""
+    model = Model.of(scenario, lambda resolved: every_output(resolved, False, (), ()))
+    # A state keeps its structure whether or not the initial speed is traced.
+    return _begin(_steered(model, scenario.initial.frame == "relative"))
+
+
+@native.kernel
+def _advanced(model: Model, state: FlightState, duration: Scalar, times: Times, usual_peaks: bool) -> Flight:
+    return completed(fly(model.scenario, times, model.plan, state, duration), usual_peaks)
+
+
+def advance(
+    scenario: Scenario,
+    state: FlightState,
+    duration: Scalar,
+    times: Float[ArrayLike, " samples"] | Sequence[float] | None = None,
+    *,
+    peaks: Sequence[str] | None = None,
+    lowest: Sequence[str] = (),
+) -> Flight:
+    """Fly on from a state, through any phases that end on the way. It works under `jit`, `vmap`, `scan` and `grad`.
+
+    Args:
+        scenario: that of `initial_state`. Its numbers may differ from call to call, which is how a flight is steered.
+        state: from `initial_state`, or the `state` of the last call's result.
+        duration: in seconds. The flight stops sooner if it ends.
+        times: when to sample `flight.trajectory`, since the start of the flight.
+        peaks: the quantities of `flight.peak`, as in `simulate`.
+        lowest: the quantities of `flight.lowest`.
+
+    Returns:
+        This stretch of the flight, with the `state` to go on from. Its `ended_by` is "paused" unless the flight has
+        ended. After that, further calls give the same final values.
+    """
+    if not isinstance(state, FlightState):
+        raise InputError(f"state must come from initial_state, or be flight.state, not a {type(state).__name__}.")
+    seconds = as_array(duration)
+    if np.ndim(state.time) or (eqx.is_array(seconds) and seconds.ndim):
+        raise InputError("advance takes the state of one flight, and one duration. For many, use jax.vmap.")
+    if not eqx.is_array(seconds) or not (is_traced(seconds) or seconds >= 0):
+        raise InputError(f"duration must be a number of seconds, at least 0, not {duration!r}.")
+    grid = checked_times(np.zeros(0) if times is None else times)
+
+    def run(model: Model) -> Flight:
+        return _advanced(_steered(model, state.may_rest), state, seconds, grid, peaks is None)
+
+    return with_full_model(run, scenario, len(grid) > 0, peaks, lowest)

@@ -1,0 +1,162 @@
+"""The pure function behind every flight: single, batched, stepped or differentiated."""
+
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import replace
+from jaxflight.core.numerics import Scalar
+from jaxflight.dynamics.status import FAILURE, FAILURES, PAUSED, Status
+from jaxflight.integration.masks import select
+from jaxflight.integration.perturbed import Perturbed
+from jaxflight.integration.system import RUNNING
+from jaxflight.scenario import validation
+from jaxflight.scenario.outputs import SIGNS
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.scenario.validation import Rule
+from jaxflight.simulation.phases import NOT_REACHED, Release, Report, Request, Rows, fly_phases
+from jaxflight.simulation.plan import Plan
+from jaxflight.simulation.results import Flight, PhaseResult, Quantities
+from jaxflight.simulation.sequence import PhaseSequence, strong
+from jaxflight.simulation.state import FlightState
+
+# With released bodies, there may be a row of times for the vehicle and one for each of them.
+Times = Float[Array, "*bodies samples"]
+
+
+def fly(
+    scenario: Scenario, times: Times, plan: Plan, state: FlightState | None = None, duration: Scalar | None = None
+) -> Flight:
+    """Fly a scenario that has been checked and specialized: to its end or, from a `state`, for a `duration`."""
+    rules = [*validation.rules(Resolved(scenario)), Rule(jnp.isfinite(times).all(), "times must be finite")]
+    if state is not None and duration is not None:
+        rules.append(Rule(duration >= 0, "duration must be at least 0 s"))
+        rules.append(Rule(jnp.isfinite(state.time), "state must be finite, and is not after an invalid input"))
+    broken = jnp.argmin(jnp.stack([True, *(rule.holds for rule in rules)]))
+    texts = tuple(f"invalid_input: {rule.text}" for rule in rules)
+    return _guarded(broken, (scenario, times, state, duration), function=_fly_vehicle, plan=plan, texts=texts)
+
+
+def _fly_vehicle(
+    broken: Int[Array, ""],
+    scenario: Scenario,
+    times: Times,
+    state: FlightState | None,
+    duration: Scalar | None,
+    plan: Plan,
+    texts: tuple[str, ...],
+) -> Flight:
+    sequence = PhaseSequence(resolved := Resolved(scenario), plan)
+    times = jnp.broadcast_to(times, (1 + len(plan.bodies), times.shape[-1]))
+    if state is None or duration is None:
+        end, rows, reports = fly_phases(sequence, Request(times[0], broken == 0), sequence.begin())
+    else:
+        _check_fits(state, sequence)
+        end, rows, reports = fly_phases(sequence, Request(times[0], broken == 0, True, state.time + duration), state)
+    flight = _result(sequence, rows, reports, broken, texts)
+    for own_times, (place, own_plan) in zip(times[1:], plan.bodies, strict=True):
+        given, name = (resolved.bodies[place].scenario, own_times, reports[place].release), resolved.names[place]
+        body = _guarded(broken, given, function=_fly_body, plan=own_plan, texts=texts)
+        flight.phases[name] = replace(flight.phases[name], released=body)
+    if state is None:
+        return flight
+    # A flight that fails stays failed.
+    code = jnp.where(flight.ok, end.code, jnp.where(broken == 0, flight.status.code, FAILURE["not_finite"]))
+    return replace(flight, state=replace(end, code=code, time=jnp.where(broken == 0, end.time, jnp.nan)))
+
+
+def _check_fits(state: FlightState, sequence: PhaseSequence) -> None:
+    differing = state.entries.keys() ^ {"mass", *(name for slot in sequence.layout.slots for name in slot.entries)}
+    if differing or (state.phases, state.layout.form) != (tuple(sequence.resolved.names), sequence.layout.form):
+        what = ", ".join(sorted(differing)) or "their phases or their form"
+        raise InputError(
+            f"the state is of another kind of scenario: they differ in {what}. "
+            "Give initial_state a scenario that already has each input that is set along the way."
+        )
+
+
+def _fly_body(
+    broken: Int[Array, ""], scenario: Scenario, times: Times, release: Release, plan: Plan, texts: tuple[str, ...]
+) -> Flight:
+    """One that is not released stays with the vehicle, and so ends where that does."""
+    sequence = PhaseSequence(Resolved(scenario), plan)
+    blank = sequence.begin()
+    state = replace(
+        blank,
+        time=release.time,
+        phase_start=release.time,
+        coordinates=strong(sequence.layout.form.from_cartesian(release.position, release.velocity)),
+        entries={name: release.entries.get(name, own) for name, own in blank.entries.items()} | {"mass": blank.mass},
+        entered=jnp.ones((), bool),
+        code=jnp.where(release.happens, RUNNING, FAILURE["not_released"]).astype(jnp.int32),
+    )
+    return _result(sequence, *fly_phases(sequence, Request(times, broken == 0, True), state)[1:], broken, texts)
+
+
+def _result(
+    sequence: PhaseSequence, rows: Rows, reports: Sequence[Report], broken: Int[Array, ""], texts: tuple[str, ...]
+) -> Flight:
+    plan, valid, catalog = sequence.plan, broken == 0, sequence.resolved.catalog
+
+    def extremes(peaks: Array, scope: str) -> Quantities:
+        own = {name: peak for (name, sign), peak in zip(plan.peaks, peaks, strict=True) if sign == SIGNS[scope]}
+        return Quantities({name: jnp.where(valid, SIGNS[scope] * peak, jnp.nan) for name, peak in own.items()}, catalog)
+
+    endings = ("not reached", *FAILURE, "paused", "ground", *sequence.endings)
+    reports = [report._replace(release=None) for report in reports]
+    last, highest, phases = reports[0], reports[0].peaks, OrderedDict()
+    for name, report in zip(sequence.resolved.names, reports, strict=True):
+        reached = report.code != NOT_REACHED
+        last = select(reached, report, last)
+        highest = jnp.where(reached & (report.peaks > highest), report.peaks, highest)
+        final = Quantities({each: jnp.where(valid, last.final[each], jnp.nan) for each in plan.finals}, catalog)
+        peak, lowest = (extremes(last.peaks, scope) for scope in SIGNS)
+        phases[name] = PhaseResult(name, reached, Status(report.code, endings), final, peak, lowest)
+
+    # An apoapsis may be infinite; nothing may be NaN.
+    has_nan = functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in jax.tree.leaves((last.final, highest))))
+    code = jnp.where(last.code < PAUSED, last.code, 0)
+    code = jnp.where((code == 0) & has_nan, FAILURE["not_finite"], code)
+    stranded = last.resting & (last.code != PAUSED) & ((code == 0) | (code == FAILURE["time_limit"]))
+    code = jnp.where(valid, jnp.where(stranded, FAILURE["no_liftoff"], code), len(FAILURES) + broken)
+    return Flight(
+        ok=code == 0,
+        status=Status(code.astype(jnp.int32), ("ok", *FAILURES, *texts)),
+        ended_by=Status(last.code, endings),
+        final=phases[sequence.resolved.names[-1]].final,
+        phases=phases,
+        trajectory=Quantities({name: rows[name] for name in plan.sampled}, catalog) if plan.sampled else None,
+        steps=functools.reduce(jnp.add, (report.steps for report in reports)),
+        peak=extremes(highest, "peak"),
+        lowest=extremes(highest, "lowest"),
+    )
+
+
+@eqx.filter_custom_jvp
+def _guarded(broken: Array, given: PyTree, *, function: Callable[..., Flight], **static: object) -> Flight:
+    return function(broken, *given, **static)
+
+
+@_guarded.def_jvp
+def _guarded_jvp(
+    primals: tuple[Array, PyTree], tangents: PyTree, *, function: Callable[..., Flight], **static: object
+) -> tuple[Flight, PyTree]:
+    """A failed flight's tangents are cut off at both ends, so its NaN never reaches an input that others share."""
+    broken, perturbed = primals[0], Perturbed(primals[1], tangents[1])
+
+    def flown(*own: Array) -> tuple[Flight, Flight]:
+        return eqx.partition(function(broken, *perturbed.tree(own), **static), eqx.is_inexact_array)
+
+    # A second derivative comes through the values as well.
+    inputs = [jnp.where(broken == 0, value, lax.stop_gradient(value)) for value in perturbed.values]
+    values, linear, rest = jax.linearize(flown, *inputs, has_aux=True)
+    moved = linear(*(jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents))
+    return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.ok, tangent, 0), moved)

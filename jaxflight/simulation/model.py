@@ -1,0 +1,92 @@
+"""The one pipeline. Flights, batches, corridors, training and the optimizer each build a `Model`, and fly that."""
+
+import functools
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxflight.core.closures import lifted
+from jaxflight.core.errors import InputError
+from jaxflight.core.numerics import is_double
+from jaxflight.scenario import paths, validation
+from jaxflight.scenario.outputs import Output, parse_output
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.flight import Times, fly
+from jaxflight.simulation.plan import Plan
+from jaxflight.simulation.results import Flight
+from jaxflight.simulation.specialization import specialized
+
+# Outputs, or their names, or a function that chooses them once the scenario is known to be sound.
+Wanted = Sequence[str | Output] | Callable[[Resolved], Sequence[str | Output]]
+
+
+class PrecisionWarning(UserWarning):
+    """JAX is in single precision."""
+
+
+@functools.cache
+def _warn_of_single_precision() -> None:
+    warnings.warn(
+        "JAX is in float32, where an entry lands within tens of metres and positions come in steps of half a metre. "
+        'For millimetres, call jax.config.update("jax_enable_x64", True) first.',
+        PrecisionWarning,
+        stacklevel=6,
+    )
+
+
+def checked(scenario: Scenario) -> Resolved:
+    resolved = validation.check(scenario)
+    if not is_double():
+        _warn_of_single_precision()
+    return resolved
+
+
+class Model(eqx.Module):
+    """A checked scenario without the terms that it does not use, and the plan of its flights."""
+
+    scenario: Scenario
+    plan: Plan = eqx.field(static=True)
+    outputs: tuple[tuple[str, Output], ...] = eqx.field(static=True, default=())  # those that were asked for by name
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, outputs: Wanted, varied: Mapping[str, tuple[int, ...]] | Collection[str] = ()
+    ) -> "Model":
+        """`varied` names the inputs that `fly` will be given. With the shape of each, those are checked too."""
+        resolved = checked(scenario)
+        if isinstance(varied, Mapping) and (filled := _filled(scenario, varied)) is not scenario:
+            resolved = Resolved(filled)
+        wanted = outputs(resolved) if callable(outputs) else outputs
+        parsed = [each if isinstance(each, Output) else parse_output(each, resolved) for each in wanted]
+        named = tuple((name, each) for name, each in zip(wanted, parsed, strict=True) if isinstance(name, str))
+        lean, may_rest = specialized(lifted(scenario), varied)
+        return cls(lean, Plan.of(parsed, may_rest), named)
+
+    def fly(self, changes: Mapping[str, Any] | None = None, times: Times | None = None) -> Flight:
+        """One flight, in plain JAX. A caller makes a kernel of it, with whatever it computes from the flight."""
+        return fly(self.scenario.replace(changes or {}), jnp.zeros(0) if times is None else times, self.plan)
+
+    def read(self, flight: Flight) -> dict[str, Any]:
+        return {name: flight.read(output) for name, output in self.outputs}
+
+
+def _filled(scenario: Scenario, varied: Mapping[str, tuple[int, ...]]) -> Scenario:
+    """An input that the scenario leaves out may bring a quantity with it, so it is given some value."""
+    filled = scenario
+    for name, shape in varied.items():
+        spec, nominal = paths.describe(scenario, name), scenario[name]
+        if spec.kind not in ("number", "curve", "array", "integer"):
+            raise InputError(f"{name} is not a number, so it cannot vary within a batch.")
+        wanted = np.shape(nominal) if eqx.is_array(nominal) else (spec.size,) if spec.size else ()
+        if shape != wanted:
+            raise InputError(
+                f"{name} needs {f'an array of shape {wanted}' if wanted else 'one number'} for each sample."
+            )
+        if nominal is None:
+            filled = paths.put(filled, name, np.ones(shape), checked=False)
+    return filled

@@ -1,0 +1,44 @@
+"""All that a flight carries from one phase to the next, or from one call of `advance` to the next."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxflight.dynamics.layout import Layout
+from jaxflight.integration.system import RUNNING
+from jaxflight.vehicle.vehicle import OWN
+
+
+class FlightState(eqx.Module):
+    """A flight that has been stopped. It is a pytree of arrays, whose structure `advance` does not change.
+
+    `time`, `mass`, `phase` (its place, from 0), `done` and `components` may be read. `coordinates` are those of the
+    scenario's form. The rest is not public.
+    """
+
+    time: Float[Array, ""]
+    phase: Int[Array, ""]
+    coordinates: PyTree[Float[Array, ""]]
+    entries: dict[str, Float[Array, ""]]  # the mass, and the states of all components
+    clocks: dict[str, Float[Array, ""]]  # when that of each component started
+    phase_start: Float[Array, ""]
+    phase_mass: Float[Array, ""]
+    entered: Bool[Array, ""]  # whether the phase has begun
+    code: Int[Array, ""]  # of what ended the flight
+    layout: Layout = eqx.field(static=True)
+    phases: tuple[str, ...] = eqx.field(static=True)
+    may_rest: bool = eqx.field(static=True)
+
+    @property
+    def mass(self) -> Float[Array, ""]:
+        return self.entries["mass"]
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        """Whether the flight has ended, or failed."""
+        return self.code != RUNNING
+
+    @property
+    def components(self) -> dict[str, PyTree]:
+        """The state of each of `vehicle.components`, by name."""
+        own = (slot for slot in self.layout.slots if slot.name.startswith(OWN))
+        return {slot.name.removeprefix(OWN): slot.state(self.entries) for slot in own}

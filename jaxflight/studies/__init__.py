@@ -1,1 +1,0 @@
-"""Studies of many flights: campaigns, linear covariance, corridors and training."""

@@ -1,0 +1,27 @@
+"""The pad and the rail, as a scenario declares them."""
+
+import equinox as eqx
+
+from jaxflight.core.inputs import declare
+from jaxflight.core.numerics import Flag, Scalar
+
+
+class Launch(eqx.Module):
+    """A start from a pad or a rail, which lies along the initial pointing."""
+
+    rail: Scalar | None = declare("number", "Its length.", None, unit="m", low=0)
+    attitude_lag: Scalar = declare(
+        "number",
+        "The distance in which fins turn a launched rocket into the wind; 0 is at once.",
+        30.0,
+        unit="m",
+        low=0,
+    )
+
+    def applies(self, at_rest: Flag) -> Flag:
+        """Whether a flight starts with a launch."""
+        return at_rest | (self.rail is not None)
+
+    def lacking(self, quantity: str) -> str | None:
+        """The key of this part that a quantity needs, if it is not set."""
+        return "launch.rail" if quantity == "rail_exit_speed" and self.rail is None else None
