@@ -195,16 +195,6 @@ def kinked_in(tree: PyTree) -> list[AbstractPiecewise]:
     return list(filter(counts, jax.tree.leaves(tree, is_leaf=is_piecewise)))
 
 
-def knot_times(models: list[AbstractPiecewise]) -> Float[Array, " knots"]:
-    """The rows of those that are tables over the flight's time."""
-    knots = [jnp.zeros(0)]
-    for model in models:
-        table, start = (model.table, model.start) if isinstance(model, Delayed) else (model, 0.0)
-        if isinstance(table, Table):
-            knots += [points + start for name, points in zip(model.over, table.points, strict=True) if name == "time"]
-    return jnp.concatenate(knots)
-
-
 def delayed(tree: _Tree, clock: str, start: Scalar) -> _Tree:
     """With each table over `clock` seen as one over the flight's own time."""
 

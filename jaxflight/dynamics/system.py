@@ -8,6 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxflight.core.curves import AbstractPiecewise, Cell, HasCells, evaluate, is_piecewise, kinked_in
@@ -52,19 +53,19 @@ class PhaseSystem(AbstractSystem):
     layout: Layout = eqx.field(static=True)
     catalog: Catalog = eqx.field(static=True)
     monitored: tuple[tuple[str, int], ...] = eqx.field(static=True)
-    lands_on_rows: bool = eqx.field(static=True)  # whether a step keeps to one row of each table
+    lands_on_rows: bool = eqx.field(
+        static=True
+    )  # whether a step keeps to one row of all tables, or only of those over time
 
-    def tables(self) -> list[AbstractPiecewise]:
+    def piecewise(self) -> list[AbstractPiecewise]:
+        """The models on whose kinks the steps end."""
         _, air, wind, vehicle, guidance, _ = self.parts
         scale = air.density_scale if is_piecewise(air) else None
         declared = kinked_in((air, scale, wind, vehicle.aero, vehicle.heating, replace(guidance, law=None)))
         tables = [*declared, *(table for each in self.components.values() for table in each.tables())]
         # A user's model may hold tables over arguments of its own.
-        return [table for table in tables if all(name in self.catalog for name in table.over)]
-
-    def piecewise(self) -> list[AbstractPiecewise]:
-        """The models on whose kinks the steps end."""
-        return self.tables() if self.lands_on_rows else []
+        known = self.catalog if self.lands_on_rows else ("time",)
+        return [table for table in tables if all(name in known for name in table.over)]
 
     def any_defines(self, *methods: str) -> bool:
         return any(defines(each, method) for each in self.components.values() for method in methods)
@@ -98,10 +99,11 @@ class PhaseSystem(AbstractSystem):
         }
         return Piece(until, deadline, code, Decided(switches, now.patches))
 
-    def switch_count(self, t: Scalar, y: State) -> int:
-        """Of the break times and the boundaries of the components."""
+    def piece_count(self, t: Scalar, y: State) -> int:
+        """With one for each row of a table over time, each break time, and each boundary."""
         now = self.at(t, y)
-        return sum(map(len, now.answers("break_times").values())) + len(list(self._boundaries(now)))
+        rows = sum(max(map(np.size, jax.tree.leaves(table))) for table in self.piecewise())
+        return rows + sum(map(len, now.answers("break_times").values())) + len(list(self._boundaries(now)))
 
     def _deadlines(self, now: Instant, until: Scalar) -> Iterator[tuple[int, Scalar]]:
         if now.held_still is not None:

@@ -4,6 +4,7 @@ Each smooth piece is solved twice. The first solve has no derivatives, and finds
 runs to that end with no event, which every adjoint can differentiate.
 """
 
+import functools
 from typing import NamedTuple
 
 import diffrax
@@ -15,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import is_double
+from jaxflight.core.numerics import Structure, is_double
 from jaxflight.integration import events, implicit
 from jaxflight.integration.equations import Equations, Real, Vector
-from jaxflight.integration.masks import select
+from jaxflight.integration.masks import select, when
 from jaxflight.integration.system import (
     NOT_FINITE,
     RUNNING,
@@ -48,28 +49,29 @@ class _Stretch(NamedTuple):
         return self.piece, self.start + fraction * self.length, scaled * self.scales
 
 
-def _field(fraction: Real, scaled: Vector, stretch: _Stretch) -> Vector:
+def _field(structure: Structure, fraction: Real, scaled: Vector, leaves: list[Array]) -> Vector:
+    stretch = structure.unflatten(leaves)
     rates = stretch.equations.rates(*stretch.at(fraction, scaled))
     return jnp.where(stretch.length > 0, rates * stretch.length / stretch.scales, 0)
 
 
-def _diffeqsolve(stretch: _Stretch, y: Vector, knots: Array, **options: PyTree) -> diffrax.Solution:
+def _diffeqsolve(stretch: _Stretch, y: Vector, **options: PyTree) -> diffrax.Solution:
     fixed = lax.stop_gradient(stretch)
     problem, per_length = fixed.equations.problem, 1 / jnp.where(fixed.length > 0, fixed.length, 1e-9)
     tolerance = problem.tolerance if is_double() else jnp.maximum(problem.tolerance, 1e-7)
     control = diffrax.PIDController(
         tolerance, tolerance, dtmax=problem.max_step * per_length, dtmin=1e-14, force_dtmin=False
     )
-    if len(knots):
-        control = diffrax.ClipStepSizeController(control, step_ts=(knots - fixed.start) * per_length)
     first = jnp.minimum(jnp.minimum(problem.max_step, 0.1) * per_length, 1.0)
-    term = diffrax.ODETerm(_field)  # pyright: ignore[reportArgumentType]
+    # A backward solve takes no empty node among its arguments.
+    leaves, structure = jax.tree.flatten(stretch)
+    term = diffrax.ODETerm(functools.partial(_field, structure))  # pyright: ignore[reportArgumentType]
     return diffrax.diffeqsolve(
-        term, problem.solver, 0.0, 1.0, first, y / stretch.scales, stretch, stepsize_controller=control, **options
+        term, problem.solver, 0.0, 1.0, first, y / stretch.scales, leaves, stepsize_controller=control, **options
     )
 
 
-def _search(stretch: _Stretch, y: Vector, knots: Array, start: EventFunction) -> tuple[diffrax.Solution, Array]:
+def _search(stretch: _Stretch, y: Vector, start: EventFunction) -> tuple[diffrax.Solution, Array]:
     """To the first boundary, and which that is. Diffrax would take the first in its list, so it is given only one."""
     precision = 1e-15 if is_double() else 1e-7
 
@@ -84,7 +86,7 @@ def _search(stretch: _Stretch, y: Vector, knots: Array, start: EventFunction) ->
     )
     saveat = diffrax.SaveAt(t1=True, dense=stretch.equations.problem.monitored > 0)
     options = {"event": event, "saveat": saveat, "max_steps": _STEPS, "throw": False}
-    found: PyTree = _diffeqsolve(stretch, y, knots, adjoint=diffrax.ForwardMode(), **options)
+    found: PyTree = _diffeqsolve(stretch, y, adjoint=diffrax.ForwardMode(), **options)
     return found, jnp.where(found.event_mask, jnp.argmin(heights(found.ts[0], found.ys[0])), -1)
 
 
@@ -119,7 +121,7 @@ class _Progress(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, knots: Array, now: _Progress) -> _Progress:
+def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Progress) -> _Progress:
     problem, t, y = equations.problem, now.t, now.y
     piece = equations.piece(t, y)
     fixed, here = lax.stop_gradient((equations, (piece, t, y)))
@@ -128,13 +130,13 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, knots: Ar
     code = events.already_ended(start, slope)
     code = jnp.where((code == RUNNING) & (t >= piece.deadline), piece.code, code)
     code = jnp.where((code == RUNNING) & ~jnp.isfinite(rate.sum()), NOT_FINITE, code)
-    live, running = (now.code == RUNNING) & (code == RUNNING), now.code == RUNNING
+    live = code == RUNNING
     horizon = jnp.where(live, jnp.where(piece.until < piece.deadline, piece.until, piece.deadline), t)
     whole = _Stretch(equations, piece, t, horizon - t, fixed.tolerances(*here[1:]) / fixed.problem.tolerance)
 
     frozen = lax.stop_gradient(whole)
     found: PyTree
-    found, event = _search(frozen, here[2], knots, start)
+    found, event = _search(frozen, here[2], start)
     on_time = (event < 0) & (found.ts[0] >= 1)
     _, found_t, found_y = frozen.at(found.ts[0], found.ys[0])
     end = jnp.where(on_time, horizon, found_t)
@@ -144,7 +146,7 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, knots: Ar
     fractions = jnp.concatenate([jnp.clip(_peak_fractions(frozen, found), 0, 1), at_times, jnp.ones(1)])
     # A backward solve that fails has no status in which to say so.
     options = {"max_steps": 2 * _STEPS, "throw": isinstance(adjoint, diffrax.BacksolveAdjoint), "adjoint": adjoint}
-    flown: PyTree = _diffeqsolve(stretch, y, knots, saveat=diffrax.SaveAt(ts=jnp.sort(fractions)), **options)
+    flown: PyTree = _diffeqsolve(stretch, y, saveat=diffrax.SaveAt(ts=jnp.sort(fractions)), **options)
     _, ts, ys = jax.vmap(stretch.at)(fractions, flown.ys[jnp.argsort(jnp.argsort(fractions))])
 
     # The value is that of the search, which lies on the boundary.
@@ -152,15 +154,17 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, knots: Ar
     landing = implicit.on_boundary(equations, piece, end, end_y, event, order=1)
     end, end_y = _first_order_only(select(live, landing, (end, end_y)))
 
+    # Each row is saved at a fixed fraction of the piece, and is wanted at a fixed time.
     count, peaks = problem.monitored, now.peaks
+    wanted = jnp.concatenate([lax.stop_gradient(ts[:count]), times])
+    rates = jax.vmap(fixed.rates, (None, 0, 0))(*lax.stop_gradient((piece, ts[:-1], ys[:-1])))
+    rows, within = ys[:-1] + rates * (wanted - ts[:-1])[:, None], (times >= t) & (times <= end)
+    samples = jnp.where(within[:, None], rows[count:], now.samples)
     if count:
-        inside = jnp.diagonal(jax.vmap(lambda t, y: equations.monitors(piece, t, y)[0])(ts[:count], ys[:count]))
-        own = jnp.where(fractions[:count] > 1 - 1e-6, equations.monitors(piece, end, end_y)[0], inside)
+        places = jnp.append(wanted[:count], jnp.stack([t, end])), jnp.vstack([rows[:count], y, end_y])
+        values = jax.vmap(lambda t, y: equations.monitors(piece, t, y)[0])(*places)
+        own = jnp.select([fractions[:count] < 1e-6, fractions[:count] > 1 - 1e-6], list(values[-2:]), values.diagonal())
         peaks = jnp.where(own > peaks, own, peaks)
-    # A row is saved at a fixed fraction of the piece, and is wanted at a fixed time.
-    rates = jax.vmap(fixed.rates, (None, 0, 0))(*lax.stop_gradient((piece, ts[count:-1], ys[count:-1])))
-    within = (times >= t) & (times <= end)
-    samples = jnp.where(within[:, None], ys[count:-1] + rates * (times - ts[count:-1])[:, None], now.samples)
 
     steps = now.steps + jnp.where(live, found.stats["num_steps"], 0).astype(jnp.int32)
     for happens, cause in [
@@ -170,25 +174,23 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, knots: Ar
         (steps >= problem.max_steps, STEP_LIMIT),
     ]:
         code = jnp.where((code == RUNNING) & happens, cause, code)
-    return select(
-        running, _Progress(end, end_y, peaks, samples, now.sampled | within, code.astype(jnp.int32), steps), now
-    )
+    return _Progress(end, end_y, peaks, samples, now.sampled | within, code.astype(jnp.int32), steps)
 
 
-def solve_by_diffrax(
-    problem: InitialValueProblem, adjoint: diffrax.AbstractAdjoint, pieces: int, knots: Float[Array, " knots"]
-) -> Integration:
-    """Of a system that has no updates, and at most so many smooth `pieces`. A step ends at each time among `knots`."""
+def solve_by_diffrax(problem: InitialValueProblem, adjoint: diffrax.AbstractAdjoint, pieces: int) -> Integration:
+    """Of a system that has no updates, and about so many smooth `pieces`."""
     if not isinstance(problem.solver, diffrax.AbstractAdaptiveSolver):
         problem = replace(problem, solver=diffrax.HalfSolver(problem.solver))
-    equations, knots = Equations.of(problem), lax.stop_gradient(jnp.sort(knots))
+    equations = Equations.of(problem)
     (t, y), rows = equations.start(), len(jnp.asarray(problem.times))
     code = jnp.where(problem.active, RUNNING, SKIPPED).astype(jnp.int32)
     peaks, samples = jnp.full(problem.monitored, -jnp.inf, y.dtype), jnp.broadcast_to(y, (rows, len(y)))
     first = _Progress(t, y, peaks, samples, jnp.zeros(rows, bool), code, jnp.zeros((), jnp.int32))
-    end, _ = lax.scan(
-        lambda now, _: (_one_piece(equations, adjoint, knots, now), None), first, length=pieces + _SPARE_PIECES
-    )
+
+    def one_more(now: _Progress, _: None) -> tuple[_Progress, None]:
+        return when(now.code == RUNNING, lambda: _one_piece(equations, adjoint, now), now), None
+
+    end = lax.scan(one_more, first, length=pieces + _SPARE_PIECES)[0]
     return Integration(end.t, tuple(end.y), *end[2:5], jnp.where(end.code == RUNNING, STEP_LIMIT, end.code), end.steps)
 
 

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxflight.integration import tableau
 
+Time = Float[Array | np.ndarray, ""] | float
 # The change of the state over a whole step, at the rate that holds at a fraction of it.
-Field = Callable[[Any, Array], Array]
+Field = Callable[[Time, Array], Array]
 Stages = Float[Array, "stages entries"]
 
 
@@ -33,7 +34,7 @@ def _change(stage: Int[Array, ""], k: Stages) -> Array:
 
 
 @_change.defjvp
-def _change_jvp(primals: tuple[Array, Stages], tangents: tuple[Any, Stages]) -> tuple[Array, Array]:
+def _change_jvp(primals: tuple[Array, Stages], tangents: tuple[object, Stages]) -> tuple[Array, Array]:
     """In reverse mode each branch would fill all of the stages, so one product is cheaper."""
     stage, k = primals
     weights = lax.dynamic_index_in_dim(jnp.asarray(tableau.A, k.dtype), stage, keepdims=False)
@@ -60,13 +61,13 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     y0: PyTree
     coefficients: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> PyTree:
         start, unravel = ravel_pytree(self.y0)
         if t1 is not None:
             return unravel(self._change(t1) - self._change(t0))
         return unravel(start + self._change(t0))
 
-    def _change(self, t: Array) -> Array:
+    def _change(self, t: Time) -> Array:
         x = (t - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         change = jnp.zeros_like(self.coefficients[0])
         for i, coefficient in enumerate(self.coefficients[::-1]):
@@ -77,27 +78,36 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
 class Dop853(diffrax.AbstractAdaptiveSolver):
     """An 8th-order explicit Runge-Kutta solver for `diffrax.diffeqsolve`, with a 7th-order interpolant."""
 
-    term_structure: ClassVar = diffrax.ODETerm  # pyright: ignore[reportIncompatibleVariableOverride]
+    term_structure: ClassVar = diffrax.AbstractTerm  # pyright: ignore[reportIncompatibleVariableOverride]
     interpolation_cls: ClassVar = _Interpolation  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 8
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int:
         return 8
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+    def init(self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: PyTree, made_jump: Any) -> Any:
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: object,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         """A caller who knows the rate at the start may give it as `solver_state`, which saves an evaluation."""
         (start, unravel), h = ravel_pytree(y0), terms.contr(t0, t1)
 
-        def field(fraction: Any, y: Array) -> Array:
-            return h * ravel_pytree(terms.vf(t0 + fraction * (t1 - t0), unravel(y), args))[0]
+        def field(fraction: Time, y: Array) -> Array:
+            return ravel_pytree(terms.vf_prod(t0 + fraction * (t1 - t0), unravel(y), args, h))[0]
 
         k = list(
             _stages(field, start, field(0.0, start) if solver_state is None else h * ravel_pytree(solver_state)[0])

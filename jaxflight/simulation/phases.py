@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxflight.core.curves import knot_times
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.dynamics.instant import Instant
@@ -91,7 +90,7 @@ def _integrate(problem: InitialValueProblem, system: PhaseSystem, phase: ReadyPh
         return solve(problem)
     from jaxflight.integration.by_diffrax import solve_by_diffrax
 
-    return solve_by_diffrax(problem, adjoint, system.switch_count(problem.t, problem.y), knot_times(system.tables()))
+    return solve_by_diffrax(problem, adjoint, system.piece_count(problem.t, problem.y))
 
 
 def _code(code: Array, now: Instant, here: Flag) -> Array:

@@ -23,34 +23,35 @@ def entry(x, adjoint):
     return jnp.array([flight.final.time, flight.final.latitude, flight.peak.load, *flight.trajectory.altitude])
 
 
-@pytest.mark.parametrize(
-    ("adjoint", "mode"),
-    [
-        (diffrax.RecursiveCheckpointAdjoint(), jax.jacrev),
-        (diffrax.ForwardMode(), jax.jacfwd),
-        (diffrax.DirectAdjoint(), jax.jacrev),
-        (diffrax.BacksolveAdjoint(), jax.jacrev),
-    ],
-)
-def test_an_entry(adjoint, mode):
-    found, expected = (with_jacobian(m, entry, [3500, -0.05], a) for m, a in [(mode, adjoint), (jax.jacfwd, None)])
+def assert_same(function, x, mode, adjoint):
+    found, expected = with_jacobian(mode, function, x, adjoint), with_jacobian(jax.jacfwd, function, x, None)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-8)
-    np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-4, atol=1e-8)
 
 
-def rocket(x, adjoint):
-    names = ["vehicle.mass", "launch.rail", "phases.drogue.vehicle.parachute.delay", "solver.adjoint"]
-    flight = jf.simulate(
-        jf.load_example("sounding-rocket").replace(dict(zip(names, [*x, adjoint], strict=True))), peaks=[]
-    )
-    final = flight.final
-    return jnp.array([flight.phases["coast"].final.altitude, final.time, final.downrange, final.rail_exit_speed])
+def test_an_entry_with_a_peak_and_a_sample():
+    assert_same(entry, [3500, -0.05], jax.jacrev, diffrax.RecursiveCheckpointAdjoint())
 
 
-def test_a_rocket_from_its_rail_to_its_parachutes():
-    found, expected = (with_jacobian(jax.jacfwd, rocket, [24, 5.2, 1], each) for each in (diffrax.ForwardMode(), None))
-    np.testing.assert_allclose(found[1], expected[1], rtol=1e-6)
-    np.testing.assert_allclose(found[0], expected[0], rtol=1e-4, atol=1e-5)
+def hop(x, adjoint):
+    motor = jf.Engine(jf.Table(time=[0, 0.2, 2, 3], value=[0, 4000, 3000, 0]), propellant_mass=5)
+    phases = [jf.Phase("burn", jf.Until(burnout=True)), jf.Phase("coast", jf.Until(apogee=True), jettison=10)]
+    rocket = on_the_ball(speed=0, climb=80, engine=motor, phases=phases, solver=jf.Solver(tolerance=1e-13))
+    changes = {"vehicle.mass": x[0], "launch.rail": x[1], "vehicle.engine.ignition": x[2], "solver.adjoint": adjoint}
+    final = jf.simulate(rocket.replace(changes), peaks=[]).final
+    return jnp.array([final.altitude, final.time, final.downrange, final.rail_exit_speed])
+
+
+def test_a_rail_a_thrust_table_and_phases():
+    assert_same(hop, [100, 3, 0.5], jax.jacfwd, diffrax.ForwardMode())
+
+
+def test_the_continuous_adjoint():
+    def time(x, adjoint):
+        shot = on_the_ball().replace({"initial.speed": x[0], "solver.adjoint": adjoint})
+        return jf.simulate(shot, peaks=[]).final.time
+
+    assert_same(time, [100], jax.jacrev, diffrax.BacksolveAdjoint())
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_the_drift_of_a_rocket_under_its_parachutes():
 
 def test_optimistix_differentiates_a_fit_implicitly():
     """The fitted drag, by the mass that the fit assumes. Only their ratio shows in a flight."""
-    times = np.linspace(60, 200, 8)
+    times = np.linspace(200, 400, 8)
 
     def altitudes(drag, mass):
         scenario = capsule().replace({"vehicle.aero.drag_scale": drag, "vehicle.aero.lift": 0.0, "vehicle.mass": mass})
