@@ -37,6 +37,7 @@ def _nodes_before(tape: Tape, times: Float[Array, " times"], earlier: Node) -> N
     return lax.map(lambda args: one(*args), (times, earlier)) if len(times) else earlier
 
 
+@eqx.filter_custom_jvp
 def _find(equations: Equations) -> _Found:
     problem, start = equations.problem, search.begin(equations)
     monitored, times = problem.monitored, jnp.asarray(problem.times, float)
@@ -68,6 +69,13 @@ def _find(equations: Equations) -> _Found:
     )
     samples = lax.map(lambda args: sample(*args), (sampled, times, nodes)) if len(times) else nodes.y
     return _Found(end, tape, windows, peaks, sampled, samples)
+
+
+@_find.def_jvp
+def _find_jvp(primals: tuple[Equations], tangents: object) -> tuple[_Found, _Found]:
+    """It has no derivatives. Behind `stop_gradient` alone, JAX would still spend a second on its loops."""
+    found = _find(*primals)
+    return found, jax.tree.map(lambda _: None, found)
 
 
 @eqx.filter_custom_jvp

@@ -1,5 +1,6 @@
 """The pure function behind every flight: single, batched, stepped or differentiated."""
 
+import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -141,8 +142,10 @@ def _result(
 
 
 @eqx.filter_custom_jvp
-def _guarded(broken: Array, given: PyTree, *, function: Callable[..., Flight], **static: object) -> Flight:
-    return function(broken, *given, **static)
+def _guarded(
+    broken: Array, given: PyTree, *, function: Callable[..., Flight], plan: Plan, texts: tuple[str, ...]
+) -> Flight:
+    return function(broken, *given, dataclasses.replace(plan, values_only=True), texts)
 
 
 @_guarded.def_jvp

@@ -16,6 +16,7 @@ class Plan:
     bodies: tuple[tuple[int, "Plan"], ...] = ()  # of the released ones, each with the place of its phase
     may_rest: bool = False  # whether the flight may start at zero speed
     steered: bool = False  # whether it is flown by `advance`
+    values_only: bool = False  # whether it is sure never to be differentiated
 
     @classmethod
     def of(cls, outputs: Sequence[Output], may_rest: bool = False) -> "Plan":

@@ -173,7 +173,7 @@ class PhaseSequence:
 
         # A vehicle that is held would stop again, whatever small speed it had. So that speed has no derivative.
         now = Instant(system, t, coordinates, dict(entries))
-        if (held := now.held_still) is not None:
+        if not self.plan.values_only and (held := now.held_still) is not None:
             coordinates = select(held, self.layout.form.at_rest(coordinates), coordinates)
             for name in now.answers("holds_still"):
                 own = now.state_of(name)

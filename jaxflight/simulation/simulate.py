@@ -22,15 +22,14 @@ from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.flight import Times
 from jaxflight.simulation.model import Model, checked
-from jaxflight.simulation.plan import Plan
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
 from jaxflight.simulation.sequence import PhaseSequence, strong
 from jaxflight.simulation.specialization import specialized
 
 _GRID_ROWS = 501
 # The checks take longer than a flight. A scenario of a kind that has passed them is checked again only if it fails.
-_plans: dict[Hashable, Plan] = {}
-_MOST_PLANS = 256
+_models: dict[Hashable, Model] = {}
+_MOST_MODELS = 256
 _Result = TypeVar("_Result", Flight, PhaseResult)
 
 
@@ -84,18 +83,19 @@ def with_full_model(
     """What `run` makes of the model that gives every quantity."""
     peaks, lowest = None if peaks is None else tuple(peaks), tuple(lowest)
     kind = validation.kind_of(scenario, sampled, peaks, lowest, is_double())
-    if (plan := _plans.get(kind)) is not None:
+    if (like := _models.get(kind)) is not None:
         lean, may_rest = specialized(scenario)
-        flight = run(Model(lean, dataclasses.replace(plan, may_rest=may_rest)))
+        plan = like.plan if like.plan.may_rest == may_rest else dataclasses.replace(like.plan, may_rest=may_rest)
+        flight = run(replace(like, scenario=lean, plan=plan))
         if is_traced(flight.ok) or not flight.ok:
             checked(scenario)
         return flight
     model = Model.of(scenario, lambda resolved: every_output(resolved, sampled, peaks, lowest))
     flight = run(model)
     if kind is not None and lifted(scenario) is scenario and validation.rules_suffice(Resolved(scenario)):
-        if len(_plans) >= _MOST_PLANS:
-            _plans.clear()
-        _plans[kind] = model.plan
+        if len(_models) >= _MOST_MODELS:
+            _models.clear()
+        _models[kind] = replace(model, scenario=None)
     return flight
 
 
