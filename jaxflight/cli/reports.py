@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxflight.io.results import written, written_unit
 from jaxflight.scenario.paths import describe
@@ -14,19 +15,22 @@ if TYPE_CHECKING:
     from jaxflight.optimization.optimum import Optimum
 
 
-def flight_report(flight: Flight) -> dict[str, Any]:
+Report = dict[str, Any]
+
+
+def flight_report(flight: Flight) -> Report:
     """Every entry of `phases` was flown, so each has final values of its own."""
 
-    def values(quantities: Quantities) -> dict[str, Any]:
+    def values(quantities: Quantities) -> Report:
         return {
             name: None if value is None else written(value, quantities.catalog[name].unit).tolist()
             for name, value in quantities.items()
         }
 
-    def whole(flight: Flight) -> dict[str, Any]:
+    def whole(flight: Flight) -> Report:
         return {"status": str(flight.status)} | part(flight)
 
-    def part(result: Flight | PhaseResult) -> dict[str, Any]:
+    def part(result: Flight | PhaseResult) -> Report:
         return {"ended_by": str(result.ended_by), "final": values(result.final), "peak": values(result.peak)}
 
     flown = [phase for phase in flight.phases.values() if phase.reached]
@@ -40,13 +44,13 @@ def flight_report(flight: Flight) -> dict[str, Any]:
     }
 
 
-def optimum_report(optimum: "Optimum", sensitivities: list[str]) -> dict[str, Any]:
+def optimum_report(optimum: "Optimum", sensitivities: list[str]) -> Report:
     """That of the flight, and the answer."""
 
-    def figure(value: Any, unit: str) -> dict[str, Any]:
+    def figure(value: ArrayLike, unit: str) -> Report:
         return {"value": written(value, unit), "unit": written_unit(unit)}
 
-    def slope(value: float, per: str) -> dict[str, Any]:
+    def slope(value: float, per: str) -> Report:
         unit = f"{written_unit(optimum.unit) or 1} per {written_unit(per) or 1}"
         return {"value": written(value, optimum.unit) / written(1.0, per), "unit": unit}
 
@@ -73,10 +77,10 @@ def optimum_report(optimum: "Optimum", sensitivities: list[str]) -> dict[str, An
     }
 
 
-def campaign_report(campaign: "Campaign") -> dict[str, Any]:
+def campaign_report(campaign: "Campaign") -> Report:
     """Failed samples are a finding, so it is "ok" unless all of them failed."""
 
-    def statistics(name: str) -> dict[str, Any]:
+    def statistics(name: str) -> Report:
         entry, unit = campaign.statistics[name], campaign.columns[name].unit
 
         def numbers(values: Any, count: int) -> dict[str, float]:
@@ -85,7 +89,7 @@ def campaign_report(campaign: "Campaign") -> dict[str, Any]:
         percentiles = {f"{percent:g}": numbers(each, 3) for percent, each in entry.percentiles.items()}
         return {"unit": written_unit(unit)} | numbers(entry, 4) | {"percentiles": percentiles}
 
-    def ellipse(campaign: "Campaign") -> dict[str, Any] | None:
+    def ellipse(campaign: "Campaign") -> Report | None:
         if (found := campaign.ellipse()) is None:
             return None
         units = dict.fromkeys(["latitude", "longitude", "azimuth"], "rad") | {"semi_major": "m", "semi_minor": "m"}
@@ -112,11 +116,11 @@ def campaign_report(campaign: "Campaign") -> dict[str, Any]:
     } | ({"released": bodies} if bodies else {})
 
 
-def corridor_report(result: "CorridorResult", frame: str) -> dict[str, Any]:
+def corridor_report(result: "CorridorResult", frame: str) -> Report:
     """A figure that does not exist is None."""
     from jaxflight.corridor.corridor import UNITS
 
-    report: dict[str, Any] = {"status": str(result.status)}
+    report: Report = {"status": str(result.status)}
     for name, unit in UNITS.items():
         value = getattr(result, name)
         report[name] = written(value, unit).tolist() if value is not None and np.isfinite(value) else None

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError
@@ -45,7 +46,7 @@ class Cell(NamedTuple):
     width: Scalar
 
 
-def locate(points: Float[ArrayLike, " rows"], x: Scalar) -> tuple[Array, Array, Cell]:
+def locate(points: Float[Array | np.ndarray, " rows"], x: Scalar) -> tuple[Array, Array, Cell]:
     """The rows below and above `x`, which are one and the same beyond the ends, and the cell between them."""
     points = jnp.asarray(points)
     last = len(points) - 1
@@ -98,7 +99,7 @@ class Table(AbstractPiecewise):
     points: tuple[Float[Array, " _rows"], ...]
     value: Float[Array, "*rows"]
 
-    def __init__(self, *, value: Any, **points: Any):
+    def __init__(self, *, value: ArrayLike, **points: ArrayLike):
         self.over = tuple(points)
         self.points = tuple(as_array(each) for each in points.values())
         self.value = as_array(value)

@@ -32,7 +32,7 @@ class Input:
     high: float = math.inf
     choices: tuple[str, ...] = ()
     size: int = 0  # of an array that must have just so many numbers
-    make: Callable[[], Any] | None = None
+    make: Callable[[], object] | None = None
     required: bool = False  # whether it cannot be None
 
     def convert(self, value: Any) -> Any:
@@ -85,7 +85,7 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def _flat(values: Any) -> list[Any]:
+def _flat(values: object) -> list[object]:
     return [leaf for each in values for leaf in _flat(each)] if isinstance(values, list | tuple) else [values]
 
 
@@ -97,7 +97,7 @@ def declare(kind: Any, about: str, default: Any = REQUIRED, *, kw_only: bool = F
     return eqx.field(converter=spec.convert, static=static, metadata={"input": spec}, kw_only=kw_only, **options)
 
 
-def declared(part: Any) -> Mapping[str, Input]:
+def declared(part: object) -> Mapping[str, Input]:
     """The inputs of a part, or of its class."""
     return _declared(part if isinstance(part, type) else type(part))
 

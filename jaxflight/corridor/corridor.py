@@ -1,7 +1,5 @@
 """Aerocapture corridors: the entry angles between which a vehicle can leave with a given apoapsis."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +98,7 @@ def solve_corridor(model: Model, corridor: Corridor) -> CorridorResult:
 _compiled = eqx.filter_jit(solve_corridor)
 
 
-def check_corridor(scenario: Scenario, corridor: Any) -> None:
+def check_corridor(scenario: Scenario, corridor: object) -> None:
     if not isinstance(corridor, Corridor):
         raise InputError("the scenario needs a [corridor] table with an apoapsis; in Python, corridor=Corridor(...).")
     for name, value, spec in paths.walk(corridor, "corridor"):

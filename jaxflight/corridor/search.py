@@ -1,14 +1,13 @@
 """The search for the two limiting entry angles of a corridor, and their derivatives."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar, is_double
@@ -36,7 +35,7 @@ def _search(model: Model, corridor: Corridor, undershoot: Array) -> tuple[Array,
     # The limits on load and heating bound only the steep side.
     corridor = replace(corridor, **{name: _only_if(undershoot, getattr(corridor, name)) for name in BOUNDS[2:]})
 
-    def narrow(ends: Array, fractions: Array) -> tuple[Array, Any]:
+    def narrow(ends: Array, fractions: Array) -> tuple[Array, PyTree]:
         angles = ends[0] * (1 - fractions) + ends[1] * fractions
         trials = jax.vmap(lambda each: try_angle(model, corridor, each, undershoot))(angles)
         passed = jnp.cumprod(_passes(trials)).sum()
@@ -74,7 +73,7 @@ def _bound(inside: Trial, outside: Trial) -> Array:
 def limiting_angles(model: Model, corridor: Corridor) -> tuple[tuple[Array, Array], tuple[Array, Array, Status]]:
     """For both limits: the angle and the demands there; then the bound, whether it was found, and a flight's status."""
 
-    def limit(undershoot: Array) -> Any:
+    def limit(undershoot: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Status]]:
         angle, inside, outside = _search(model, corridor, undershoot)
         status = replace(inside.status, code=jnp.maximum(inside.status.code, outside.status.code))
         found = (status.code == 0) & (inside.margins[APOAPSIS] > 0) & jnp.isfinite(inside.margins).all()
@@ -84,7 +83,7 @@ def limiting_angles(model: Model, corridor: Corridor) -> tuple[tuple[Array, Arra
 
 
 @limiting_angles.def_jvp
-def _limiting_angles_jvp(primals: tuple[Model, Corridor], tangents: Any) -> Any:
+def _limiting_angles_jvp(primals: tuple[Model, Corridor], tangents: PyTree) -> tuple[PyTree, PyTree]:
     """The implicit function theorem, on the margin that is zero at each limit."""
     (angles, _), (bounds, found, _) = limits = limiting_angles(*primals)
 

@@ -190,7 +190,7 @@ class Instant(Controls):
         return 0.0 if self._driven is None else self._driven.norm() / STANDARD_GRAVITY
 
 
-def _as_vector(name: str, force: Any) -> Vector:
+def _as_vector(name: str, force: PyTree) -> Vector:
     is_triple = isinstance(force, tuple | list) and len(force) == 3 and not any(map(np.ndim, force))
     if not is_triple and getattr(force, "shape", None) != (3,):
         raise InputError(f"{name}: force must give a Vector of three numbers, not {outline(force)}.")

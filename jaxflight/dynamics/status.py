@@ -1,11 +1,13 @@
 """Why a flight or a phase ended."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
+from numpy.typing import DTypeLike
 
 from jaxflight.core.numerics import is_traced
 from jaxflight.integration import system
@@ -49,19 +51,19 @@ class Status(eqx.Module):
     texts: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def text(self) -> Any:
+    def text(self) -> np.ndarray:
         return np.array(self.texts, dtype=object)[np.asarray(self.code)]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.text, dtype or object)
 
-    def __getitem__(self, index: Any) -> "Status":
+    def __getitem__(self, index: PyTree) -> "Status":
         return Status(self.code[index], self.texts)
 
     def __len__(self) -> int:
         return len(self.code)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self.text)
 
     def __contains__(self, words: str) -> bool:

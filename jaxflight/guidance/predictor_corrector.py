@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxflight.core.curves import Readings, Table
 from jaxflight.core.errors import InputError
@@ -124,7 +125,7 @@ class AbstractPredictorCorrector(AbstractLaw):
         It takes the same work at every call, and a target out of reach gives the nearer limit.
         """
 
-        def halve(ends: Any, _: None) -> Any:
+        def halve(ends: PyTree, _: None) -> tuple[PyTree, None]:
             size = (ends[0, 0] + ends[1, 0]) / 2
             miss, sideways = misses(size)
             tried = jnp.array([size, miss, 0.0 if sideways is None else sideways])

@@ -5,11 +5,11 @@ solver never meets a kink or a jump. Everything here is written for one case, on
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxflight.core.numerics import Flag, Scalar
 
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
     until: Scalar
     deadline: Scalar
     code: Int[ArrayLike, ""]
-    data: Any
+    data: PyTree
 
 
 class EventFunction(NamedTuple):

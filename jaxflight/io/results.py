@@ -4,9 +4,10 @@ import csv
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxflight.core.errors import InputError, printable
 from jaxflight.io.atomic import atomic_path, check_target
@@ -24,7 +25,7 @@ def written_unit(unit: str) -> str:
     return unit.replace("rad", "deg")
 
 
-def written(value: Any, unit: str) -> np.ndarray:
+def written(value: ArrayLike, unit: str) -> np.ndarray:
     """A value in SI and radians, in its `written_unit`."""
     return np.degrees(np.asarray(value)) if "rad" in unit else np.asarray(value)
 

@@ -1,6 +1,6 @@
 """The rows of a trajectory by phase, and lines on a globe, for the writers and the pictures."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.simulation.results import Flight
+
+_Degrees = TypeVar("_Degrees", float, np.ndarray)
 
 
 class Track(NamedTuple):
@@ -82,7 +84,7 @@ class Track(NamedTuple):
         return angle
 
 
-def wrapped(longitude: Any) -> Any:
+def wrapped(longitude: _Degrees) -> _Degrees:
     """Degrees in (-180, 180]."""
     return 180 - (180 - longitude) % 360
 

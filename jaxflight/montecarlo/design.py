@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError
@@ -97,7 +98,7 @@ class Design:
             columns[each.name] = Column("input", each.unit, each.shape, each.meaning, altitudes, levels)
         return columns | self.outputs
 
-    def fly(self, indices: Any, workers: int | None = None) -> Rows:
+    def fly(self, indices: ArrayLike, workers: int | None = None) -> Rows:
         dispersed, scenario = self._dispersed
         indices = np.asarray(indices, np.int64)
         drawn = draws.values(dispersed, self.seed, indices, self.sampling)
@@ -107,7 +108,7 @@ class Design:
         rows = {"sample": indices} | drawn | flown
         return {name: np.asarray(rows[name]) for name in self.columns}
 
-    def first_to_differ(self, indices: Any, stored: Rows, precision: float) -> str | None:
+    def first_to_differ(self, indices: ArrayLike, stored: Rows, precision: float) -> str | None:
         """A column in which these samples no longer give their stored rows, if there is one.
 
         Another release, processor or back end may take other steps. So the solver's own error is allowed for, which

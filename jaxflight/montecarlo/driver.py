@@ -95,7 +95,7 @@ def _as_begun(design: Design, folder: Path) -> Design:
     return dataclasses.replace(design, outputs={k: v for k, v in design.outputs.items() if k in stored.columns})
 
 
-def _path(folder: Any) -> Path:
+def _path(folder: object) -> Path:
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder) or "\0" in str(folder):
         raise InputError(f"a campaign's folder must be a path, not {folder!r}.")
     return Path(os.path.expanduser(folder))  # noqa: PTH111 (never raises)

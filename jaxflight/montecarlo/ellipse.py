@@ -2,21 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxflight.core.errors import InputError
 
+Angles = Float[np.ndarray, "*points"] | float
 
-def vertical(latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 3"]:
+
+def vertical(latitude: Angles, longitude: Angles) -> Float[np.ndarray, "*points 3"]:
     latitude, longitude = np.broadcast_arrays(np.asarray(latitude, float), np.asarray(longitude, float))
     level = np.cos(latitude)
     return np.stack([level * np.cos(longitude), level * np.sin(longitude), np.sin(latitude)], -1)
 
 
-def place(up: Float[np.ndarray, "*points 3"]) -> tuple[Any, Any]:
+def place(up: Float[np.ndarray, "*points 3"]) -> tuple[np.ndarray, np.ndarray]:
     """The latitude and longitude of a vertical of any length."""
     x, y, z = np.moveaxis(up, -1, 0)
     longitude = np.arctan2(y, x)
@@ -32,7 +35,7 @@ class Map(NamedTuple):
     flattening: float
 
     @classmethod
-    def at(cls, centre: Any, planet: tuple[float, float]) -> "Map":
+    def at(cls, centre: Sequence[Angles], planet: tuple[float, float]) -> "Map":
         return cls(float(centre[0]), float(centre[1]), *planet)
 
     @property
@@ -48,14 +51,14 @@ class Map(NamedTuple):
         w2 = 1 - (1 - squash) * math.sin(self.latitude) ** 2
         return self.radius / math.sqrt(w2) * np.array([squash / w2, 1])
 
-    def forward(self, latitude: Any, longitude: Any) -> Float[np.ndarray, "*points 2"]:
+    def forward(self, latitude: Angles, longitude: Angles) -> Float[np.ndarray, "*points 2"]:
         north, east, up = np.moveaxis(vertical(latitude, longitude) @ self.axes.T, -1, 0)
         north = north + 1e-100  # The centre and its antipode get a bearing too.
         level = np.sqrt(north * north + east * east)
         stretch = np.arctan2(level, up) / level
         return np.stack([north * stretch, east * stretch], -1) * self.radii
 
-    def back(self, offsets: Float[np.ndarray, "*points 2"]) -> tuple[Any, Any]:
+    def back(self, offsets: Float[np.ndarray, "*points 2"]) -> tuple[np.ndarray, np.ndarray]:
         angles = offsets / self.radii
         arc = np.linalg.norm(angles, axis=-1, keepdims=True)
         return place(np.concatenate([angles * np.sinc(arc / np.pi), np.cos(arc)], -1) @ self.axes)
@@ -95,7 +98,7 @@ class Ellipse:
         cos, sin = math.cos(self.azimuth), math.sin(self.azimuth)
         return np.array([[cos, sin], [-sin, cos]])
 
-    def offsets(self, latitude: Any, longitude: Any) -> tuple[np.ndarray, np.ndarray]:
+    def offsets(self, latitude: Angles, longitude: Angles) -> tuple[np.ndarray, np.ndarray]:
         """How far north and east of the centre these places lie."""
         offsets = self._map.forward(latitude, longitude)
         return offsets[..., 0], offsets[..., 1]
@@ -107,7 +110,7 @@ class Ellipse:
             np.stack([self.semi_major * np.cos(turn), self.semi_minor * np.sin(turn)], -1) @ self._axes
         )
 
-    def contains(self, latitude: Any, longitude: Any) -> np.ndarray:
+    def contains(self, latitude: Angles, longitude: Angles) -> np.ndarray:
         # A micrometre of margin lets an ellipse of no width hold the points that made it.
         semi_axes = np.array([self.semi_major, self.semi_minor]) + 1e-6
         return np.linalg.norm(self._map.forward(latitude, longitude) @ self._axes.T / semi_axes, axis=-1) <= 1

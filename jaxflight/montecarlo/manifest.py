@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from jaxflight.io.results import written_unit
 from jaxflight.io.scenario import dumps
 from jaxflight.montecarlo.design import Column, Design
 from jaxflight.montecarlo.draws import check_draws
+from jaxflight.scenario.scenario import Scenario
 
 FORMAT = 1
 # Parquet readers that are given the whole folder pass over a name that starts with an underscore.
@@ -126,7 +127,7 @@ def described(column: Column) -> dict[str, Any]:
     return usual | {"unit": written_unit(column.unit)}
 
 
-def _column(unit: str, shape: Any = (), altitudes: Any = (), **rest: Any) -> Column:
+def _column(unit: str, shape: Sequence[int] = (), altitudes: Sequence[float] = (), **rest: Any) -> Column:
     return Column(unit=unit.replace("deg", "rad"), shape=tuple(shape), altitudes=tuple(altitudes), **rest)
 
 
@@ -141,12 +142,12 @@ def _flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def _some(names: Any) -> str:
+def _some(names: Iterable[str]) -> str:
     names = list(names)
     return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
 
 
-def _digest(scenario: Any) -> str:
+def _digest(scenario: Scenario) -> str:
     """Of the numbers and the names of the functions. What the code does is checked by flying it."""
     digest = hashlib.sha256()
     for path, leaf in jax.tree_util.tree_leaves_with_path(scenario):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace, whole
 from jaxflight.core.numerics import Scalar
 from jaxflight.core.optimizers import check_optimizer
+from jaxflight.dynamics.status import Status
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.montecarlo.draws import draw
 from jaxflight.scenario import paths
@@ -45,7 +46,7 @@ def tail_weights(losses: Float[Array, " samples"], usable: Bool[Array, " samples
     return jnp.clip(count - rank, 0, 1) / jnp.where(count > 0, count, 1)
 
 
-def _trainable(value: Any) -> PyTree:
+def _trainable(value: PyTree) -> PyTree:
     """The real arrays of an input, with None for all else. A law's period decides its calls, and is left as it is."""
     arrays = eqx.filter(value, eqx.is_inexact_array)
     return replace(arrays, period=None) if isinstance(value, AbstractLaw) else arrays
@@ -62,7 +63,7 @@ def _loss_and_gradient(
     model: Model,
     sample: dict[str, Array],
     loss: Callable[[Flight], Scalar],
-) -> tuple[Scalar, Any]:
+) -> tuple[Scalar, Status]:
     scenario = model.scenario
     # The draws were made about the first values, so they move with those that are trained.
     moved = {name: value + parameters[name] - scenario[name] for name, value in sample.items() if name in parameters}
@@ -77,10 +78,10 @@ def _loss_and_gradient(
 def _objective(
     parameters: dict[str, PyTree],
     model: Model,
-    samples: dict[str, Any],
+    samples: dict[str, np.ndarray],
     loss: Callable[[Flight], Scalar],
     level: Scalar,
-) -> tuple[Array, PyTree, Array, Any]:
+) -> tuple[Array, PyTree, Array, Status]:
     # Each flight's own gradient, so that one which is not finite can be left out without spoiling the sum.
     (losses, status), gradients = jax.vmap(lambda each: _loss_and_gradient(parameters, model, each, loss))(samples)
     usable = (status == "ok") & jnp.isfinite(losses)
@@ -154,7 +155,7 @@ def train(
         return every_output(resolved, False, peaks, ())
 
     model = Model.of(flown, outputs, varied)
-    parameters: Any = jax.tree.map(jnp.asarray, {name: _trainable(model.scenario[name]) for name in inputs})
+    parameters: PyTree = jax.tree.map(jnp.asarray, {name: _trainable(model.scenario[name]) for name in inputs})
 
     check_optimizer(optimizer, parameters)
 

@@ -60,5 +60,5 @@ def placed_like(arguments: Sequence[ShapedArray], shape: tuple[int, ...], dtype:
     return like.update(shape=shape, dtype=dtype, weak_type=False, sharding=whole)
 
 
-def unplaced(kinds: Sequence[ShapedArray]) -> list[ShapedArray]:
+def unplaced(kinds: Sequence[PyTree]) -> list[ShapedArray]:
     return [ShapedArray(kind.shape, kind.dtype, kind.weak_type) for kind in kinds]

@@ -6,7 +6,7 @@ so that the function stays smooth where a constraint becomes active.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,6 +29,7 @@ _RADIUS = 0.3  # the longest first step of a round, in the program's norm. A sof
 _SEARCHED_STEPS, _PLAIN_STEPS = 20, 100  # in a round, with and without a line search
 _NOISE = 2e-8  # of the scaled objective, from rounding on the largest of planets
 _PATIENCE = 8  # rounds on one set of multipliers
+Optimizer = optax.GradientTransformation | None
 
 
 class Solution(eqx.Module):
@@ -154,7 +155,13 @@ def check(optimizer: optax.GradientTransformation) -> None:
 
 
 def _descend(
-    optimizer: Any, function: Any, value: Scalar, gradient: Array, enough: Scalar, noise: Scalar, active: Array
+    optimizer: optax.GradientTransformation,
+    function: Callable[[Array], Scalar],
+    value: Scalar,
+    gradient: Array,
+    enough: Scalar,
+    noise: Scalar,
+    active: Array,
 ) -> Any:
     """From the origin: the best point, its value, the square of its gradient, and the number of steps."""
     optimizer, origin = optax.with_extra_args_support(optimizer), jnp.zeros_like(gradient)
@@ -202,7 +209,7 @@ def _updated(state: Solution, rows: _Rows, gaps: Array) -> Solution:
     )
 
 
-def _round(program: Any, optimizer: Any, before: Solution) -> Solution:
+def _round(program: Any, optimizer: optax.GradientTransformation, before: Solution) -> Solution:
     rows = _Rows(program)
     x = jnp.where(rows.free, before.x, rows.low)
     scaled, jacobian, curvature = program.local(x)
@@ -273,24 +280,26 @@ def _round(program: Any, optimizer: Any, before: Solution) -> Solution:
 
 
 @eqx.filter_jit
-def _advance(program: Any, state: Solution, optimizer: Any, until: Array | np.ndarray) -> Solution:
+def _advance(
+    program: Any, state: Solution, optimizer: optax.GradientTransformation, until: Array | np.ndarray
+) -> Solution:
     def goes_on(state: Solution) -> Array:
         return (state.status == RUNNING) & (state.rounds < until)
 
     return lax.while_loop(goes_on, functools.partial(_round, program, optimizer), state)
 
 
-def advance(program: Any, state: Solution, optimizer: Any, until: int) -> Solution:
+def advance(program: Any, state: Solution, optimizer: Optimizer, until: int) -> Solution:
     """Go on to the end, or until this many rounds have been taken in all."""
     return _advance(program, state, _lbfgs() if optimizer is None else optimizer, np.asarray(until, np.int32))
 
 
-def rounds(program: Any, state: Solution, max_rounds: int, optimizer: Any) -> Iterator[Solution]:
+def rounds(program: Any, state: Solution, max_rounds: int, optimizer: Optimizer) -> Iterator[Solution]:
     """The state after each round, on the host."""
     while state.status == RUNNING and state.rounds < max_rounds:
         yield (state := jax.device_get(advance(program, state, optimizer, int(state.rounds) + 1)))
 
 
-def solve(program: Any, start: Any, optimizer: Any, max_rounds: int) -> Solution:
+def solve(program: Any, start: Any, optimizer: Optimizer, max_rounds: int) -> Solution:
     state = begin(program, start.x, start.multipliers, 1e-6) if isinstance(start, Solution) else begin(program, start)
     return advance(program, state, optimizer, max_rounds)

@@ -2,15 +2,19 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from jaxflight.core.numerics import Scalar
 from jaxflight.frames import EulerParameters, Vector
 
 # A form counts as singular once its speed, or the cosine of its latitude or of its climb, falls to these.
 LEAST_SPEED, LEAST_COSINE = 1e-4, 1e-6
+
+
+State = TypeVar("State")
 
 
 class EulerState(NamedTuple):
@@ -20,44 +24,44 @@ class EulerState(NamedTuple):
     q_B: EulerParameters
 
 
-class AbstractParameterization(eqx.Module):
+class AbstractParameterization(eqx.Module, Generic[State]):
     """Kinematics alone. Vectors are in planet-fixed axes, and velocity and acceleration are as seen from the planet.
 
     A state is a named tuple of scalars.
     """
 
     @abc.abstractmethod
-    def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> Any:
+    def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> State:
         """`b2` sets the second axis of the velocity frame, in the forms that leave it free. Default: lift up."""
 
     @abc.abstractmethod
-    def to_cartesian(self, state: Any) -> tuple[Vector, Vector]: ...
+    def to_cartesian(self, state: State) -> tuple[Vector, Vector]: ...
 
     @abc.abstractmethod
-    def rates(self, state: Any, acceleration: Vector) -> Any: ...
+    def rates(self, state: State, acceleration: Vector) -> State: ...
 
     @abc.abstractmethod
-    def scales(self, state: Any, length: Scalar, speed: Scalar) -> Any:
+    def scales(self, state: State, length: Scalar, speed: Scalar) -> State:
         """For each coordinate, the change that moves the point by about `length` or its velocity by `speed`."""
 
-    def to_euler(self, state: Any) -> EulerState | None:
+    def to_euler(self, state: State) -> EulerState | None:
         """The paper's variables, in the forms that integrate them."""
         return None
 
-    def from_euler(self, state: EulerState) -> Any:
+    def from_euler(self, state: EulerState) -> State:
         """It keeps the gauge, as far as the form allows."""
         C_AE, C_BA = state.q_A.axes(), state.q_B.axes()
         return self.from_cartesian(C_AE.first * state.r, C_AE.compose(C_BA.first) * state.v)
 
-    def at_rest(self, state: Any) -> Any:
+    def at_rest(self, state: State) -> State:
         """With no velocity, in the forms that are regular there."""
         return state
 
-    def margins(self, state: Any) -> dict[str, Scalar]:
+    def margins(self, state: State) -> dict[str, Scalar]:
         """For each singularity of the form, a number that is positive while the state is clear of it."""
         return {}
 
-    def vector_field(self, acceleration: Callable[[Scalar, Vector, Vector, Any], Vector]) -> Callable[..., Any]:
+    def vector_field(self, acceleration: Callable[[Scalar, Vector, Vector, PyTree], Vector]) -> Callable[..., State]:
         """For `diffrax.ODETerm`, from `acceleration(t, position, velocity, args)`."""
         return lambda t, state, args: self.rates(state, acceleration(t, *self.to_cartesian(state), args))
 

@@ -15,7 +15,7 @@ class CartesianState(NamedTuple):
     velocity: Vector
 
 
-class Cartesian(AbstractParameterization):
+class Cartesian(AbstractParameterization[CartesianState]):
     """Planet-fixed position and velocity. Regular everywhere, at rest too."""
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> CartesianState:
@@ -45,7 +45,7 @@ class SphericalState(NamedTuple):
     psi: Scalar
 
 
-class Spherical(AbstractParameterization):
+class Spherical(AbstractParameterization[SphericalState]):
     """Singular at zero speed, in vertical flight and at the poles."""
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> SphericalState:

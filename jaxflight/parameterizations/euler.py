@@ -29,7 +29,7 @@ def position_frame(position: Vector) -> Axes:
     return _completed(a1, east.where(abs(a1.z) < 0.9, y_axis), y_axis)
 
 
-class AbstractEulerForm(AbstractParameterization):
+class AbstractEulerForm(AbstractParameterization[EulerState]):
     """The ten coordinates r, q_A, v, q_B. Singular only at zero speed."""
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> EulerState:
@@ -123,7 +123,7 @@ class RVHState(NamedTuple):
         return EulerState(self.r, self.q_A, self.v, EulerParameters(0.0, 0.0, self.e_B3, self.eta_B))
 
 
-class RVH(AbstractParameterization):
+class RVH(AbstractParameterization[RVHState]):
     """a3 and b3 lie along the angular momentum, which leaves eight coordinates. Singular in vertical flight too."""
 
     def from_cartesian(self, position: Vector, velocity: Vector, b2: Vector | None = None) -> RVHState:

@@ -196,4 +196,6 @@ def mixing(dispersed: list[Dispersed]) -> dict[str, dict[str, float]]:
 def gridded(scenario: Scenario) -> Scenario:
     """The same flight, with a table over altitude in place of each input that has a random profile."""
     tables = [each for each in resolve(scenario) if each.altitudes is not None]
-    return scenario.replace({each.name: Table(altitude=each.altitudes, value=each.nominal) for each in tables})
+    return scenario.replace(
+        {each.name: Table(altitude=np.asarray(each.altitudes), value=each.nominal) for each in tables}
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError
@@ -17,11 +18,15 @@ _ROWS_PER_LENGTH = 4
 _PROFILE_ROWS = 2_000
 
 
+# The value of an input in the scenario, which may leave it out.
+Nominal = np.ndarray | Table | None
+
+
 def _numbers(by_name: Mapping[str, Any]) -> dict[str, Any]:
     return {name: as_array(value) for name, value in by_name.items()}
 
 
-def _require(holds: Any, message: str) -> None:
+def _require(holds: ArrayLike, message: str) -> None:
     if not np.all(holds):
         raise InputError(message)
 
@@ -42,11 +47,11 @@ class AbstractDistribution(eqx.Module):
     correlation: dict[str, Scalar] = eqx.field(default_factory=dict, converter=_numbers, kw_only=True)
 
     @abc.abstractmethod
-    def check(self, nominal: Any) -> None:
+    def check(self, nominal: Nominal) -> None:
         """Raise InputError if it cannot be drawn from."""
 
     @abc.abstractmethod
-    def at(self, scores: Float[np.ndarray, "samples *shape"], nominal: Any) -> Float[np.ndarray, "samples *shape"]:
+    def at(self, scores: Float[np.ndarray, "samples *shape"], nominal: Nominal) -> Float[np.ndarray, "samples *shape"]:
         """The values that are as likely as these standard normal scores."""
 
 
@@ -58,11 +63,11 @@ class Normal(AbstractDistribution):
     min: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
     max: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
 
-    def _shape(self, nominal: Any) -> tuple[Any, Any, Any]:
+    def _shape(self, nominal: Nominal) -> tuple[Any, Scalar, Scalar]:
         centre = nominal if self.mean is None else self.mean
         return centre, -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
 
-    def check(self, nominal: Any) -> None:
+    def check(self, nominal: Nominal) -> None:
         _finite(sigma=self.sigma, mean=self.mean, min=self.min, max=self.max)
         centre, low, high = self._shape(nominal)
         _require(centre is not None, "the scenario gives it no value to vary about. Give one, or a `mean`.")
@@ -75,7 +80,7 @@ class Normal(AbstractDistribution):
             "min and max lie over 6 sigma from the nominal. They bound the value itself, not its change.",
         )
 
-    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+    def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
         from scipy.special import ndtr, ndtri
 
         centre, low, high = self._shape(nominal)
@@ -94,12 +99,12 @@ class Uniform(AbstractDistribution):
     min: Scalar = eqx.field(converter=as_array)
     max: Scalar = eqx.field(converter=as_array)
 
-    def check(self, nominal: Any) -> None:
+    def check(self, nominal: Nominal) -> None:
         _finite(min=self.min, max=self.max)
         _require(self.min <= self.max, "min is above max.")
         _require(not self.relative or self.min >= 0, 'percentages scale the nominal, so write "95 %" for 5% less.')
 
-    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+    def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
         from scipy.special import ndtr
 
         return self.min + (self.max - self.min) * ndtr(scores)
@@ -112,12 +117,12 @@ class Choice(AbstractDistribution):
         converter=lambda values: as_array(list(values) if isinstance(values, range) else values), default=None
     )
 
-    def check(self, nominal: Any) -> None:
+    def check(self, nominal: Nominal) -> None:
         listed = isinstance(self.values, np.ndarray) and self.values.ndim == 1 and self.values.size > 0
         _require(listed, "a choice needs a list of numbers.")
         _finite(values=self.values)
 
-    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+    def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
         from scipy.special import ndtr
 
         values = np.asarray(self.values)
@@ -137,7 +142,7 @@ class RandomProfile(AbstractDistribution):
     bottom: Scalar = eqx.field(converter=as_array, default=0.0, kw_only=True)
     top: Scalar | None = eqx.field(converter=as_array, default=None, kw_only=True)
 
-    def check(self, nominal: Any) -> None:
+    def check(self, nominal: Nominal) -> None:
         sigma = self.sigma.value if isinstance(self.sigma, Table) else self.sigma
         _finite(sigma=sigma, correlation_length=self.correlation_length, bottom=self.bottom, top=self.top)
         tabled = isinstance(self.sigma, Table) and self.sigma.over == ("altitude",)
@@ -163,7 +168,7 @@ class RandomProfile(AbstractDistribution):
             return np.interp(self.altitudes, self.sigma.points[0], self.sigma.value)
         return np.full(self.altitudes.shape, self.sigma)
 
-    def at(self, scores: np.ndarray, nominal: Any) -> np.ndarray:
+    def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
         """A first-order Gauss-Markov process of unit variance."""
         kept, process = np.exp(-1 / _ROWS_PER_LENGTH), scores.T.copy()
         for row in range(1, len(process)):

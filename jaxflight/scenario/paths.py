@@ -1,12 +1,13 @@
 """Dotted names: read, set and describe any input of a scenario."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError, suggestion
@@ -29,7 +30,7 @@ def _one_of(parts: Input) -> Input:
     return dataclasses.replace(parts, kind="part", required=False)
 
 
-def _children(node: Any, spec: Input | None) -> dict[str, tuple[Any, Input | None]]:
+def _children(node: object, spec: Input | None) -> dict[str, tuple[Any, Input | None]]:
     """What lies under a node, by name, each with its declaration if it has one."""
     if node is None or isinstance(node, np.generic):
         return {}
@@ -61,7 +62,7 @@ def _children(node: Any, spec: Input | None) -> dict[str, tuple[Any, Input | Non
     return children
 
 
-def _with_child(node: Any, name: str, child: Any) -> Any:
+def _with_child(node: Any, name: str, child: object) -> Any:
     if isinstance(node, Table) and name in node.over:
         node = replace(
             node, points=tuple(child if over == name else old for over, old in zip(node.over, node.points, strict=True))
@@ -146,7 +147,7 @@ def describe(scenario: "Scenario", name: str) -> Input:
     return spec or (dataclasses.replace(_ANY, kind="number") if is_number else _ANY)
 
 
-def put(scenario: "Scenario", name: str, value: Any, *, checked: bool = True) -> "Scenario":
+def put(scenario: "Scenario", name: str, value: PyTree, *, checked: bool = True) -> "Scenario":
     if place := _in_phase(scenario, name):
         index, inner = place
         phase = scenario.phases[index]
@@ -175,7 +176,7 @@ def put(scenario: "Scenario", name: str, value: Any, *, checked: bool = True) ->
     return rebuilt(scenario, None, name.split("."))
 
 
-def check_value(name: str, value: Any, spec: Input) -> None:
+def check_value(name: str, value: object, spec: Input) -> None:
     """Refuse a value of the wrong type, or a known number out of range. A batch of numbers is left to its flights."""
     if value is None and spec.required:
         raise InputError(f"{name} needs a value, and cannot be None.")
@@ -183,6 +184,8 @@ def check_value(name: str, value: Any, spec: Input) -> None:
         raise InputError(f"{name} = {value!r} is not a choice. {suggestion(str(value), spec.choices)}")
     if spec.kind == "flag" and not isinstance(value, bool):
         raise InputError(f"{name} takes true or false, not {value!r}.")
+    if spec.kind == "parts" and not isinstance(value, Mapping):
+        raise InputError(f'{name} holds parts by name, as in {{"first": ...}}, and cannot be {value!r}.')
     if spec.kind == "part" and not (value is None or isinstance(value, eqx.Module) or callable(value)):
         raise InputError(f"{name} is a part with inputs of its own, and cannot be {value!r}.")
     if (
@@ -201,7 +204,7 @@ def check_value(name: str, value: Any, spec: Input) -> None:
         raise InputError(f"{name} = {shown} is out of range: it must be {spec.range}.")
 
 
-def walk(node: Any, prefix: str = "", spec: Input | None = None) -> Iterator[tuple[str, Any, Input]]:
+def walk(node: object, prefix: str = "", spec: Input | None = None) -> Iterator[tuple[str, Any, Input]]:
     """Every declared input at or under a node: its name, value and declaration."""
     if spec is not None:
         yield prefix, node, spec
@@ -225,7 +228,7 @@ def in_force(scenario: "Scenario") -> list["Scenario"]:
     return scenarios or [current]
 
 
-def _implied(changes: dict[str, Any]) -> dict[str, None]:
+def _implied(changes: Mapping[str, object]) -> dict[str, None]:
     """What a phase's changes switch off: another way to bank or to point, or the last engine's propellant."""
     rivals = {
         "guidance.bank": ("guidance.sigma", "guidance.roll_rate"),

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError, printable
 from jaxflight.core.inputs import Input
 from jaxflight.core.numerics import is_traced
+from jaxflight.dynamics.component import AbstractComponent
 from jaxflight.scenario import paths
 
 if TYPE_CHECKING:
@@ -87,9 +89,12 @@ def _rows(
             yield name, show(value, each.unit)
         elif name.endswith(("atmosphere", ".law")) or not type(value).__module__.startswith("jaxflight."):
             yield name, getattr(value, "__name__", type(value).__name__)
+            for path, leaf in jax.tree.leaves_with_path(value) if isinstance(value, AbstractComponent) else ():
+                if eqx.is_array(leaf):
+                    yield f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}", show(leaf, "")
 
 
-def _distribution(spread: Any, unit: str) -> str:
+def _distribution(spread: object, unit: str) -> str:
     if not dataclasses.is_dataclass(spread):
         return str(spread)
     units: dict[str, str] = dict.fromkeys(("correlation_length", "bottom", "top"), "m")

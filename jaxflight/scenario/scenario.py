@@ -72,7 +72,7 @@ class Scenario(eqx.Module):
             own = replace(heating, coefficient=as_array(BODIES[name].sutton_graves))
             self.vehicle = replace(self.vehicle, heating=own)
 
-    def replace(self, changes: Mapping[str, Any]) -> "Scenario":
+    def replace(self, changes: Mapping[str, object]) -> "Scenario":
         """A copy with inputs changed by dotted name. Values are SI and radians, and may be traced."""
         scenario = self
         for name, angles in STANDS_FOR.items():

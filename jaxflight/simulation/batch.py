@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,17 +14,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxflight import native
 from jaxflight.core.closures import lifted
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import as_array
 from jaxflight.core.numerics import Structure, is_double, is_traced
+from jaxflight.dynamics.status import Status
 from jaxflight.scenario.outputs import default_outputs
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.model import Model
+
+_Column = Float[Array | np.ndarray, "samples *shape"]
+_Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+_Results = dict[str, Array | np.ndarray | Status]
 
 
 class _Slot(NamedTuple):
@@ -31,7 +37,7 @@ class _Slot(NamedTuple):
 
     start: int
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +50,11 @@ class _Job:
     native: bool
 
 
-def _in_vector(leaf: Any) -> bool:
+def _in_vector(leaf: Array) -> bool:
     return eqx.is_inexact_array(leaf) and not is_traced(leaf) and jnp.isrealobj(leaf)
 
 
-def _job(scenario: Scenario, varied: tuple[Any, ...], outputs: tuple[str, ...] | None) -> tuple[_Job, list[Any]]:
+def _job(scenario: Scenario, varied: _Shapes, outputs: tuple[str, ...] | None) -> tuple[_Job, list[PyTree]]:
     """The job, and the arrays of the scenario."""
 
     def wanted(resolved: Resolved) -> list[str]:
@@ -68,7 +74,7 @@ def _job(scenario: Scenario, varied: tuple[Any, ...], outputs: tuple[str, ...] |
 class _Identity:
     """A key for an object as such, which keeps it alive."""
 
-    def __init__(self, value: Any):
+    def __init__(self, value: Scenario):
         self.value = value
 
     def __hash__(self) -> int:
@@ -79,20 +85,22 @@ class _Identity:
 
 
 @functools.lru_cache(maxsize=8)
-def _recent_job(scenario: _Identity, varied: Any, outputs: Any, *settings: bool) -> tuple[_Job, list[Any]]:
+def _recent_job(
+    scenario: _Identity, varied: _Shapes, outputs: tuple[str, ...] | None, *settings: bool
+) -> tuple[_Job, list[PyTree]]:
     """Checking a scenario takes as long as a thousand flights, so a campaign does it once."""
     return _job(scenario.value, varied, outputs)
 
 
-def _packed(arrays: list[Any]) -> list[Any]:
+def _packed(arrays: list[PyTree]) -> list[PyTree]:
     vector = np.concatenate([np.ravel(leaf) for leaf in arrays if _in_vector(leaf)] or [np.zeros(0)])
     return [vector, *(leaf for leaf in arrays if not _in_vector(leaf))]
 
 
-def _fly_one(job: _Job, arrays: list[Array], sample: dict[str, Array]) -> dict[str, Any]:
+def _fly_one(job: _Job, arrays: list[Array], sample: Mapping[str, _Column]) -> _Results:
     vector, others = arrays[0], iter(arrays[1:])
 
-    def restored(leaf: Any) -> Any:
+    def restored(leaf: object) -> object:
         if isinstance(leaf, _Slot):
             return vector[leaf.start : leaf.start + math.prod(leaf.shape)].reshape(leaf.shape).astype(leaf.dtype)
         return next(others) if leaf is None else leaf
@@ -102,13 +110,11 @@ def _fly_one(job: _Job, arrays: list[Array], sample: dict[str, Array]) -> dict[s
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _fly_chunk(job: _Job, arrays: list[Array], columns: dict[str, Array], parallel: bool) -> dict[str, Any]:
+def _fly_chunk(job: _Job, arrays: list[Array], columns: Mapping[str, _Column], parallel: bool) -> _Results:
     return jax.vmap(functools.partial(native.kernel(_fly_one, parallel=parallel), job, arrays))(columns)
 
 
-def _fly_traced(
-    job: _Job, arrays: list[Array], columns: dict[str, Array], chunk: int, parallel: bool
-) -> dict[str, Any]:
+def _fly_traced(job: _Job, arrays: list[Array], columns: Mapping[str, _Column], chunk: int, parallel: bool) -> _Results:
     """In chunks too, since a gradient holds a copy of each shared input for each flight of one."""
     count = len(next(iter(columns.values())))
     if count <= chunk:
@@ -120,13 +126,13 @@ def _fly_traced(
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], results)
 
 
-def _padded(numerics: Any, column: Any, rows: int) -> Any:
+def _padded(numerics: ModuleType, column: _Column, rows: int) -> _Column:
     """Rows of NaN are invalid inputs, so they take no steps."""
     padding = [(0, rows - len(column))] + [(0, 0)] * (column.ndim - 1)
     return column if len(column) == rows else numerics.pad(column, padding, constant_values=np.nan)
 
 
-def _columns(inputs: Mapping[str, ArrayLike]) -> dict[str, Any]:
+def _columns(inputs: Mapping[str, ArrayLike]) -> dict[str, _Column]:
     if not inputs:
         raise InputError("simulate_batch needs at least one input to vary, with a row for each sample.")
     columns = {
@@ -183,7 +189,7 @@ def simulate_batch(
     if any(map(is_traced, [lax.full((), 0.0), *given])) or not jax.sharding.get_abstract_mesh().empty:
         job, arrays = _job(scenario, varied, wanted)
         results = native.by_shard(
-            lambda own: _fly_traced(job, *own, max(chunk, 8192), workers != 1),
+            lambda own: _fly_traced(job, own[0], own[1], max(chunk, 8192), workers != 1),
             (_packed(arrays), columns),
             (False, True),
         )
@@ -194,8 +200,13 @@ def simulate_batch(
 
 
 def _fly_threaded(
-    job: _Job, arrays: list[Any], columns: dict[str, Any], chunk: int, devices: list[Any], workers: int | None
-) -> dict[str, Any]:
+    job: _Job,
+    arrays: list[PyTree],
+    columns: Mapping[str, _Column],
+    chunk: int,
+    devices: Sequence[object],
+    workers: int | None,
+) -> _Results:
     """Every call has the same shapes, so nothing compiles again, and only a chunk for each thread is in flight."""
     columns = {name: np.asarray(column) for name, column in columns.items()}
     count = len(next(iter(columns.values())))
@@ -204,7 +215,7 @@ def _fly_threaded(
     placed = [jax.device_put(arrays, device) for device in devices[:workers]] if len(devices) > 1 else [arrays]
     real, double = jnp.result_type(float), is_double()
 
-    def flown_from(start: int) -> dict[str, Any]:
+    def flown_from(start: int) -> _Results:
         with jax.enable_x64(double):  # A caller's context does not reach other threads.
             own = {name: _padded(np, rows[start : start + chunk], chunk).astype(real) for name, rows in columns.items()}
             return _fly_chunk(job, placed[start // chunk % len(placed)], own, parallel)

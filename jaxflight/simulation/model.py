@@ -67,7 +67,7 @@ class Model(eqx.Module):
         lean, may_rest = specialized(lifted(scenario), varied)
         return cls(lean, Plan.of(parsed, may_rest), named)
 
-    def fly(self, changes: Mapping[str, Any] | None = None, times: Times | None = None) -> Flight:
+    def fly(self, changes: Mapping[str, object] | None = None, times: Times | None = None) -> Flight:
         """One flight, in plain JAX. A caller makes a kernel of it, with whatever it computes from the flight."""
         return fly(self.scenario.replace(changes or {}), jnp.zeros(0) if times is None else times, self.plan)
 

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.numerics import is_traced
@@ -64,7 +64,7 @@ class Quantities(eqx.Module):
         return "\n".join(lines)
 
 
-def _shown(value: Any, unit: str) -> str:
+def _shown(value: ArrayLike, unit: str) -> str:
     if is_traced(value) or np.size(value) > 4:
         return f"array of shape {np.shape(value)}, {unit}".rstrip(", ")
     value, unit = (np.degrees(value), "deg") if unit == "rad" else (value, unit)
@@ -164,7 +164,6 @@ class Flight(eqx.Module):
             ending = f"ended by {phase.ended_by}" + ("" if time is None else f" at {_shown(time, 's')}")
             rows.append((f"phases.{name}", ending if phase.reached else "not reached"))
         for name, body in self.bodies.items():
-            time = dict(body.final.items()).get("time")
-            landing = f"landed at {_shown(time, 's')}" if body.ok else str(body.status)
+            landing = f"landed at {_shown(body.final.time, 's')}" if body.ok else str(body.status)
             rows.append((f"phases.{name}.released", landing))
         return listing(f"Flight: {self.status}" + (f", ended by {self.ended_by}" if self.ok else ""), rows)

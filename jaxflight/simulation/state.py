@@ -1,8 +1,10 @@
 """All that a flight carries from one phase to the next, or from one call of `advance` to the next."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.layout import Layout
 from jaxflight.integration.system import RUNNING
 from jaxflight.vehicle.vehicle import OWN
@@ -42,3 +44,8 @@ class FlightState(eqx.Module):
         """The state of each of `vehicle.components`, by name."""
         own = (slot for slot in self.layout.slots if slot.name.startswith(OWN))
         return {slot.name.removeprefix(OWN): slot.state(self.entries) for slot in own}
+
+    def __repr__(self) -> str:
+        if is_traced(self.time) or np.ndim(self.time):
+            return f"FlightState(of shape {np.shape(self.time)})"
+        return f"FlightState(at {self.time:.8g} s, in {self.phases[self.phase]}{', done' * bool(self.done)})"

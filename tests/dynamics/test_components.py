@@ -188,6 +188,13 @@ def test_a_mistake_is_named_with_its_component(component, words):
     assert "vehicle.components.mine" in str(error.value)
 
 
+def test_components_go_by_name_and_print_their_fields():
+    for unnamed in (Vent(2.0), [Vent(2.0)]):
+        with pytest.raises(jf.InputError, match="vehicle.components holds parts by name"):
+            jf.simulate(VENTING.replace({"vehicle": jf.Vehicle(100.0, components=unnamed)}))
+    assert "vehicle.components.vent.flow 2" in " ".join(str(VENTING).split())
+
+
 def test_a_force_cannot_read_the_load():
     with pytest.raises(jf.InputError, match="reads a quantity that depends on it"):
         jf.simulate(in_space(mine=with_methods(force=lambda self, state, now: now.up * now.load)))

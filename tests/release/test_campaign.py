@@ -8,6 +8,7 @@ import pytest
 
 import jaxflight as jf
 from tests.release.recording import CAMPAIGN, answer
+from tests.scenarios import capsule
 
 
 def test_resuming_keeps_the_stored_rows_and_adds_the_new_ones(tmp_path):
@@ -20,3 +21,16 @@ def test_resuming_keeps_the_stored_rows_and_adds_the_new_ones(tmp_path):
     assert {name: rows[:24] for name, rows in after.items()} == before
     assert set(after["ended_by"]) == {"ground"} and len(set(after["peak.load"])) == 40
     assert jf.load_campaign(folder)["final.altitude"] == pytest.approx(np.full(40, -2000), abs=0.01)
+
+
+def test_a_campaign_goes_on_with_its_own_outputs_where_there_are_now_more(tmp_path, monkeypatch):
+    """Release 0.1.0 had no `final.sigma`."""
+    scenario = capsule(solver=jf.Solver("rv"), dispersions={"vehicle.mass": jf.Normal(30.0)})
+    now = jf.monte_carlo(scenario, 9)
+    earlier = [name for name, column in now.columns.items() if column.role == "output" and name != "final.sigma"]
+    with monkeypatch.context() as patch:
+        patch.setattr(jf, "__version__", "0.1.0")
+        jf.monte_carlo(scenario, 4, outputs=earlier, out=tmp_path / "rows")
+    resumed = jf.monte_carlo(scenario, 9, out=tmp_path / "rows")
+    assert now.columns.keys() - resumed.columns.keys() == {"final.sigma"}
+    assert resumed["peak.load"] == pytest.approx(now["peak.load"])

@@ -66,3 +66,17 @@ def test_the_continuous_adjoint():
 def test_what_it_cannot_do_is_refused(changes, words):
     with pytest.raises(jf.InputError, match=words):
         jf.simulate(on_the_ball(solver=jf.Solver(adjoint=diffrax.ForwardMode())).replace(changes))
+
+
+@pytest.mark.parametrize(
+    ("adjoint", "mode", "words"),
+    [
+        (diffrax.ForwardMode(), jax.grad, "has only forward mode"),
+        (diffrax.RecursiveCheckpointAdjoint(), jax.jacfwd, "has only reverse mode"),
+        (diffrax.ForwardMode(), lambda f: jax.jacfwd(jax.jacfwd(f)), "only first derivatives"),
+    ],
+)
+def test_a_derivative_that_an_adjoint_lacks_is_refused(adjoint, mode, words):
+    shot = on_the_ball(solver=jf.Solver(adjoint=adjoint))
+    with pytest.raises(jf.InputError, match=words):
+        jax.jit(mode(lambda speed: jf.simulate(shot.replace({"initial.speed": speed}), peaks=[]).final.time)).lower(9.0)
