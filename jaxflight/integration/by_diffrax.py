@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Structure, is_double
-from jaxflight.integration import events, implicit, modes
+from jaxflight.integration import events, implicit
 from jaxflight.integration.equations import Equations, Real, Vector
 from jaxflight.integration.masks import select, when
 from jaxflight.integration.system import (
@@ -33,8 +33,6 @@ from jaxflight.integration.system import (
 
 # A piece that takes more steps than this goes on as another.
 _STEPS, _SPARE_PIECES = 2048, 7
-_WRONG_MODE = "solver.adjoint = {} has only {} mode. Use jax.{}, or leave the adjoint out."
-_NO_HESSIAN = "With solver.adjoint, a flight has only first derivatives. For second ones, leave it out."
 
 
 class _Stretch(NamedTuple):
@@ -153,7 +151,7 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Pro
     # The value is that of the search, which lies on the boundary.
     end_y = jnp.where(live, implicit.with_derivative(found_y, ys[-1]), y)
     landing = implicit.on_boundary(equations, piece, end, end_y, event, order=1)
-    end, end_y = modes.first_order_only(select(live, landing, (end, end_y)), advice=_NO_HESSIAN)
+    end, end_y = select(live, landing, (end, end_y))
 
     # Each row is saved at a fixed fraction of the piece, and is wanted at a fixed time.
     count, peaks = problem.monitored, now.peaks
@@ -183,8 +181,6 @@ def solve_by_diffrax(problem: InitialValueProblem, adjoint: diffrax.AbstractAdjo
     if not isinstance(problem.solver, diffrax.AbstractAdaptiveSolver):
         problem = replace(problem, solver=diffrax.HalfSolver(problem.solver))
     equations = Equations.of(problem)
-    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint | diffrax.BacksolveAdjoint):
-        equations = modes.reverse_only(equations, advice=_WRONG_MODE.format(type(adjoint).__name__, "reverse", "grad"))
     (t, y), rows = equations.start(), len(jnp.asarray(problem.times))
     code = jnp.where(problem.active, RUNNING, SKIPPED).astype(jnp.int32)
     peaks, samples = jnp.full(problem.monitored, -jnp.inf, y.dtype), jnp.broadcast_to(y, (rows, len(y)))
@@ -194,6 +190,4 @@ def solve_by_diffrax(problem: InitialValueProblem, adjoint: diffrax.AbstractAdjo
         return when(now.code == RUNNING, lambda: _one_piece(equations, adjoint, now), now), None
 
     end = lax.scan(one_more, first, length=pieces + _SPARE_PIECES)[0]
-    if isinstance(adjoint, diffrax.ForwardMode):
-        end = modes.forward_only(end, advice=_WRONG_MODE.format("ForwardMode", "forward", "jacfwd"))
     return Integration(end.t, tuple(end.y), *end[2:5], jnp.where(end.code == RUNNING, STEP_LIMIT, end.code), end.steps)

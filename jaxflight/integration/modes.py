@@ -1,55 +1,56 @@
-"""Identities that refuse a kind of derivative in words, before JAX fails on it or gives a wrong one."""
+"""Refuse in words the derivatives that a Diffrax adjoint lacks, before JAX fails on them or gives wrong ones."""
 
-from typing import NoReturn, TypeVar
+from collections.abc import Callable
+from typing import NoReturn
 
-import equinox as eqx
+import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxflight import native
 from jaxflight.core.errors import InputError
 
-_Tree = TypeVar("_Tree")
+_Linear = Callable[[list[Array]], PyTree]
 
 
-@eqx.filter_custom_jvp
-def _checked(tree: _Tree, *, forward: bool, advice: str) -> _Tree:
-    return tree
+def linearized(
+    function: Callable[[list[Array]], tuple[PyTree, PyTree]],
+    point: list[Array],
+    adjoint: diffrax.AbstractAdjoint | None,
+) -> tuple[PyTree, _Linear, PyTree]:
+    """`jax.linearize`, with `has_aux`, of a function that solves with this adjoint, or with jaxflight's own."""
+    values, linear, rest = jax.linearize(function, point if adjoint is None else _fixed(point), has_aux=True)
+    lacks = f"solver.adjoint = {type(adjoint).__name__} has only"
+    if isinstance(adjoint, diffrax.ForwardMode):
+        # Reverse mode meets the results first.
+        advice = f"{lacks} forward mode. Use jax.jacfwd, or leave the adjoint out."
+        return values, lambda tangents: _one_way(linear(tangents), True, advice), rest
+    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint | diffrax.BacksolveAdjoint):
+        advice = f"{lacks} reverse mode. Use jax.grad, or leave the adjoint out."
+        return values, lambda tangents: linear(_one_way(tangents, False, advice)), rest
+    return values, linear, rest
 
 
-@_checked.def_jvp
-def _checked_jvp(primals: PyTree, tangents: PyTree, *, forward: bool, advice: str) -> tuple[PyTree, PyTree]:
+def _one_way(tangents: PyTree, forward: bool, advice: str) -> PyTree:
+    leaves, structure = jax.tree.flatten(tangents)
+    kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def allow(fixed: None, moved: list[Array | None]) -> list[Array]:
+        return [jnp.zeros(*kind) if leaf is None else leaf for kind, leaf in zip(kinds, moved, strict=True)]
+
     def refuse(fixed: None, moved: PyTree) -> NoReturn:
         raise InputError(advice)
 
-    def allow(fixed: None, moved: PyTree) -> PyTree:
-        return [jnp.zeros(*kind) if leaf is None else leaf for kind, leaf in zip(kinds, moved, strict=True)]
-
-    leaves, structure = jax.tree.flatten(tangents[0])
-    kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
     push, pull = (allow, refuse) if forward else (refuse, allow)
-    return primals[0], structure.unflatten(native.linear(push, pull, None, leaves, leaves))
+    return structure.unflatten(native.linear(push, pull, None, leaves, leaves))
 
 
-def forward_only(results: _Tree, advice: str) -> _Tree:
-    """Reverse mode meets a function's results first."""
-    return _checked(results, forward=True, advice=advice)
+@jax.custom_jvp
+def _fixed(point: list[Array]) -> list[Array]:
+    return point
 
 
-def reverse_only(arguments: _Tree, advice: str) -> _Tree:
-    return _checked(arguments, forward=False, advice=advice)
-
-
-@eqx.filter_custom_jvp
-def first_order_only(tree: _Tree, *, advice: str, is_derivative: bool = False) -> _Tree:
-    return tree
-
-
-@first_order_only.def_jvp
-def _first_order_only_jvp(
-    primals: PyTree, tangents: PyTree, *, advice: str, is_derivative: bool = False
-) -> tuple[PyTree, PyTree]:
-    if is_derivative:
-        raise InputError(advice)
-    return first_order_only(primals[0], advice=advice, is_derivative=True), tangents[0]
+@_fixed.defjvp
+def _second_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
+    raise InputError("with solver.adjoint, a flight has only first derivatives. For second ones, leave it out.")

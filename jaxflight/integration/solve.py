@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxflight import native
 from jaxflight.core.inputs import replace
 from jaxflight.integration import derivatives, extrema, search
 from jaxflight.integration.adjoint import SavePoints, Solved, Tangents
@@ -78,16 +79,21 @@ def _find_jvp(primals: tuple[Equations], tangents: object) -> tuple[_Found, _Fou
     return found, jax.tree.map(lambda _: None, found)
 
 
-@eqx.filter_custom_jvp
-def _integration(equations: Equations, found: _Found) -> Integration:
-    """What was found, as a function of the equations."""
+def _as_found(found: _Found) -> Integration:
     end = found.end
     return Integration(end.t, tuple(end.y), found.peaks.value, found.samples, found.sampled, end.code, end.steps)
 
 
+@eqx.filter_custom_jvp
+def _integration(equations: Equations, found: _Found) -> Integration:
+    """What was found, as a function of the equations."""
+    return _as_found(found)
+
+
 def solve(problem: InitialValueProblem) -> Integration:
     equations = _equations(problem)
-    return _integration(equations, _find(lax.stop_gradient(equations)))
+    found = _find(lax.stop_gradient(equations))
+    return native.opaque(_integration, (equations, found), _as_found(found))
 
 
 def _equations(problem: InitialValueProblem) -> Equations:

@@ -4,7 +4,7 @@ docs/native.md describes the way from a jaxpr to machine code.
 """
 
 from jaxflight.native.backends import is_wanted, load, targets_in
-from jaxflight.native.kernel import kernel, linear
+from jaxflight.native.kernel import kernel, linear, opaque
 from jaxflight.native.shards import by_shard
 
-__all__ = ["by_shard", "is_wanted", "kernel", "linear", "load", "targets_in"]
+__all__ = ["by_shard", "is_wanted", "kernel", "linear", "load", "opaque", "targets_in"]

@@ -1,4 +1,4 @@
-"""`kernel` and `linear`: functions of pytrees as calls of programs."""
+"""`kernel`, `opaque` and `linear`: functions of pytrees as calls of programs."""
 
 import functools
 import math
@@ -122,6 +122,18 @@ def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -
         return traced.results.unflatten([results[place] for place in traced.order])
 
     return run  # pyright: ignore[reportReturnType]
+
+
+def opaque(function: Callable[..., PyTree], args: Sequence[PyTree], like: PyTree) -> PyTree:
+    """`function(*args)`, whose result has the types of `like`, as one operation that JAX does not look into.
+
+    When jax 0.10 differentiates a `scan`, it drops the rules of the `custom_jvp`s in it, and a second derivative is
+    then wrong without a word. In here, a rule is kept.
+    """
+    (arrays, form), (results, result_form) = jax.tree.flatten(args), jax.tree.flatten(like)
+    inputs, outputs = list(map(type_of, arrays)), list(map(type_of, results))
+    program = Program(lambda *own: jax.tree.leaves(function(*form.unflatten(own))), inputs, outputs)
+    return result_form.unflatten(bind(Call(program, (False,) * len(arrays)), *arrays))
 
 
 def linear(

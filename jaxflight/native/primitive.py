@@ -97,6 +97,8 @@ def _transpose(cotangents: Sequence[Any], *args: Any, call: Call) -> list[Any]:
     if not any(given):
         return [None] * len(args)
     transposed = _followed_by(call, call.program.transposed(given), fixed, sum(given))
+    if not fixed:
+        _ = transposed.program.jaxpr  # One that is there to refuse reverse mode says so before JAX goes on.
     results = bind(transposed, *args[:fixed], *chosen(cotangents, given))
     wanted = [ad.is_undefined_primal(arg) for arg in args[fixed:]]
     return [None] * fixed + merged(wanted, chosen(results, wanted))

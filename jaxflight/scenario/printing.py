@@ -43,7 +43,7 @@ def _per(value: Any, unit: str = "") -> str:
 def is_gradient(scenario: "Scenario") -> bool:
     """A gradient by a scenario is one too. No flight depends on its limit of steps, and no scenario has that at 0."""
     steps = getattr(scenario.solver, "max_steps", 1)
-    return eqx.is_array(steps) and not is_traced(steps) and not np.any(steps)
+    return eqx.is_array(steps) and not is_traced(steps) and np.size(steps) > 0 and not np.any(steps)
 
 
 def listing(heading: str, rows: Iterable[Sequence[str]]) -> str:

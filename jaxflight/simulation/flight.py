@@ -16,6 +16,7 @@ from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.status import FAILURE, FAILURES, PAUSED, Status
 from jaxflight.integration.masks import select
+from jaxflight.integration.modes import linearized
 from jaxflight.integration.perturbed import Perturbed
 from jaxflight.integration.system import RUNNING
 from jaxflight.scenario import validation
@@ -145,6 +146,7 @@ def _result(
 def _guarded(
     broken: Array, given: PyTree, *, function: Callable[..., Flight], plan: Plan, texts: tuple[str, ...]
 ) -> Flight:
+    """The first of what is `given` is the scenario."""
     return function(broken, *given, dataclasses.replace(plan, values_only=True), texts)
 
 
@@ -155,11 +157,11 @@ def _guarded_jvp(
     """A failed flight's tangents are cut off at both ends, so its NaN never reaches an input that others share."""
     broken, perturbed = primals[0], Perturbed(primals[1], tangents[1])
 
-    def flown(*own: Array) -> tuple[Flight, Flight]:
+    def flown(own: list[Array]) -> tuple[Flight, Flight]:
         return eqx.partition(function(broken, *perturbed.tree(own), **static), eqx.is_inexact_array)
 
     # A second derivative comes through the values as well.
     inputs = [jnp.where(broken == 0, value, lax.stop_gradient(value)) for value in perturbed.values]
-    values, linear, rest = jax.linearize(flown, *inputs, has_aux=True)
-    moved = linear(*(jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents))
+    values, linear, rest = linearized(flown, inputs, primals[1][0].solver.adjoint)
+    moved = linear([jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents])
     return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.ok, tangent, 0), moved)

@@ -72,8 +72,13 @@ def test_a_flight_that_cannot_go_on_says_why():
     out = jf.simulate_batch(
         capsule().replace({"vehicle.aero.drag": drag_with_a_hole, "vehicle.aero.lift": 0}), inputs, ["final.altitude"]
     )
-    assert [text.partition(":")[0] for text in out["status"]] == ["stalled", "not_finite", "step_limit", "ok"]
+    assert [text.partition(":")[0] for text in out["status"]] == ["not_finite", "not_finite", "step_limit", "ok"]
     assert out["final.altitude"][0] == pytest.approx(6e4, abs=1)
+
+
+def test_a_singular_model_stalls():
+    flight = jf.simulate(on_the_ball(engine=jf.Engine(lambda now: (10 - now.time) ** -2, isp=1e30)), peaks=[])
+    assert flight.status == "stalled" and flight.final.time == pytest.approx(10)
 
 
 @given(st.floats(0.01, 1), st.floats(-5, -1.1), st.floats(1.1, 5))
