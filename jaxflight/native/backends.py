@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxflight.core.errors import InputError
 from jaxflight.native import shards, xla
-from jaxflight.native.jaxprs import plain_settings, uncollected
+from jaxflight.native.jaxprs import plain_settings, unhindered
 from jaxflight.native.program import Flags, Program
 from jaxflight.native.ssa import Unsupported
 
@@ -55,8 +55,8 @@ def _build(call: Call) -> Kernel:
     from jaxflight.native.translation import translate
     from jaxflight.native.vectorizer import assemble
 
-    with uncollected():
-        assembly = assemble(translate(call.program, call.mapped), machine().vector_bytes if call.batch else None)
+    width = machine().vector_bytes if call.batch else None
+    assembly = unhindered(lambda: assemble(translate(call.program, call.mapped), width))
     return Kernel(machine().install(assembly, call.hasty), assembly.lanes)
 
 

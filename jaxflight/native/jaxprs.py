@@ -3,24 +3,29 @@
 import contextlib
 import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn  # pyright: ignore
 
+_Result = TypeVar("_Result")
 _CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
 
-@contextlib.contextmanager
-def uncollected() -> Iterator[None]:
-    """Tracing and compiling make millions of objects that stay, through which Python would look again and again."""
+def unhindered(work: Callable[[], _Result]) -> _Result:
+    """Tracing and compiling make millions of objects that stay, which the collector would search again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        yield
+        return work()
     finally:
         if was_enabled:
             gc.enable()
+
+
+# They also recurse deeply. Python keeps its frames in chunks of 16 kB, and asks the system for a new one each time that
+# a call crosses the end of the last. One large frame makes it take a chunk of 1 MB, whose rest holds those calls.
+unhindered.__code__ = unhindered.__code__.replace(co_stacksize=70_000)
 
 
 @contextlib.contextmanager
@@ -32,8 +37,8 @@ def plain_settings() -> Iterator[None]:
 
 
 def trace(function: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruct]) -> ClosedJaxpr:
-    with uncollected(), plain_settings(), jax.disable_jit(False):
-        return jax.make_jaxpr(function)(*types)  # pyright: ignore[reportReturnType]
+    with plain_settings(), jax.disable_jit(False):
+        return unhindered(lambda: jax.make_jaxpr(function)(*types))  # pyright: ignore[reportReturnType]
 
 
 def opened(closed: Any) -> tuple[Any, Sequence[Any]]:

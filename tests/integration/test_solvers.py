@@ -76,8 +76,9 @@ def test_a_flight_that_cannot_go_on_says_why():
     assert out["final.altitude"][0] == pytest.approx(6e4, abs=1)
 
 
-def test_a_singular_model_stalls():
-    flight = jf.simulate(on_the_ball(engine=jf.Engine(lambda now: (10 - now.time) ** -2, isp=1e30)), peaks=[])
+def test_a_force_that_jumps_to_no_end_stalls():
+    engine = jf.Engine(lambda now: jnp.where(now.time > 10, 1e30, 0.0), isp=1e40)
+    flight = jf.simulate(on_the_ball(engine=engine, altitude=1.0), peaks=[])
     assert flight.status == "stalled" and flight.final.time == pytest.approx(10)
 
 
