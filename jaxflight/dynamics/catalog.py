@@ -38,6 +38,8 @@ class Catalog(Mapping[str, Quantity]):
     @classmethod
     def of(cls, phases: list[dict[str, AbstractComponent]]) -> "Catalog":
         """From the user's components in each phase, by their labels."""
+        if not any(phases):
+            return _PLAIN
         slots: dict[str, Slot] = {}
         declared: dict[tuple[str, str], Quantity] = {}
         for label, component in (entry for phase in phases for entry in phase.items()):
@@ -78,6 +80,7 @@ class Catalog(Mapping[str, Quantity]):
         return len(self._table)
 
 
+_PLAIN = Catalog()
 # Attributes of the instant, of conditions and of results.
 _RESERVED = (
     *("system", "t", "layout", "start", "planet", "vehicle", "atmosphere", "guidance", "coordinates", "entries"),

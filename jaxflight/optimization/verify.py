@@ -64,7 +64,11 @@ class Check(NamedTuple):
 
     @property
     def violation(self) -> float:
-        return max([0.0, *self.gaps.values()]) if self.flight.first_failure() == "ok" else np.inf
+        return (
+            max([0.0, *self.gaps.values()])
+            if all(each.ok for each in (self.flight, *self.flight.bodies.values()))
+            else np.inf
+        )
 
 
 @eqx.filter_jit

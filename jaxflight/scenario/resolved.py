@@ -77,7 +77,7 @@ class Resolved:
         if source is not None and source.method is not None and source.owner.startswith(OWN):
             component = scenario.vehicle.components.get(source.owner.removeprefix(OWN))
             return None if source.method in quantities_of(type(component)) else source.owner
-        return scenario.launch.lacking(quantity)
+        return None if source is None else scenario.launch.lacking(quantity)
 
     def lacking(self, quantity: str) -> str | None:
         """Likewise, for an output. One phase is enough for a heat load, and for a quantity of a user's component."""

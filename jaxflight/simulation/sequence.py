@@ -193,8 +193,10 @@ class PhaseSequence:
         return replace(state, entries=entries, phase=state.phase + 1, entered=jnp.zeros((), bool))
 
 
+@eqx.filter_jit
 def layout_of(scenario: Scenario, plan: Plan) -> Layout:
-    return eqx.filter_eval_shape(lambda scenario: PhaseSequence(Resolved(scenario), plan).layout, scenario)
+    """It holds no array, so all that `jit` does is to remember it."""
+    return PhaseSequence(Resolved(scenario), plan).layout
 
 
 def strong(tree: PyTree) -> PyTree:
