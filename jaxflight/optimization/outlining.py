@@ -55,7 +55,10 @@ def _is_implied(row: Row, own: Sequence[Row], count: int) -> bool:
     return any(each.kind == "event" and each.output == row.output._replace(phase=row.phase % count) for each in own)
 
 
-def outline_of(scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool, segments: int) -> Outline:
+def outline_of(
+    scenario: Scenario, problem: Problem, spans: Sequence[Span], stepped: bool, segments: int
+) -> tuple[Outline, Scenario]:
+    """With the scenario as the program holds it."""
     model = steerable(scenario, problem, spans, stepped)
     bare, plan = model.scenario, model.plan
     objective = outputs.checked_output(problem.objective, scenario) if isinstance(problem.objective, str) else None
@@ -68,7 +71,7 @@ def outline_of(scenario: Scenario, problem: Problem, spans: Sequence[Span], step
         own += rows.ceiling_rows(objective, spans, stepped)
     stated = list(rows.stated_rows(scenario, problem, spans, stepped))
     implied = tuple(row for row in stated if _is_implied(row, own, len(spans)))
-    return Outline(
+    outline = Outline(
         plan=plan,
         stepped=stepped,
         spans=tuple(spans),
@@ -82,3 +85,4 @@ def outline_of(scenario: Scenario, problem: Problem, spans: Sequence[Span], step
         node_size=node_size,
         rolls=rolls,
     )
+    return outline, bare

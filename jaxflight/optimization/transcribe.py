@@ -13,7 +13,7 @@ from jaxflight.core.numerics import is_double
 from jaxflight.optimization import endings, mesh, nodes, outputs, rows
 from jaxflight.optimization.guess import fly_guess, guessed_knots, guessed_variables, within_bounds
 from jaxflight.optimization.outline import Outline, Parts, Row, Span
-from jaxflight.optimization.outlining import outline_of, spans_of, steerable
+from jaxflight.optimization.outlining import outline_of, spans_of
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program, evaluate
 from jaxflight.optimization.scaling import Extents, size_of_input
@@ -93,7 +93,7 @@ def _row_scale(row: Row, problem: Problem, extents: Extents, flight: Flight, sce
 
 def _outline_for(
     scenario: Scenario, problem: Problem, chosen: Sequence[str], intervals: int, segments: int, stepped: bool
-) -> Outline:
+) -> tuple[Outline, Scenario]:
     """In fixed steps with these endings where that can be, and otherwise on the adaptive flight."""
     spans, possible = spans_of(scenario, problem, chosen, intervals)
     reached = all((each.phase or 0) < len(spans) and not each.released for each in problem.outputs(scenario))
@@ -149,10 +149,9 @@ def build(
     """The program whose first guess is `scenario`, which flew as `flight`. `forced` names the endings of phases."""
     chosen, flown = endings.chosen_endings(scenario, problem, flight, forced or {}), endings.flown_lengths(flight)
     intervals = mesh.intervals_for(len(flown), knots, segments)
-    outline = _outline_for(scenario, problem, chosen, intervals, segments, stepped)
+    outline, bare = _outline_for(scenario, problem, chosen, intervals, segments, stepped)
     spans, fractions = outline.spans, _first_mesh(outline)
     lengths = np.where(flown > 0, flown, max(flown.sum(), 10.0) / 10)[: len(spans)]
-    bare = steerable(scenario, problem, spans, outline.stepped).scenario
     blank = Program(bare, problem, outline, *[None] * 12)  # pyright: ignore[reportArgumentType]
 
     centre = float(replace(blank, centre=0.0).goal(outputs.Flown.records(flight)))

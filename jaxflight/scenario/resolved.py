@@ -25,6 +25,8 @@ from jaxflight.vehicle.aero import Aero
 from jaxflight.vehicle.launch import Launch
 from jaxflight.vehicle.vehicle import OWN, Vehicle
 
+_ONLY_PHASE = Phase("flight")
+
 
 class ResolvedPhase(NamedTuple):
     """`scenario` has the inputs that are in force, and no phases. The keys of the phase start with `prefix`."""
@@ -48,7 +50,7 @@ class Resolved:
         self.scenario = scenario
         self.phases = [
             ResolvedPhase(phase, in_force, f"phases.{phase.name}." if scenario.phases else "")
-            for phase, in_force in zip(scenario.phases or [Phase("flight")], paths.in_force(scenario), strict=True)
+            for phase, in_force in zip(scenario.phases or [_ONLY_PHASE], paths.in_force(scenario), strict=True)
         ]
 
     @property
