@@ -65,4 +65,4 @@ def train(residual, steps):
 
 
 if __name__ == "__main__":
-    train(untrained, 200 if "--quick" in sys.argv else 3000)
+    trained = train(untrained, 300 if "--quick" in sys.argv else 3000)

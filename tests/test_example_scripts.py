@@ -4,7 +4,11 @@ from pathlib import Path
 
 import pytest
 
-SCRIPTS = sorted((Path(__file__).resolve().parents[1] / "examples").glob("*.py"))
+# dynamics/test_example_models.py runs these.
+MODELS = ("meteoroid", "balloon", "neural_force", "steering_from_outside")
+SCRIPTS = sorted(
+    each for each in (Path(__file__).resolve().parents[1] / "examples").glob("*.py") if each.stem not in MODELS
+)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)

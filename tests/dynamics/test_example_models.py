@@ -1,6 +1,7 @@
 """The models in `examples/` against the independent SciPy model, and their gradients against differences."""
 
 import runpy
+import sys
 from math import pi, radians
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,6 +9,7 @@ from types import SimpleNamespace
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from pytest import approx
 
@@ -16,15 +18,24 @@ from tests import reference
 from tests.scenarios import capsule_reference, differences
 
 
-def example(name):
-    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py")))
+@pytest.fixture
+def example(monkeypatch, capsys):
+    """It runs a script as a user would, and gives what that has defined."""
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name, "--quick"])
+        defined = runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"), run_name="__main__")
+        assert "nan" not in (report := capsys.readouterr().out.lower().split()) and report
+        return SimpleNamespace(**defined)
+
+    return run
 
 
 def air(altitude):
     return 1.225 * np.exp(-altitude / 7200)
 
 
-def test_the_meteoroid():
+def test_the_meteoroid(example):
     def stone(now, state):
         drag = pi * (now.mass / (4 / 3 * pi * 3400)) ** (2 / 3) * now.density * now.airspeed**2 / 2
         loss = 1.4e-8 * drag * now.airspeed
@@ -47,7 +58,7 @@ def test_the_meteoroid():
     np.testing.assert_allclose(ravel_pytree(jax.grad(model.mass_left)(model.Stone()))[0] * x, expected, 1e-6, 1e-6)
 
 
-def test_the_balloon():
+def test_the_balloon(example):
     def diameter(now, state):
         return 2 * (state[0] / (0.138 * now.density) / (4 / 3 * pi)) ** (1 / 3)
 
@@ -72,9 +83,9 @@ def test_the_balloon():
     )
 
 
-def test_the_neural_force():
+def test_the_neural_force(example):
     model = example("neural_force")
-    trained = model.train(model.untrained, 300)
+    trained = model.trained
     assert model.loss(trained) < model.loss(model.untrained) - 2 * np.log(20)
     hidden, last = ((np.asarray(each.weight), np.asarray(each.bias)) for each in trained.network.layers)
 
@@ -93,7 +104,7 @@ def test_the_neural_force():
     np.testing.assert_allclose(jax.grad(loss)(x), differences(loss, x, np.full(len(x), 1e-3)), rtol=1e-6, atol=1e-8)
 
 
-def test_the_policy_that_steers_from_outside():
+def test_the_policy_that_steers_from_outside(example):
     model, gains = example("steering_from_outside"), np.array([-0.2, -1.0, 0.6])
     place, bank, loads = {}, 0.0, []
     for _ in range(model.CALLS):

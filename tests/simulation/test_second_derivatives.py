@@ -35,7 +35,7 @@ def test_the_time_of_a_drop_in_every_order_of_the_modes():
 
     for outer in (jax.jacfwd, jax.jacrev):
         for inner in (jax.jacfwd, jax.jacrev):
-            assert outer(inner(time))(5e4) == pytest.approx(float(jax.hessian(exact)(5e4)), rel=1e-7)
+            assert jax.jit(outer(inner(time)))(5e4) == pytest.approx(float(jax.hessian(exact)(5e4)), rel=1e-7)
     with pytest.raises(NotImplementedError, match="first and second derivatives"):
         jax.eval_shape(jax.jacfwd(jax.hessian(time)), 5e4)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import subprocess
 import sys
 import types
@@ -58,7 +59,7 @@ def test_a_numpy_float_after_a_python_one_compiles_nothing_under_grad(caplog):
     slope = jax.grad(lambda mass: altitude({"vehicle.mass": mass}))
     first = slope(3500.0)
     with jax.log_compiles():
-        assert slope(np.float64(3500)) == first
+        assert float(slope(np.float64(3500))) == float(first)
     # JAX's own conversions of a number may be new. They take a millisecond.
     assert not [each for each in caplog.messages if "Compiling" in each and "convert_element_type" not in each]
 
@@ -73,6 +74,9 @@ def test_it_flies_under_the_strictest_settings():
         return batch[0], jf.simulate(own, trajectory=3, peaks=[]).trajectory.altitude[-1]
 
     with contextlib.ExitStack() as stack:
+        # Each check for leaks would search all that earlier tests have left.
+        gc.freeze()
+        stack.callback(gc.unfreeze)
         for setting in (jax.checking_leaks(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict")):
             stack.enter_context(setting)
         (value, last), slope = jax.value_and_grad(outputs, has_aux=True)(3500.0)
