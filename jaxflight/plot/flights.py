@@ -42,7 +42,7 @@ def flight(
             first = first or axes
             scale = history(axes, track, name)
             if (peak := dict(flight.peak.items()).get(name)) is not None and np.isfinite(peak):
-                style.note(axes, f"peak {scale.text(peak)}")
+                style.note(axes, "the vehicle's " * (track.bodies > 0) + f"peak {scale.text(peak)}")
         _profile(figure.add_subplot(grid[0, -1]), track)
         ground_track(figure.add_subplot(grid[1, -1]), track)
         phase_legend(figure, track)
