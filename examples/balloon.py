@@ -38,7 +38,7 @@ class Balloon(jf.AbstractComponent):
 scenario = jf.Scenario(
     planet=jf.Planet(radius=6378137.0, mu=3.986004418e14),
     atmosphere=jf.Exponential(density=1.225, scale_height=7200.0),
-    wind=jf.Wind(east=jf.Table(altitude=[0, 11e3, 20e3], value=[3, 25, 5])),
+    wind=jf.Wind(east=jf.Table(altitude=[0, 11e3, 20e3, 40e3], value=[3, 25, 5, 5])),
     vehicle=jf.Vehicle(mass=2.8, components={"balloon": Balloon(helium=0.6)}),
     initial=jf.Initial(altitude=0.0, latitude=math.radians(52), speed=0.0),
     phases=[

@@ -14,10 +14,11 @@ from .dynamics.instant import Instant as Instant
 from .dynamics.quantities import quantity as quantity
 from .environment.atmosphere import AbstractAtmosphere as AbstractAtmosphere
 from .environment.atmosphere import Exponential as Exponential
-from .environment.atmosphere import StandardAtmosphere as StandardAtmosphere
-from .environment.atmosphere import TabulatedAtmosphere as TabulatedAtmosphere
 from .environment.atmosphere import Vacuum as Vacuum
 from .environment.planet import Planet as Planet
+from .environment.standard import Site as Site
+from .environment.standard import StandardAtmosphere as StandardAtmosphere
+from .environment.tabulated import TabulatedAtmosphere as TabulatedAtmosphere
 from .environment.wind import Wind as Wind
 from .examples import load_example as load_example
 from .guidance.guidance import Guidance as Guidance

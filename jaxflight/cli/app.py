@@ -81,7 +81,8 @@ def _spare_the_collector() -> None:
 def _run(arguments: list[str]) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
-        warnings.showwarning = lambda message, *_, **__: answer.tell(f"warning: {message}")
+        tell_once = functools.cache(answer.tell)
+        warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
         try:
             return app(arguments, prog_name="jaxflight", standalone_mode=False) or 0
         except SystemExit as stop:

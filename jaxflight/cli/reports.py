@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from jaxflight.io.results import written, written_unit
 from jaxflight.scenario.paths import describe
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.excursions import Excursion, excursions
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
 
 if TYPE_CHECKING:
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 Report = dict[str, Any]
 
 
-def flight_report(flight: Flight) -> Report:
+def flight_report(flight: Flight, scenario: Scenario) -> Report:
     """Every entry of `phases` was flown, so each has final values of its own."""
 
     def values(quantities: Quantities) -> Report:
@@ -40,8 +42,14 @@ def flight_report(flight: Flight) -> Report:
             for each in flown
         ],
         "phases_not_reached": [name for name, phase in flight.phases.items() if not phase.reached],
+        "excursions": list(map(_excursion, excursions(scenario, flight))),
         "units": {name: written_unit(flight.final.catalog[name].unit) for name in flight.final},
     }
+
+
+def _excursion(excursion: Excursion) -> Report:
+    places = {name: written(getattr(excursion, name), excursion.unit) for name in ("first", "last", "reached")}
+    return excursion._asdict() | places | {"unit": written_unit(excursion.unit)}
 
 
 def optimum_report(optimum: "Optimum", sensitivities: list[str]) -> Report:
@@ -55,7 +63,7 @@ def optimum_report(optimum: "Optimum", sensitivities: list[str]) -> Report:
         return {"value": written(value, optimum.unit) / written(1.0, per), "unit": unit}
 
     scenario = optimum.scenario
-    return flight_report(optimum.flight) | {
+    return flight_report(optimum.flight, scenario) | {
         "status": optimum.status,
         "objective": written(optimum.objective, optimum.unit),
         "objective_unit": written_unit(optimum.unit),
@@ -108,6 +116,7 @@ def campaign_report(campaign: "Campaign") -> Report:
         "samples": campaign.samples,
         "failed": campaign.failed,
         "failures": campaign.failures,
+        "excursions": campaign.excursions,
         "seed": campaign.seed,
         "sampling": campaign.sampling,
         "statistics": {name: statistics(name) for name in campaign.statistics},

@@ -65,6 +65,8 @@ def fly_and_answer(
 ) -> None:
     from jaxflight.cli.reports import flight_report
     from jaxflight.io import results
+    from jaxflight.simulation.excursions import warn_of_excursions
+    from jaxflight.simulation.rocketry import rocket_figures
 
     flight = None
     if out is not None:
@@ -73,11 +75,12 @@ def fly_and_answer(
         results.write_flight(flight, out, title=pictures.title, planet=scenario.planet.name)
     if pictures.wanted:
         pictures.write(flight := fly_for_pictures(scenario), scenario)
-    report = flight_report(fly(scenario) if flight is None else flight)
+    report = flight_report(flight := fly(scenario) if flight is None else flight, scenario)
+    warn_of_excursions(scenario, flight)
     for phase in report["phases"]:
         if (status := phase.get("released", {}).get("status", "ok")) != "ok":
             answer.tell(f"warning: the body released in {phase['name']} did not land. {status}")
-    answer.finish(report, as_json, lambda: print_flight(report))
+    answer.finish(report, as_json, lambda: print_flight(report, rocket_figures(scenario, flight)))
 
 
 def fly(scenario: "Scenario", times: "np.ndarray | None" = None, hasty: bool = True) -> "Flight":

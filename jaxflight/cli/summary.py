@@ -1,7 +1,7 @@
 """A flight's report, for people."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxflight.cli.answer import print_table
@@ -22,8 +22,11 @@ def figure(value: float | None, unit: str = "") -> str:
     return f"{value:z.{places}f}"
 
 
-def print_flight(report: Mapping[str, Any]) -> None:
-    """`report` is that of `reports.flight_report`."""
+def print_flight(report: Mapping[str, Any], leading: Sequence[tuple[str, float, str]] = ()) -> None:
+    """`report` is that of `reports.flight_report`. The `leading` figures come first, each with its name and unit."""
+    if leading:
+        print_table([(name, figure(value), unit) for name, value, unit in leading], "<>")
+        print()
     final, peak, units = report["final"], report["peak"], report["units"]
     outcome = f"ended by {report['ended_by']}" if report["status"] == "ok" else "failed. Its last values"
     print(printable(f"The flight {outcome}:"), end="\n\n")

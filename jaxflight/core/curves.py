@@ -1,6 +1,7 @@
 """Inputs that vary in flight: tables and polynomials over any quantity, and the pieces on which they are smooth."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -12,13 +13,15 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxflight import limits
-from jaxflight.core.errors import InputError
+from jaxflight.core import hermite
+from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import as_array, replace
 from jaxflight.core.numerics import Scalar, horner, is_traced
 
 _Tree = TypeVar("_Tree")
 # In a table with more rows than this over anything but time, rows are too close for their kinks to matter.
 DENSE_ROWS = 512
+INTERPOLATIONS = ("linear", "smooth")
 
 
 class Readings(Protocol):
@@ -60,6 +63,11 @@ def locate(points: Float[Array | np.ndarray, " rows"], x: Scalar) -> tuple[Array
     return lower, upper, Cell(jnp.where(count > 0, low, -jnp.inf), jnp.where(count <= last, high, jnp.inf), low, width)
 
 
+def four_rows(lower: Array, upper: Array, count: int) -> tuple[Array, ...]:
+    """The two rows of a cell, and the one on either side of them if there is one."""
+    return jnp.maximum(lower - 1, 0), lower, upper, jnp.minimum(upper + 1, count - 1)
+
+
 class HasCells(Protocol):
     @property
     def cells(self) -> tuple[Cell, ...]: ...
@@ -76,36 +84,44 @@ class AbstractPiecewise(eqx.Module):
 
 
 class Patch(NamedTuple):
-    """A line, or a bilinear surface."""
+    """A line or a cubic in the first quantity, and over two quantities one of those for each power of the second."""
 
     cells: tuple[Cell, ...]
     coefficients: tuple[Scalar, ...]
 
     def at(self, *x: Scalar) -> Scalar:
-        value = horner(self.coefficients[:2], x[0] - self.cells[0].base)
+        first, terms = x[0] - self.cells[0].base, self.coefficients
         if len(x) == 1:
-            return value
-        return value + (x[1] - self.cells[1].base) * horner(self.coefficients[2:], x[0] - self.cells[0].base)
+            return horner(terms, first)
+        size = math.isqrt(len(terms))
+        along_first = [horner(terms[i : i + size], first) for i in range(0, len(terms), size)]
+        return horner(along_first, x[1] - self.cells[1].base)
 
 
 class Table(AbstractPiecewise):
     """Values over one or two quantities: linear between rows, and held beyond the ends.
 
     `Table(mach=[0, 1, 3], value=[0.4, 0.9, 0.7])`. Over two quantities, `value` has a row for each point of the first.
-    Two rows at one time make a step.
+    Two rows at one time make a step. With `interpolation="smooth"`, cubics join the rows, with continuous slopes and
+    no overshoot.
     """
 
     over: tuple[str, ...] = eqx.field(static=True)
     points: tuple[Float[Array, " _rows"], ...]
     value: Float[Array, "*rows"]
+    interpolation: str = eqx.field(static=True)
 
-    def __init__(self, *, value: ArrayLike, **points: ArrayLike):
+    def __init__(self, *, value: ArrayLike, interpolation: str = "linear", **points: ArrayLike):
+        self.interpolation = interpolation
         self.over = tuple(points)
         self.points = tuple(as_array(each) for each in points.values())
         self.value = as_array(value)
         self.check()
 
     def check(self) -> None:
+        if not isinstance(self.interpolation, str) or self.interpolation not in INTERPOLATIONS:
+            hint = suggestion(str(self.interpolation), INTERPOLATIONS)
+            raise InputError(f"interpolation = {self.interpolation!r} is not a choice. {hint}")
         if len(self.over) not in (1, 2):
             raise InputError("a table needs `value` and one or two quantities, such as `mach` or `time`.")
         for name, numbers in [*zip(self.over, self.points, strict=True), ("value", self.value)]:
@@ -124,6 +140,8 @@ class Table(AbstractPiecewise):
                 raise InputError(f"a table's `{name}` must be finite and in rising order.")
 
     def patch(self, *x: Scalar) -> Patch:
+        if self.interpolation == "smooth":
+            return self._smooth_patch(*x)
         value = jnp.asarray(self.value)
         (i0, i1, row), *second = (locate(points, each) for points, each in zip(self.points, x, strict=True))
         if not second:
@@ -132,8 +150,37 @@ class Table(AbstractPiecewise):
         near, far = ((value[i0, j], (value[i1, j] - value[i0, j]) / row.width) for j in (j0, j1))
         return Patch((row, column), (*near, *((b - a) / column.width for a, b in zip(near, far, strict=True))))
 
+    def _smooth_patch(self, *x: Scalar) -> Patch:
+        value, cells, rows, places = jnp.asarray(self.value), [], [], []
+        for points, each in zip(self.points, x, strict=True):
+            lower, upper, cell = locate(points, each)
+            cells.append(cell)
+            rows.append(four_rows(lower, upper, len(points)))
+            places.append([jnp.asarray(points)[row] for row in rows[-1]])
+        if len(x) == 1:
+            near = [value[row] for row in rows[0]]
+            return Patch((cells[0],), hermite.cubic(cells[0].width, *near[1:3], *hermite.slopes(places[0], near)))
+        grid = [[value[row, column] for column in rows[1]] for row in rows[0]]
+        return Patch(tuple(cells), hermite.bicubic(places[0], places[1], grid, (cells[0].width, cells[1].width)))
+
+    @property
+    def integral(self) -> Scalar:
+        """From the first row to the last, of a table over one quantity."""
+        x, y = self.points[0], self.value
+        areas = (y[1:] + y[:-1]) * (x[1:] - x[:-1]) / 2
+        if self.interpolation == "smooth":
+            lower = np.arange(len(x) - 1)
+            rows = np.clip(lower + np.arange(-1, 3)[:, None], 0, len(x) - 1)
+            first, second = hermite.slopes([x[row] for row in rows], [y[row] for row in rows])
+            areas = areas + (first - second) * (x[1:] - x[:-1]) ** 2 / 12
+        return areas.sum()
+
     def at(self, *x: Scalar) -> Scalar:
         return self.patch(*x).at(*x)
+
+    def at_each(self, *x: np.ndarray) -> np.ndarray:
+        """At many known places."""
+        return np.asarray(self.at(*(jnp.asarray(each) for each in x)))
 
     def __call__(self, now: Readings) -> Scalar:
         return now.patch_of(self).at(*(getattr(now, name) for name in self.over))

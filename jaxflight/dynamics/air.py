@@ -12,7 +12,8 @@ from jaxflight.core.numerics import Flag, Scalar, roundoff, safe_rsqrt
 from jaxflight.dynamics.layout import Entries
 from jaxflight.dynamics.motion import Motion
 from jaxflight.dynamics.quantities import quantity
-from jaxflight.environment.atmosphere import AbstractAtmosphere, AbstractLayered, Layer
+from jaxflight.environment.atmosphere import AbstractAtmosphere, AbstractLayered, LayerAir
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.frames import Vector
 
 if TYPE_CHECKING:
@@ -55,8 +56,9 @@ class Air(Motion):
         return tuple(map(self.patch_of, self.system.piecewise()))
 
     @cached_property
-    def _air(self) -> AbstractAtmosphere | Layer:
-        return self.patch_of(self.atmosphere) if isinstance(self.atmosphere, AbstractLayered) else self.atmosphere
+    def _air(self) -> AbstractAtmosphere | LayerAir:
+        air = self.atmosphere
+        return LayerAir(self.patch_of(air)) if isinstance(air, AbstractLayered) else air
 
     @cached_property
     @quantity("kg/m^3")
@@ -65,10 +67,23 @@ class Air(Motion):
         return self._air.density_at(self.altitude) * evaluate(self.atmosphere.density_scale, self)
 
     @cached_property
-    def air_pressure(self) -> Scalar:
-        pressure = self._air.pressure_at(self.altitude)
-        assert pressure is not None
-        return pressure
+    @quantity("Pa")
+    def pressure(self) -> Scalar | None:
+        """Of the air."""
+        return self._air.pressure_at(self.altitude)
+
+    @cached_property
+    @quantity("K")
+    def temperature(self) -> Scalar | None:
+        """Of the air."""
+        return self._air.temperature_at(self.altitude)
+
+    @cached_property
+    @quantity("", peaked=False)
+    def profile(self) -> Scalar | None:
+        """The value of `atmosphere.profile`, so that a wind can have a row for each member of an ensemble."""
+        air = self.atmosphere
+        return jnp.round(air.profile) if isinstance(air, TabulatedAtmosphere) and air.profiles is not None else None
 
     @cached_property
     def air_velocity(self) -> Vector:

@@ -12,6 +12,7 @@ from jaxflight.dynamics.components import BUILT_IN
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.quantities import Quantity, quantities_of
+from jaxflight.dynamics.ranges import WATCHED
 from jaxflight.vehicle.vehicle import OWN
 
 
@@ -24,8 +25,12 @@ class Source(NamedTuple):
 
 _SOURCES = {name: Source(owner, name) for owner, cls in BUILT_IN.items() for name in quantities_of(cls)}
 _ALL = quantities_of(Instant) | {name: each for cls in BUILT_IN.values() for name, each in quantities_of(cls).items()}
-# Files have a column for each, in this order. Those that few flights have come last.
-QUANTITIES = dict(sorted(_ALL.items(), key=lambda entry: entry[0] in ("sigma", "q_A", "q_B")))
+# Files have a column for each, in this order. Those that release 0.1.0 lacked come last, so that no column moves.
+_LAST = (
+    *("height", "distance", "pressure", "temperature", "barometric_height", "axial_acceleration", "delta_v"),
+    *("profile", *WATCHED, "sigma", "q_A", "q_B"),
+)
+QUANTITIES = {name: _ALL[name] for name in (*(name for name in _ALL if name not in _LAST), *_LAST)}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -141,6 +141,10 @@ class AbstractComponent(eqx.Module):
         """`burnout` is met when this holds of every component that answers."""
         return None
 
+    def postpones_apogee(self, state: PyTree, now: "Instant") -> Flag | None:
+        """`apogee` is not met while this holds of any component."""
+        return None
+
     def steers(self) -> tuple[str, ...]:
         """The inputs of `guidance` that `steering` takes the place of."""
         return ()

@@ -133,6 +133,11 @@ class Controls(Air):
                 axis = component.attitude(self.state_of(name), self.whole, axis)
         return axis
 
+    def pitched_up(self, axis: Vector) -> Vector:
+        """An axis along the flow, turned toward the lift by the angle of attack."""
+        cos, sin = self._turn("angle_of_attack")
+        return (axis * cos + self.lift_axis * sin).unit()
+
     @cached_property
     def steered_thrust_axis(self) -> Vector:
         guidance = self.guidance

@@ -75,7 +75,7 @@ class Threshold(AbstractEvent):
         return Boundary(
             clearance(value, self.level, self.side),
             now.rounding_of(self.quantity, self.level),
-            self.quantity != "altitude",
+            self.quantity not in ("altitude", "height"),
         )
 
     def never(self) -> Self:
@@ -94,6 +94,8 @@ class Apogee(AbstractEvent):
 
     def residual(self, now: Instant) -> Boundary:
         armed = (self.level == 0) & now.flies_free
+        for postponed in now.answers("postpones_apogee").values():
+            armed &= jnp.logical_not(postponed)
         return Boundary(jnp.where(armed, now.vertical_speed, 1), now.rounding_of("vertical_speed", 0.0))
 
 

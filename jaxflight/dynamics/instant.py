@@ -91,7 +91,7 @@ class Instant(Controls):
         """Of a quantity, near a level."""
         radius = self.planet.radius
         size = {"m": radius, "m/s": radius / TIME_SCALE, "rad": 1.0}.get(self.system.catalog[name].unit, 0.0)
-        if name == "altitude" and name in self.entries:
+        if name in ("altitude", "height") and "altitude" in self.entries:
             size = 100.0
         return roundoff() * (size + jnp.where(jnp.isfinite(level), jnp.abs(level), 0)) + tiny()
 
@@ -120,6 +120,12 @@ class Instant(Controls):
         """Of all engines."""
         total = _total(self.answers("engine_thrust").values())
         return 0.0 if total is None else total
+
+    @cached_property
+    @quantity("m/s")
+    def delta_v(self) -> Scalar:
+        """The integral of the thrust over the mass."""
+        return self.entries.get("delta_v", 0.0)
 
     @cached_property
     def burnt_out(self) -> Flag:
@@ -188,6 +194,18 @@ class Instant(Controls):
         if self.acceleration is not self.free_acceleration:
             return self.sensed_acceleration.norm() / STANDARD_GRAVITY
         return 0.0 if self._driven is None else self._driven.norm() / STANDARD_GRAVITY
+
+    @cached_property
+    @quantity("m/s^2")
+    def axial_acceleration(self) -> Scalar:
+        """What an accelerometer along the body shows: about 9.8 on a vertical rail, and below 0 in a coast."""
+        axis = self.pitched_up(self._flow)
+        if self.answers("is_spent"):
+            powered = self.pitched_up(self.body_axis) if self.guidance.along_body else self.steered_thrust_axis
+            axis = axis.where(self.burnt_out, powered)
+        for each in self.constraints:
+            axis = each.axis.where(each.active, axis)
+        return self.sensed_acceleration.dot(axis)
 
 
 def _as_vector(name: str, force: PyTree) -> Vector:

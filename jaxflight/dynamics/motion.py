@@ -68,6 +68,12 @@ class Motion:
         return self.planet.ellipsoid.altitude(self.position)
 
     @cached_property
+    @quantity("m")
+    def height(self) -> Scalar:
+        """The altitude over `stop.ground`."""
+        return self.altitude - self.ground
+
+    @cached_property
     @quantity("rad")
     def latitude(self) -> Scalar:
         """Geodetic."""
@@ -139,6 +145,13 @@ class Motion:
         return self.planet.radius * safe_arctan2(right, safe_sqrt(outward * outward + ahead * ahead))
 
     @cached_property
+    @quantity("m")
+    def distance(self) -> Scalar:
+        """The shortest way along the surface from the start, at the equatorial radius."""
+        outward, ahead, right = self.start.track.resolve(self.position)
+        return self.planet.radius * safe_arctan2(safe_sqrt(ahead * ahead + right * right), outward)
+
+    @cached_property
     def orbit(self) -> Orbit:
         """In the inertial axes that are the planet's at this instant."""
         return Orbit(self.position, self.velocity + self.planet.surface_velocity(self.position), self.planet.mu)
@@ -198,17 +211,17 @@ class Motion:
     @cached_property
     @quantity("rad", peaked=False, circular=True)
     def ascending_node(self) -> Scalar:
-        """From the inertial x axis, which is longitude 0 at time 0, in [0°, 360°)."""
+        """From the inertial x axis, which is longitude 0 at time 0, in [0°, 360°). It is 0 on an equatorial orbit."""
         return self._fixed_orbit.ascending_node
 
     @cached_property
     @quantity("rad", peaked=False, circular=True)
     def argument_of_periapsis(self) -> Scalar:
-        """In [0°, 360°)."""
+        """In [0°, 360°), and 0 on a circular orbit."""
         return self._fixed_orbit.argument_of_periapsis
 
     @cached_property
     @quantity("rad", peaked=False, circular=True)
     def true_anomaly(self) -> Scalar:
-        """In [0°, 360°)."""
-        return self.orbit.true_anomaly
+        """In [0°, 360°). On a circular orbit it counts from the ascending node."""
+        return self._fixed_orbit.true_anomaly

@@ -1,19 +1,17 @@
-"""Density, speed of sound and pressure by altitude."""
+"""Density, speed of sound, pressure and temperature by altitude."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
 
-from jaxflight.core.curves import AbstractPiecewise, Cell, Curve, Table, locate
-from jaxflight.core.errors import InputError
+from jaxflight.core.curves import AbstractPiecewise, Cell, Curve
 from jaxflight.core.inputs import declare
-from jaxflight.core.numerics import Scalar, horner, is_traced
-from jaxflight.environment.data.bodies import BODIES
-from jaxflight.environment.data.profiles import layers
+from jaxflight.core.numerics import Scalar, horner
+
+Terms = tuple[Scalar, ...]
+COLUMNS = ("log_density", "speed_of_sound", "log_pressure", "temperature")
 
 
 class AbstractAtmosphere(eqx.Module):
@@ -32,6 +30,14 @@ class AbstractAtmosphere(eqx.Module):
         """None in an atmosphere that does not say."""
         return None
 
+    def temperature_at(self, altitude: Scalar) -> Scalar | None:
+        """None in an atmosphere that does not say."""
+        return None
+
+    def in_flight(self, body: str | None) -> "AbstractAtmosphere":
+        """The air as it is flown over a named body, with all worked out that stays the same in flight."""
+        return self
+
 
 class Vacuum(AbstractAtmosphere):
     """No air."""
@@ -49,6 +55,7 @@ class Exponential(AbstractAtmosphere):
     scale_height: Scalar = declare("number", "The climb that thins the air by a factor of e.", unit="m", above=0)
     speed_of_sound: Scalar | None = declare("number", "Needed for the Mach number.", None, unit="m/s", above=0)
     pressure: Scalar | None = declare("number", "At altitude 0. Needed for a nozzle area.", None, unit="Pa", low=0)
+    temperature: Scalar | None = declare("number", "Only reported: it changes no force.", None, unit="K", above=0)
 
     def density_at(self, altitude: Scalar) -> Scalar:
         return self.density * jnp.exp(altitude * (-1 / self.scale_height))
@@ -59,106 +66,69 @@ class Exponential(AbstractAtmosphere):
     def pressure_at(self, altitude: Scalar) -> Scalar | None:
         return None if self.pressure is None else self.pressure * jnp.exp(-altitude / self.scale_height)
 
+    def temperature_at(self, altitude: Scalar) -> Scalar | None:
+        return self.temperature
+
 
 class Layer(NamedTuple):
     """Smooth air: polynomials in the height over the layer's base, taken as a fraction of its width."""
 
     cells: tuple[Cell]
-    log_density: tuple[Scalar, ...]
-    speed_of_sound: tuple[Scalar, ...] | None
-    log_pressure: tuple[Scalar, ...] | None
+    log_density: Terms
+    speed_of_sound: Terms | None
+    log_pressure: Terms | None
+    temperature: Terms | None
 
-    def _at(self, polynomial: tuple[Scalar, ...], altitude: Scalar) -> Scalar:
+    def at(self, polynomial: Terms, altitude: Scalar) -> Scalar:
         return horner(polynomial, (altitude - self.cells[0].base) * (1 / self.cells[0].width))
 
+    def column_at(self, name: str, altitude: Scalar) -> Scalar | None:
+        polynomial = getattr(self, name)
+        return None if polynomial is None else self.at(polynomial, altitude)
+
+
+class AnyLayer(Protocol):
+    @property
+    def cells(self) -> tuple[Cell]: ...
+
+    def column_at(self, name: str, altitude: Scalar) -> Scalar | None:
+        """One of `COLUMNS`, or None if the air does not say."""
+
+
+class LayerAir(NamedTuple):
+    """A layer, read as an atmosphere is."""
+
+    layer: AnyLayer
+
     def density_at(self, altitude: Scalar) -> Scalar:
-        return jnp.exp(self._at(self.log_density, altitude))
+        logarithm = self.layer.column_at("log_density", altitude)
+        assert logarithm is not None
+        return jnp.exp(logarithm)
 
     def speed_of_sound_at(self, altitude: Scalar) -> Scalar | None:
-        return None if self.speed_of_sound is None else self._at(self.speed_of_sound, altitude)
+        return self.layer.column_at("speed_of_sound", altitude)
 
     def pressure_at(self, altitude: Scalar) -> Scalar | None:
-        return None if self.log_pressure is None else jnp.exp(self._at(self.log_pressure, altitude))
+        logarithm = self.layer.column_at("log_pressure", altitude)
+        return None if logarithm is None else jnp.exp(logarithm)
+
+    def temperature_at(self, altitude: Scalar) -> Scalar | None:
+        return self.layer.column_at("temperature", altitude)
 
 
 class AbstractLayered(AbstractAtmosphere, AbstractPiecewise):
-    """Past either end, density and pressure keep the scale height of that end, and the speed of sound is held."""
+    """Air whose `patch` is a layer."""
 
     over: ClassVar[tuple[str, ...]] = ("altitude",)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def density_at(self, altitude: Scalar) -> Scalar:
-        return self.patch(altitude).density_at(altitude)
+        return LayerAir(self.patch(altitude)).density_at(altitude)
 
     def speed_of_sound_at(self, altitude: Scalar) -> Scalar | None:
-        return self.patch(altitude).speed_of_sound_at(altitude)
+        return LayerAir(self.patch(altitude)).speed_of_sound_at(altitude)
 
     def pressure_at(self, altitude: Scalar) -> Scalar | None:
-        return self.patch(altitude).pressure_at(altitude)
+        return LayerAir(self.patch(altitude)).pressure_at(altitude)
 
-
-class StandardAtmosphere(AbstractLayered):
-    """The built-in atmosphere of a body. Earth's is the U.S. Standard Atmosphere of 1976."""
-
-    body: str = declare("choice", "Whose atmosphere it is.", "earth", choices=tuple(BODIES))
-
-    def patch(self, *x: Scalar) -> Layer:
-        air = layers(self.body)
-        lower, upper, cell = locate(air.edges, x[0])
-        row = jnp.where(upper > 0, lower + 1, 0)
-        outer_width = np.ptp(air.edges) / len(air.edges)
-
-        def pick(inner: np.ndarray, sloped: bool) -> tuple[Scalar, ...]:
-            rows, widths = np.pad(inner, ((1, 1), (0, 0))), np.diff(air.edges)
-            rows[0, 0], rows[-1, 0] = inner[0, 0], inner[-1].sum()
-            if sloped:
-                slopes = inner[0, 1] / widths[0], inner[-1] @ np.arange(inner.shape[1]) / widths[-1]
-                rows[[0, -1], 1] = np.multiply(slopes, outer_width)
-            return tuple(jnp.asarray(column)[row] for column in rows.T)
-
-        return Layer(
-            (cell,), pick(air.log_density, True), pick(air.speed_of_sound, False), pick(air.log_pressure, True)
-        )
-
-
-class TabulatedAtmosphere(AbstractLayered):
-    """Rows by rising altitude. Density and pressure are interpolated in their logarithms."""
-
-    altitude: Float[Array, " rows"] = declare("array", "Of each row, rising.", unit="m")
-    density: Float[Array, " rows"] = declare("array", "At each row.", unit="kg/m^3", above=0)
-    speed_of_sound: Scalar | None = declare("array", "At each row, or one for all.", None, unit="m/s", above=0)
-    pressure: Float[Array, " rows"] | None = declare("array", "At each row.", None, unit="Pa", above=0)
-    profiles: Float[Array, "count rows"] | None = declare("array", "Other densities.", None, unit="kg/m^3", above=0)
-    profile: Scalar = declare("number", "Which of `profiles` to fly, from 1; 0 is `density` itself.", 0.0, low=0)
-
-    def __check_init__(self) -> None:
-        columns = {"density": self.density, "speed_of_sound": self.speed_of_sound, "pressure": self.pressure}
-        for name, column in (columns | {"profiles": None if self.profiles is None else self.profiles[0]}).items():
-            if column is not None and (name != "speed_of_sound" or np.ndim(column)):
-                try:
-                    Table(altitude=self.altitude, value=column)
-                except InputError as error:
-                    raise InputError(f"atmosphere.{name}: {error}") from None
-        if not is_traced(self.altitude) and not (np.diff(self.altitude) > 0).all():
-            raise InputError("atmosphere.altitude must rise from each row to the next.")
-
-    def patch(self, *x: Scalar) -> Layer:
-        heights = jnp.asarray(self.altitude)
-        lower, upper, cell = locate(heights, x[0])
-        start = jnp.clip(lower, 0, max(len(heights) - 2, 0))
-        end = jnp.minimum(start + 1, len(heights) - 1)
-        stretch = cell.width / jnp.where(end > start, heights[end] - heights[start], 1)
-
-        def logarithm(rows: Array, *profile: Array) -> tuple[Scalar, Scalar]:
-            slope = jnp.log(rows[*profile, end] / rows[*profile, start]) * stretch
-            # Beyond the table, air never thickens with height.
-            return jnp.log(rows[*profile, lower]), jnp.where(lower == upper, jnp.minimum(slope, 0), slope)
-
-        if self.profiles is None:
-            density = logarithm(jnp.asarray(self.density))
-        else:
-            density = logarithm(jnp.vstack([self.density, self.profiles]), jnp.round(self.profile).astype(int))
-        sound = None
-        if self.speed_of_sound is not None:
-            speeds = jnp.broadcast_to(self.speed_of_sound, heights.shape)
-            sound = speeds[lower], speeds[upper] - speeds[lower]
-        return Layer((cell,), density, sound, None if self.pressure is None else logarithm(jnp.asarray(self.pressure)))
+    def temperature_at(self, altitude: Scalar) -> Scalar | None:
+        return LayerAir(self.patch(altitude)).temperature_at(altitude)

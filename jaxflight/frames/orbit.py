@@ -4,12 +4,23 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt, tiny
+from jaxflight.core.numerics import Scalar, is_double, roundoff, safe_arctan2, safe_sqrt, tiny
 from jaxflight.frames.vector import Vector
 
 
+def _negligible() -> float:
+    """An eccentricity, or the sine of an inclination, whose direction is only the error of the flight."""
+    return 1e-9 if is_double() else 1e-5
+
+
+def _turned(angle: Scalar) -> Scalar:
+    """Into [0, 2π), where rounding about zero does not make a whole turn."""
+    return jnp.where(angle > -roundoff(), jnp.where(angle < 0, 0, angle), angle % (2 * jnp.pi))
+
+
 class Orbit:
-    """Elements, each computed when asked for. An equatorial orbit counts from the x axis."""
+    """Elements, each computed when asked for. An equatorial orbit has its node on the x axis, and a circular one its
+    periapsis at the node."""
 
     def __init__(self, position: Vector, velocity: Vector, mu: Scalar):
         # With no gravity at all, the elements stay finite.
@@ -26,7 +37,8 @@ class Orbit:
     @functools.cached_property
     def _node(self) -> Vector:
         normal = self._momentum.unit()
-        return Vector(-normal.y, normal.x, 0.0).unit().where(normal.x**2 + normal.y**2 > 1e-24, Vector(1.0, 0.0, 0.0))
+        inclined = normal.x**2 + normal.y**2 > _negligible() ** 2
+        return Vector(-normal.y, normal.x, 0.0).unit().where(inclined, Vector(1.0, 0.0, 0.0))
 
     def _from_node(self, vector: Vector) -> Scalar:
         return safe_arctan2(self._node.cross(vector).dot(self._momentum.unit()), self._node.dot(vector))
@@ -67,12 +79,12 @@ class Orbit:
 
     @property
     def ascending_node(self) -> Scalar:
-        return safe_arctan2(self._node.y, self._node.x) % (2 * jnp.pi)
+        return _turned(safe_arctan2(self._node.y, self._node.x))
 
     @property
     def argument_of_periapsis(self) -> Scalar:
-        return self._from_node(self._eccentricity) % (2 * jnp.pi)
+        return _turned(self._from_node(self._eccentricity.where(self.eccentricity > _negligible(), self._node)))
 
     @property
     def true_anomaly(self) -> Scalar:
-        return (self._from_node(self.position.unit()) - self.argument_of_periapsis) % (2 * jnp.pi)
+        return _turned(self._from_node(self.position.unit()) - self.argument_of_periapsis)

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxflight.core.curves import Table
 from jaxflight.core.numerics import Scalar, cos_sin, safe_rsqrt
-from jaxflight.environment.atmosphere import StandardAtmosphere, TabulatedAtmosphere
 from jaxflight.environment.data.profiles import layers
 from jaxflight.environment.planet import Planet
+from jaxflight.environment.standard import StandardAtmosphere
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.frames import Vector
 from jaxflight.parameterizations.bank import lift_by_beta
 

@@ -25,7 +25,7 @@ SCHEMA = {
 
 
 def read(table: dict[str, Any], scenario: Scenario, folder: Path) -> Corridor:
-    corridor = read_part(Corridor, table, "corridor", Context(folder))
+    corridor = read_part(Corridor, table, "corridor", Context(folder, {}))
     check_corridor(scenario, corridor)
     return corridor
 

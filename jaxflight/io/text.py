@@ -18,23 +18,35 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ZIP, NETCDF = (b"PK\x03\x04",), (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_BINARIES = {
+    ZIP: "a workbook or an archive), not text. Save it as CSV or plain text.",
+    (b"\xd0\xcf\x11\xe0",): "an old or a locked workbook), not text. Save it as .xlsx or CSV.",
+    NETCDF: "NetCDF), which can only be an atmosphere.file or a wind.file.",
+    (b"GRIB\x00",): "GRIB), which is not read. Get it as NetCDF, or convert it with grib_to_netcdf or cfgrib.",
+}
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w-]+)")
 
 
 def read_text(path: str | os.PathLike, *, encoding: str | None = None, limit: int = limits.FILE_BYTES) -> str:
     """The file's text, with "\\n" line ends and no byte-order mark. A file of more than `limit` bytes is refused."""
-    data = _read_bytes(Path(path), limit)
-    if data.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a binary file (a workbook or an archive), not text. Save it as CSV or plain text.")
+    data = read_bytes(Path(path), limit)
+    for marks, words in _BINARIES.items():
+        if data.startswith(marks):
+            raise InputError(f"{path} is a binary file ({words}")
     text = _decode(data, path, encoding).replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     if _CONTROL.search(text):
         raise InputError(f"{path} is a binary file, not text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path, limit: int) -> bytes:
+def starts_with(path: str | os.PathLike, marks: tuple[bytes, ...]) -> bool:
+    """Whether a file is of a binary format, whatever its name says."""
+    return read_bytes(Path(path), 8, whole=False).startswith(marks)
+
+
+def read_bytes(path: Path, limit: int, whole: bool = True) -> bytes:
     try:
         mode = path.stat().st_mode
         if stat.S_ISREG(mode):
@@ -48,7 +60,7 @@ def _read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', error)}.") from None
     if data is None:
         raise InputError(f"{path} is {'a folder' if stat.S_ISDIR(mode) else 'a pipe or a device'}, not a file.")
-    if len(data) > limit:
+    if whole and len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes.")
     return data
 

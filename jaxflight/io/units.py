@@ -46,7 +46,27 @@ COMMON_UNITS["degF"] = _Unit(5 / 9, (0, 0, 0, 1, 0), 459.67 * 5 / 9)
 _SYNONYMS = {
     **{"°": "deg", "°C": "degC", "°F": "degF", "°K": "K", "°R": "degR", "C": "degC", "F": "degF"},
     **{"lbm": "lb", "kts": "knot", "Kg": "kg", "KG": "kg", "Km": "km", "KM": "km", "KN": "kN", "DEG": "deg"},
-    **{"Deg": "deg", "psf": "lbf/ft^2", "Ns": "N s"},
+    **{"Deg": "deg", "psf": "lbf/ft^2", "Ns": "N s", "mb": "hPa", "hpa": "hPa", "kpa": "kPa"},
+}
+# Words that people use for two units of one kind, or that Pint takes for a unit that they hardly mean.
+_TWO_MEANINGS = {
+    "mt": '"t" for metric tons',
+    "nm": '"nmi" for nautical miles, or "N m" for newton metres',
+    "ton": '"t" for metric tons, "short_ton" for 2000 lb, or "long_ton" for 2240 lb',
+    "mil": '"mi" for miles, "thou" for thousandths of an inch, or "mrad" or "deg" for an angle',
+    "gal": '"L" for litres, "US_liquid_gallon" or "imperial_gallon"',
+    "gallon": '"US_liquid_gallon" or "imperial_gallon"',
+    "grad": '"deg" for degrees, or "gradian"',
+    "gr": '"g" for grams, or "grain"',
+    "cwt": '"lb" or "kg"',
+    "fm": '"fathom", or "m"',
+}
+_LIKELY_MEANT = {
+    **dict.fromkeys((("lb", "N"), ("lbs", "N")), ' Pounds of force are "lbf".'),
+    ("kg", "N"): ' Kilograms of force are "kgf".',
+    ("kn", "N"): ' Kilonewtons are "kN".',
+    ("kt", "kg"): ' It is ambiguous: here "kt" is the knot, and a thousand metric tons are "1000 t".',
+    ("ms", "m/s"): ' Metres per second are "m/s".',
 }
 _KINDS = {
     **{"a pure number": "", "a length": "m", "an area": "m^2", "a mass": "kg", "a time": "s", "an angle": "rad"},
@@ -132,7 +152,7 @@ def conversion(given: str, unit: str) -> tuple[float, float]:
         given = "g0"
     found = _parse_unit(plain(given).strip())
     if not all(math.isclose(a, b, abs_tol=1e-9) for a, b in zip(found.powers, wanted.powers, strict=True)):
-        hint = ' Pounds of force are "lbf".' if given in ("lb", "lbs") and unit == "N" else ""
+        hint = _LIKELY_MEANT.get((given, unit), "")
         raise InputError(f"{quoted(given)} measures {_kind(found, None)}.{hint}")
     return found.scale / wanted.scale, found.offset
 
@@ -191,11 +211,20 @@ def _parse_unit(text: str) -> _Unit:
     return _Unit(scale, powers, offsets[0] if len(offsets) == 1 else 0.0)
 
 
+def two_meanings(word: str) -> str | None:
+    """The spellings to use in place of a word that may mean two units."""
+    if word in ("mPa", "mpa"):
+        return '"MPa" for megapascals, or "Pa"'
+    return _TWO_MEANINGS.get(word.casefold()) or _TWO_MEANINGS.get(word.casefold().removesuffix("s"))
+
+
 def _named_unit(name: str) -> _Unit:
     if name in COMMON_UNITS:
         return COMMON_UNITS[name]
     if name in _SYNONYMS:
         return _parse_unit(_SYNONYMS[name])
+    if spellings := two_meanings(name):
+        raise InputError(f"{quoted(name)} is ambiguous. Write {spellings}.")
     unknown = InputError(f"{quoted(name)} is not a known unit.")
     registry = _registry()
     try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import whole
+from jaxflight.dynamics.ranges import MATTERS, WATCHED
 from jaxflight.montecarlo import printing
 from jaxflight.montecarlo.design import PLACE, Column, Rows, one_sample
 from jaxflight.montecarlo.ellipse import Ellipse, Map, place, vertical
@@ -133,6 +134,15 @@ class Campaign:
     def failures(self) -> dict[str, int]:
         """How many samples failed of each cause, the commonest first."""
         return {cause: count for cause, count in self._statuses.most_common() if cause != "ok"}
+
+    @cached_property
+    def excursions(self) -> dict[str, int]:
+        """How many successful samples left their tables of "drag", "lift", "wind" or "atmosphere" where it matters."""
+        names = [name for quantity in WATCHED if (name := f"final.{quantity}") in self.columns]
+        counts: Counter[str] = Counter()
+        for rows in self._successes(names) if names else ():
+            counts.update({name.rpartition("_")[2]: int((rows[name] > MATTERS).sum()) for name in names})
+        return dict(+counts) | self._of_bodies(lambda body: body.excursions)
 
     @cached_property
     def _outputs(self) -> list[str]:
@@ -284,6 +294,7 @@ class Campaign:
         lines = [f"Campaign of {self.samples:,} sample{'s' * (self.samples != 1)} ({self.sampling}, seed {self.seed})"]
         lines[0] += f", {self.failed:,} failed" + ", which the figures leave out" * (0 < self.failed < self.samples)
         lines += [f"{count:>10,}  {cause}" for cause, count in self.failures.items()]
+        lines += [f"{count:>10,}  left the table of {name}" for name, count in self.excursions.items()]
         if self.statistics:
             rows = [["output", "unit", "mean", "std", "1%", "50%", "99%", "driven by"]]
             for name in printing.main_outputs(self._varying, {n: each.mean for n, each in self.statistics.items()}):

@@ -43,15 +43,25 @@ def connected(scheduler: Any) -> Iterator[Any]:
         client.close()
 
 
-def _unpack(pickled: bytes, version: str) -> Design:
+def _versions() -> dict[str, str]:
+    return {"jaxflight": jaxflight.__version__, "jax": jax.__version__}
+
+
+def _check_versions(wanted: dict[str, str]) -> None:
+    for name, version in _versions().items():
+        if version != wanted[name]:
+            raise InputError(f"a Dask worker has {name} {version}. Install {name} {wanted[name]} on every worker.")
+
+
+def _unpack(pickled: bytes, versions: dict[str, str]) -> Design:
     import cloudpickle
 
-    if jaxflight.__version__ != version:
-        raise InputError(f"a Dask worker has jaxflight {jaxflight.__version__}. Install {version} on every worker.")
+    _check_versions(versions)
     return cloudpickle.loads(pickled)
 
 
-def _fly(design: Design, start: int, stop: int) -> Rows:
+def _fly(design: Design, versions: dict[str, str], start: int, stop: int) -> Rows:
+    _check_versions(versions)  # The design may have been unpacked on another worker.
     with _compiling:  # A worker's other threads wait for the one compilation.
         design.fly([])
     # Dask gives a worker a thread for each core, but knows nothing of its devices.
@@ -68,12 +78,12 @@ def fly_on(client: Any, design: Design, parts: Iterable[range]) -> Iterator[tupl
         if not client.nthreads():
             warnings.warn("the cluster has no workers yet. Waiting for a `dask worker`.", InputWarning, stacklevel=2)
         # A task, unlike scattered data, is made again when the worker that held it dies.
-        shared = client.submit(_unpack, cloudpickle.dumps(design), jaxflight.__version__, key=f"design-{run}")
+        shared = client.submit(_unpack, cloudpickle.dumps(design), _versions(), key=f"design-{run}")
         finished = as_completed(loop=client.loop)
         while True:
             room = 2 * sum(client.nthreads().values()) + 2 - len(asked)
             for part in itertools.islice(remaining, max(room, 0)):
-                future = client.submit(_fly, shared, part.start, part.stop, key=(f"fly-{run}", part.start))
+                future = client.submit(_fly, shared, _versions(), part.start, part.stop, key=(f"fly-{run}", part.start))
                 asked[future] = part
                 finished.add(future)
             if not asked:

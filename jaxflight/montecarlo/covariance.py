@@ -18,6 +18,7 @@ from jaxflight.montecarlo import printing
 from jaxflight.montecarlo.design import PLACE, chosen_outputs
 from jaxflight.montecarlo.ellipse import Ellipse, Map
 from jaxflight.montecarlo.statistics import ranked, shares, varies
+from jaxflight.montecarlo.track import Track, nominal_outputs
 from jaxflight.scenario.dispersions import Dispersed, mixing, resolve
 from jaxflight.scenario.distributions import Choice
 from jaxflight.scenario.scenario import Scenario
@@ -142,7 +143,15 @@ def linear_covariance(scenario: Scenario, outputs: Sequence[str] | None = None) 
     centre = Map.at([values[outputs.index(name)] for name in PLACE], planet)
     moves = (centre.radii / (centre.radii + values[-4]))[:, None] * centre.axes[:2] @ slopes[-3:] @ root
 
-    values, slopes, of_inputs = values[:-4], slopes[:-4], root @ root.T
+    position, shifts, values, slopes, of_inputs = values[-3:], slopes[-3:], values[:-4], slopes[:-4], root @ root.T
+    if beside := nominal_outputs(scenario, outputs):
+        track, downrange = Track.of(filled), dict(zip(outputs, values, strict=True)).get("final.downrange")
+        # Ranges bend over a planet's radius, so a difference over a metre is their derivative.
+        ranges = track.ranges(position + np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]), downrange)
+        for name in beside:
+            values = np.append(values, ranges[name][0])
+            slopes = np.vstack([slopes, (ranges[name][1:4] - ranges[name][4:]) / 2 @ shifts])
+        outputs, units = outputs + beside, units | dict.fromkeys(beside, "m")
     finite = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
     changes = np.where(finite[:, None], slopes, 0) @ root
     covariance = np.where(np.outer(finite, finite), changes @ changes.T, np.inf)

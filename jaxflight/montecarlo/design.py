@@ -13,7 +13,9 @@ from jaxflight import limits
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace, whole
 from jaxflight.core.numerics import is_double, is_traced
+from jaxflight.dynamics.ranges import WATCHED
 from jaxflight.montecarlo import draws
+from jaxflight.montecarlo.track import NOMINAL, Track, nominal_outputs
 from jaxflight.scenario import dispersions, paths
 from jaxflight.scenario.outputs import LABEL, Output, default_outputs, parse_output
 from jaxflight.scenario.resolved import Resolved
@@ -59,6 +61,7 @@ def chosen_outputs(scenario: Scenario, outputs: Sequence[str] | None) -> tuple[S
             filled = paths.put(filled, each.key, each.value(np.zeros((1, 1)))[0], checked=False)
     resolved = checked(filled)
     names = default_outputs(resolved) if outputs is None else [outputs] if isinstance(outputs, str) else outputs
+    names = [{nominal: own for own, nominal in NOMINAL.items()}.get(name, name) for name in names]
     columns = {name: column_of(parse_output(name, resolved)) for name in [*names, *PLACE]}
     return filled, {name: column for name, column in columns.items() if outputs is not None or not column.shape}
 
@@ -78,15 +81,27 @@ class Design:
         draws.check_draws(seed, sampling)
         filled, columns = chosen_outputs(scenario, outputs)
         # The statistics of a released body are of the samples in which it lands.
-        resolved = Resolved(filled)
+        resolved, given = Resolved(filled), Resolved(scenario)
         bodies = dict.fromkeys(name.split(".")[1] for name in columns if parse_output(name, resolved).released)
         for name in (f"phases.{body}.released.{each}" for body in bodies for each in ("status", *PLACE)):
             columns[name] = column_of(parse_output(name, resolved))
+        # The table that a random profile makes is not the user's, so leaving it is not counted.
+        columns = {
+            name: each for name, each in columns.items() if outputs or name.removeprefix("final.") not in WATCHED
+        }
+        flights = {f"phases.{body}.released.": given.bodies[given.names.index(body)] for body in bodies}
+        for prefix, own in ({"": given} | flights).items():
+            columns |= {f"{prefix}final.{name}": Column("output") for name in WATCHED if name in own.watched}
+        columns |= dict.fromkeys(nominal_outputs(scenario, columns), Column("output", "m"))
         return cls(replace(scenario, corridor=None, optimize=None), int(seed), sampling, columns, is_double())
 
     @functools.cached_property
     def _dispersed(self) -> tuple[list[dispersions.Dispersed], Scenario]:
         return dispersions.resolve(self.scenario), dispersions.gridded(self.scenario)
+
+    @functools.cached_property
+    def _track(self) -> Track:
+        return Track.of(self._dispersed[1])
 
     @property
     def columns(self) -> dict[str, Column]:
@@ -102,9 +117,13 @@ class Design:
         dispersed, scenario = self._dispersed
         indices = np.asarray(indices, np.int64)
         drawn = draws.values(dispersed, self.seed, indices, self.sampling)
-        inputs = {each.key: each.rows(drawn[each.name]) for each in dispersed}
+        own = [name for name in self.outputs if name not in NOMINAL.values()]
+        has_track = len(own) < len(self.outputs)
         with jax.enable_x64(self.double):
-            flown = simulate_batch(scenario, inputs, [*self.outputs, "ended_by"], workers=workers)
+            wanted = dict.fromkeys([*own, "ended_by", *["final.position"] * has_track])
+            flown = simulate_batch(scenario, draws.inputs_of(scenario, dispersed, drawn), list(wanted), workers=workers)
+            if has_track:
+                flown |= self._track.ranges(flown["final.position"], flown.get("final.downrange"))
         rows = {"sample": indices} | drawn | flown
         return {name: np.asarray(rows[name]) for name in self.columns}
 

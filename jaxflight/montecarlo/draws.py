@@ -42,5 +42,30 @@ def values(
 def draw(scenario: Scenario, seed: int, indices: ArrayLike, sampling: str = "random") -> dict[str, np.ndarray]:
     """The inputs of these samples, for `simulate_batch`. With a RandomProfile, fly them on `gridded(scenario)`."""
     dispersed = resolve(scenario)
-    drawn = values(dispersed, seed, indices, sampling)
-    return {each.key: each.rows(drawn[each.name]) for each in dispersed}
+    return inputs_of(scenario, dispersed, values(dispersed, seed, indices, sampling))
+
+
+def folding(dispersed: list[Dispersed]) -> list[str]:
+    """The angles of the start that may be drawn past the vertical, or past a pole."""
+    names = ("initial.flight_path_angle", "initial.latitude")
+    return [each.name for each in dispersed if each.name in names and each.passes(np.pi / 2)]
+
+
+def inputs_of(scenario: Scenario, dispersed: list[Dispersed], drawn: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What the values set. A rail past the vertical leans the other way, and a start past a pole is on its far side."""
+    inputs = {each.key: each.rows(drawn[each.name]) for each in dispersed}
+
+    def given(name: str) -> np.ndarray:
+        return inputs[name] if name in inputs else np.asarray(0.0 if scenario[name] is None else scenario[name])
+
+    for name in folding(dispersed):
+        angle = inputs[name]
+        past = (np.abs(angle) > np.pi / 2) & (np.abs(angle) < np.pi)
+        inputs[name] = np.where(past, np.sign(angle) * np.pi - angle, angle)
+        if name == "initial.latitude":
+            inputs["initial.longitude"] = given("initial.longitude") + np.pi * past
+        if scenario.initial.velocity_ned is not None:
+            inputs["initial.velocity_ned"] = given("initial.velocity_ned") * np.where(past[:, None], [-1, -1, 1], 1)
+        elif scenario.initial.q_B is None:
+            inputs["initial.heading"] = given("initial.heading") + np.pi * past
+    return inputs

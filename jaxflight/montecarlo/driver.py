@@ -25,6 +25,8 @@ from jaxflight.montecarlo.manifest import Manifest
 from jaxflight.scenario.scenario import Scenario
 
 PART_ROWS = 8192
+# The releases that flew some scenarios otherwise: past the ends of an atmosphere's table, for one.
+_SINCE_CORRECTED = ("0.1.0",)
 
 
 def monte_carlo(
@@ -54,8 +56,8 @@ def monte_carlo(
     if workers is not None and scheduler is not None:
         raise InputError("workers counts threads on this machine, so it does not go with a scheduler.")
     design = Design.checked(scenario, seed, sampling, outputs)
-    if out is not None and outputs is None:
-        design = _as_begun(design, _path(out))
+    if out is not None:
+        design = _as_begun(design, _path(out), [outputs] if isinstance(outputs, str) else outputs or ())
 
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
@@ -75,24 +77,41 @@ def monte_carlo(
         _keep_all(stack.enter_context(contextlib.closing(flown)), keep, advance)
 
     if folder is not None:
-        return _stored(folder, parts, lambda: design.scenario)
+        return _with_warnings(_stored(folder, parts, lambda: design.scenario))
 
     def read(names: Sequence[str]) -> Iterator[Rows]:
         return ({name: memory[part][name].copy() for name in names} for part in parts)
 
     planet = float(scenario.planet.radius), float(scenario.planet.flattening)
-    return Campaign(design.seed, sampling, design.columns, planet, design.double, read, lambda: design.scenario)
+    campaign = Campaign(design.seed, sampling, design.columns, planet, design.double, read, lambda: design.scenario)
+    return _with_warnings(campaign)
 
 
-def _as_begun(design: Design, folder: Path) -> Design:
-    """Another release may have had fewer outputs by default, and its campaign goes on with those."""
+def _with_warnings(campaign: Campaign) -> Campaign:
+    for name, count in campaign.excursions.items():
+        body, _, kind = name.rpartition(".")
+        column = f"{body}.final.outside_{kind}".lstrip(".")
+        most = max(np.nanmax(rows[column], initial=0) for rows in campaign.parts(column))
+        warnings.warn(
+            f"{count:,} of {campaign.samples:,} samples left the table of {name}, and felt up to "
+            f"{most:.0%} of their dynamic pressure outside it. "
+            f"The column {column} shows which, and a replay of one says how far.",
+            InputWarning,
+            stacklevel=3,
+        )
+    return campaign
+
+
+def _as_begun(design: Design, folder: Path, asked: Sequence[str]) -> Design:
+    """Another release may have added fewer outputs to those `asked` for, and its campaign goes on with what it has."""
     try:
         stored = Manifest.read(folder)
     except InputError:  # Either there is none, or claiming the folder will say what is wrong.
         return design
     if stored.version == jaxflight.__version__:
         return design
-    return dataclasses.replace(design, outputs={k: v for k, v in design.outputs.items() if k in stored.columns})
+    kept = {name: each for name, each in design.outputs.items() if name in stored.columns or name in asked}
+    return dataclasses.replace(design, outputs=kept)
 
 
 def _path(folder: object) -> Path:
@@ -122,7 +141,15 @@ def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> 
     part = stored[0][:256]
     same_release = manifest.version == jaxflight.__version__
     precision = 1e-3 if not design.double else 1e-9 if same_release else 1e-6
-    if name := design.first_to_differ(np.array(part), folder.read(part, list(manifest.columns)), precision):
+    name = design.first_to_differ(np.array(part), folder.read(part, list(manifest.columns)), precision)
+    if name and manifest.version in _SINCE_CORRECTED and manifest.scenario is not None:
+        warnings.warn(
+            f"{folder.path} was begun by jaxflight {manifest.version}, whose {name} has since been corrected for this "
+            "scenario. Its stored rows are kept as they are. For rows that all agree, use another folder.",
+            InputWarning,
+            stacklevel=3,
+        )
+    elif name:
         cause = "the scenario's code" if same_release else "jaxflight's version"
         raise InputError(
             f"{folder.path} holds another campaign: {cause} has changed, and its samples now give another "
@@ -170,6 +197,8 @@ def load_campaign(folder: str | os.PathLike) -> Campaign:
                 f"the scenario of {path} holds Python code, so it is not stored there. "
                 "To join the two, call monte_carlo again with that scenario and folder."
             )
-        return loads(stored.manifest.scenario, stored.path)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # They were given when the campaign was begun.
+            return loads(stored.manifest.scenario, stored.path)
 
     return _stored(stored, parts, scenario)

@@ -26,6 +26,8 @@ from jaxflight.scenario.scenario import Scenario
 FORMAT = 1
 # Parquet readers that are given the whole folder pass over a name that starts with an underscore.
 NAME = "_manifest.json"
+# What a file of the air gives now, and did not in every release. Stored samples are flown again to compare.
+_NOW_READ = ("atmosphere.temperature", "atmosphere.pressure")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +111,8 @@ class Manifest:
         if self.double != asked.double:
             yield f"it was flown in {'double' if self.double else 'single'} precision"
         stored, given = (dict(_flat(tomllib.loads(each.scenario or ""))) for each in (self, asked))
+        if self.version != asked.version:
+            given = {key: each for key, each in given.items() if key in stored or not key.endswith(_NOW_READ)}
         inputs = [[name for name, column in each.columns.items() if column.role == "input"] for each in (self, asked)]
         if self.scenario and asked.scenario and stored != given:
             yield f"its scenario differs in {_some(key for key in stored | given if stored.get(key) != given.get(key))}"

@@ -1,7 +1,9 @@
 """Studies as plain text."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+
+from jaxflight.montecarlo.track import NOMINAL
 
 _MAIN = (
     "final.time final.altitude final.speed final.downrange final.crossrange final.heat_load "
@@ -13,10 +15,18 @@ _SHORT = 12
 def main_outputs(varying: Iterable[str], means: Mapping[str, float]) -> list[str]:
     """All of a few outputs; of many, the usual ones that vary, and the orbit if the flight ends on its way out."""
     leaving = means.get("final.flight_path_angle", 0) > 0
-    usual = [name for name in means if name in _MAIN.split() or (leaving and name.endswith("apsis"))]
+    main = _MAIN.split() + ["final.distance", "peak.height"] * ("peak.height" in means)
+    usual = [name for name in means if name in main or (leaving and name.endswith("apsis"))]
+    usual = about_the_nominal_track(usual, means)
     if len(means) <= _SHORT or not usual:
         return list(means)
-    return [name for name in varying if name in usual] or usual
+    varying = set(varying)
+    return [name for name in usual if name in varying] or usual
+
+
+def about_the_nominal_track(names: Iterable[str], known: Container[str]) -> list[str]:
+    """With each range from a flight's own start replaced, where a study has the one from the nominal start."""
+    return [NOMINAL[name] if NOMINAL.get(name, "") in known else name for name in names]
 
 
 def figures(unit: str, *values: float) -> list[str]:

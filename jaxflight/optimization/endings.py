@@ -51,10 +51,10 @@ def _final_height(scenario: Scenario, problem: Problem) -> str | None:
             or output.phase not in (None, len(scenario.phases) - 1)
         ):
             continue
-        lowest = bounds.get("equal", bounds.get("min", -np.inf))
-        if output.quantity in _ORBITAL or (output.quantity == "altitude" and lowest > ground):
+        level = {"altitude": ground, "height": 0.0}.get(output.quantity, np.inf)
+        if output.quantity in _ORBITAL or bounds.get("equal", bounds.get("min", -np.inf)) > level:
             return "over"
-        if output.quantity == "altitude" and bounds.get("equal", bounds.get("max")) == ground:
+        if bounds.get("equal", bounds.get("max")) == level < np.inf:
             return "on"
     return None
 

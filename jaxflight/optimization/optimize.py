@@ -17,6 +17,7 @@ from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.program import Program, Unknowns
 from jaxflight.optimization.search import Candidate, Progress, Search, Settings
 from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.excursions import warn_of_excursions
 
 SOLVERS = {"auto": ("optax", "sqp"), "optax": ("optax",), "sqp": ("sqp",)}
 # How far a start lies from the guess, in scaled unknowns. Even the first moves a little, in case the guess is a saddle.
@@ -83,7 +84,9 @@ def optimize(
             raise
         search.checked(*search.latest)
         interrupted = True
-    return optimum_of(search.scenario, search.best(), search.history, tolerance, interrupted)
+    optimum = optimum_of(search.scenario, search.best(), search.history, tolerance, interrupted)
+    warn_of_excursions(optimum.scenario, optimum.flight)
+    return optimum
 
 
 def _from_guess(search: Search, problem: Problem, knots: int, segments: int, starts: int, seed: int) -> None:

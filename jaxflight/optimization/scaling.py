@@ -38,7 +38,7 @@ class Extents:
             return float(np.clip(extent, min(0.2 * self.distance / self.radius, 1), 1))
         if unit == "rad":
             return float(np.clip(extent, 0.2, 1))
-        if quantity in ("downrange", "crossrange", "position"):
+        if quantity in ("downrange", "crossrange", "distance", "position"):
             return max(extent, 0.2 * self.distance)
         if quantity == "mass" and target:
             # What is left of a rocket matters more the less there is of it.

@@ -92,8 +92,7 @@ def with_midpoints(knots: Array) -> Array:
 def _for_marching(system: PhaseSystem) -> PhaseSystem:
     """Each number of a system that has a tangent widens every step's Jacobian. These take no part in the rates."""
     start = system.start._replace(**frozen({name: getattr(system.start, name) for name in _OF_THE_START}))
-    parts = system.parts._replace(ground=frozen(system.parts.ground))
-    return replace(system, parts=parts, start=start, events=frozen(system.events), phase_mass=frozen(system.phase_mass))
+    return replace(system, start=start, events=frozen(system.events), phase_mass=frozen(system.phase_mass))
 
 
 def shoot(

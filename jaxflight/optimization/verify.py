@@ -16,7 +16,7 @@ from jaxflight.optimization.program import Program, Unknowns, evaluate
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.simulate import simulate
+from jaxflight.simulation.simulate import simulate_quietly
 
 _TIGHT = 1e-13
 _ROWS = 501
@@ -33,10 +33,11 @@ def flyer(scenario: Scenario, problem: Problem) -> Flyer:
     read = [(each.quantity, sign) for each in problem.outputs(scenario) for sign in each.signs]
     resolved = Resolved(scenario)
     usual = [name for name in resolved.available if resolved.catalog[name].peaked]
-    peaks = list(dict.fromkeys([*usual, *(name for name, sign in read if sign > 0)]))
-    lowest = sorted({name for name, sign in read if sign < 0})
+    axes = resolved.table_axes
+    peaks = list(dict.fromkeys([*usual, *axes, *(name for name, sign in read if sign > 0)]))
+    lowest = sorted({name for name, sign in read if sign < 0} | {*axes})
     tight = replace(scenario, solver=replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT)))
-    return lambda times: jax.device_get(simulate(tight, times, peaks=peaks, lowest=lowest))
+    return lambda times: jax.device_get(simulate_quietly(tight, times, peaks=peaks, lowest=lowest))
 
 
 def whole_flight(fly: Flyer, expected_end: float = 0.0) -> Flight:

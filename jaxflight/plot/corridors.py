@@ -17,7 +17,7 @@ from jaxflight.plot import style
 from jaxflight.plot.style import BLUE, COLOURS, DASHED, GREY, RED, Scale
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-from jaxflight.simulation.simulate import simulate
+from jaxflight.simulation.simulate import simulate_quietly
 
 _SIDES = {"overshoot": BLUE, "undershoot": RED}
 _CHARTED = {
@@ -44,7 +44,7 @@ def corridor(
     if is_traced(result.ok) or np.ndim(result.ok):
         raise InputError("plot.corridor takes one corridor. For a grid of them, use plot.corridor_chart.")
     limits = limiting_scenarios(scenario, result).items()
-    flights = {side: simulate(each, trajectory=2001, peaks=[]) for side, each in limits}
+    flights = {side: simulate_quietly(each, trajectory=2001, peaks=[]) for side, each in limits}
     return flown_corridor(result, scenario, flights, title, figure)
 
 

@@ -12,7 +12,10 @@ from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.optimization.optimum import Optimum, wanted
 from jaxflight.plot.style import Scale, number, words
 from jaxflight.scenario import paths
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.excursions import excursions
 from jaxflight.simulation.results import Flight
+from jaxflight.simulation.rocketry import rocket_figures
 
 _FINALS = "time altitude latitude longitude speed flight_path_angle heading downrange crossrange mass rail_exit_speed"
 _PEAKS = ("altitude", "speed", "mach", "dynamic_pressure", "load", "heat_rate")
@@ -64,6 +67,17 @@ def of_flight(flight: Flight) -> list[Table]:
     ]
 
 
+def of_rocket(scenario: Scenario, flight: Flight) -> Table:
+    rows = [(name[0].upper() + name[1:], _text(value, unit)) for name, value, unit in rocket_figures(scenario, flight)]
+    return Table("The rocket", (), "<>", rows)
+
+
+def of_excursions(scenario: Scenario, flight: Flight) -> Table:
+    return Table(
+        "Tables that the flight left", (), "<", [(f"T{str(each)[1:]}",) for each in excursions(scenario, flight)]
+    )
+
+
 def of_optimum(optimum: Optimum) -> list[Table]:
     answer = [
         (optimum.objective_name, _text(optimum.objective, optimum.unit, 8)),
@@ -112,6 +126,9 @@ def of_campaign(campaign: Campaign) -> list[Table]:
             for name, body in campaign.bodies.items()
         ),
         Table("Failures", ("Samples", "Cause"), "><", [(f"{n:,}", cause) for cause, n in campaign.failures.items()]),
+        Table(
+            "Left a table", ("Samples", "Table"), "><", [(f"{n:,}", kind) for kind, n in campaign.excursions.items()]
+        ),
         Table("Successful samples", head, "<<>>>>><", rows),
     ]
 

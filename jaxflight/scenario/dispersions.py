@@ -12,10 +12,14 @@ from jaxtyping import Float
 from jaxflight import limits
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError, suggestion
-from jaxflight.core.inputs import Input, replace
+from jaxflight.core.inputs import Input, is_exactly, replace
+from jaxflight.environment.wind import COMPONENTS, POLAR, Wind
 from jaxflight.scenario import paths
 from jaxflight.scenario.distributions import AbstractDistribution, Choice, Normal, RandomProfile
 from jaxflight.scenario.scenario import Scenario
+
+_ZERO_AT_LEAST = (".delay", ".inflation_time", ".ignition", "wind.speed")
+_FARTHEST = 8.3  # No normal score is drawn beyond it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +65,17 @@ class Dispersed:
             variance = np.log1p((sigma / np.where(self.nominal > 0, self.nominal, np.inf)) ** 2)
             return self.nominal * np.exp(np.sqrt(variance) * process - variance / 2)
         drawn = self.distribution.at(scores.reshape(len(scores), *self.shape), self.centre)
-        return drawn * self.nominal if self.distribution.relative and self.meaning == "value" else drawn
+        if self.meaning != "value":
+            return drawn
+        return self._held_at_zero(drawn * self.nominal if self.distribution.relative else drawn)
+
+    def _held_at_zero(self, values: np.ndarray) -> np.ndarray:
+        """A delay that is drawn below zero is none, and such a wind is a calm."""
+        return np.maximum(values, 0) if self.name.endswith(_ZERO_AT_LEAST) else values
+
+    def passes(self, bound: float) -> bool:
+        """Whether any draw can be larger in size than a bound."""
+        return bool(np.abs(self.value(np.outer([-_FARTHEST, _FARTHEST], np.ones(self.size)))).max() > bound)
 
     def profile(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unit process and sigma at the table's rows, which include those of a nominal table."""
@@ -78,7 +92,7 @@ class Dispersed:
         if self.meaning == "value":
             return value
         value = value.reshape(-1, *[1] * self.nominal.ndim)
-        return self.nominal * value if self.meaning == "factor" else self.nominal + value
+        return self._held_at_zero(self.nominal * value if self.meaning == "factor" else self.nominal + value)
 
 
 def _profile(scenario: Scenario, name: str, profile: RandomProfile, nominal: Any, spec: Input) -> Dispersed:
@@ -93,7 +107,8 @@ def _profile(scenario: Scenario, name: str, profile: RandomProfile, nominal: Any
         return Dispersed(name, f"{name}.value", profile, spec, np.full(len(grid), float(nominal)), altitudes=grid)
     own, values = np.asarray(nominal.points[0], float), np.asarray(nominal.value, float)
     added = grid[~np.isclose(grid[:, None], own, rtol=1e-6, atol=0).any(axis=1)]
-    heights, values = np.append(own, added), np.append(values, np.interp(added, own, values))
+    between = np.interp(added, own, values) if nominal.interpolation == "linear" else nominal.at_each(added)
+    heights, values = np.append(own, added), np.append(values, between)
     order = np.argsort(heights, kind="stable")
     return Dispersed(name, f"{name}.value", profile, spec, values[order], altitudes=heights[order])
 
@@ -139,13 +154,13 @@ def resolve(scenario: Scenario) -> list[Dispersed]:
     """The scenario's dispersions, checked, in the order in which they are listed."""
     if not isinstance(scenario.dispersions, Mapping) or not scenario.dispersions:
         raise InputError('the scenario has no dispersions. Add some, such as "vehicle.mass" = { sigma = "1 %" }.')
-    resolved = []
-    for name, distribution in scenario.dispersions.items():
+    scenario, dispersions, resolved = _with_wind_as_dispersed(scenario), scenario.dispersions, []
+    for name, distribution in dispersions.items():
         try:
             resolved.append(_resolve(scenario, name, distribution))
         except InputError as error:
             raise InputError(f'dispersions."{name}": {error}') from None
-        for other in scenario.dispersions:
+        for other in dispersions:
             if other.startswith(f"{name}."):
                 raise InputError(f'dispersions."{name}" and dispersions."{other}" vary the same numbers. Keep one.')
     if sum(each.size for each in resolved) > limits.DISPERSED_NUMBERS:
@@ -196,6 +211,22 @@ def mixing(dispersed: list[Dispersed]) -> dict[str, dict[str, float]]:
 def gridded(scenario: Scenario) -> Scenario:
     """The same flight, with a table over altitude in place of each input that has a random profile."""
     tables = [each for each in resolve(scenario) if each.altitudes is not None]
-    return scenario.replace(
+    return _with_wind_as_dispersed(scenario).replace(
         {each.name: Table(altitude=np.asarray(each.altitudes), value=each.nominal) for each in tables}
     )
+
+
+def _with_wind_as_dispersed(scenario: Scenario) -> Scenario:
+    """The same wind, given in the way in which it is dispersed."""
+    wind, dispersed = (
+        scenario.wind,
+        {name.split(".")[1] for name in scenario.dispersions or () if name.startswith("wind.")},
+    )
+    if dispersed & POLAR.keys() and dispersed & COMPONENTS.keys():
+        raise InputError("dispersions: vary either wind.speed and wind.direction, or wind.north and wind.east.")
+    if not is_exactly(wind, Wind) or not dispersed & (COMPONENTS if wind.is_polar else POLAR).keys():
+        return scenario
+    try:
+        return replace(scenario, wind=wind.turned())
+    except InputError as error:
+        raise InputError(f"dispersions: {error}") from None

@@ -12,7 +12,7 @@ SIGNS = {"peak": 1, "lowest": -1}
 LABEL, _OF_A_FLIGHT, _OF_A_PHASE = "label", ("ok", "status", "ended_by", "steps"), ("reached", "ended_by")
 USUAL_SCOPES = ("final", *SIGNS, LABEL)
 _MAIN_PEAKS = ("altitude", "speed", "mach", "dynamic_pressure", "load", "heat_rate")
-_OF_A_LANDING = ("time", "latitude", "longitude", "speed", "downrange", "crossrange")
+_OF_A_LANDING = ("time", "latitude", "longitude", "speed", "downrange", "crossrange", "distance")
 
 
 class Output(NamedTuple):
@@ -72,6 +72,7 @@ def default_outputs(resolved: Resolved) -> list[str]:
     """Each final quantity, the peaks that size a vehicle, and where each released body lands."""
     names = [f"final.{name}" for name in resolved.available]
     names += [f"peak.{name}" for name in _MAIN_PEAKS if name in resolved.available]
+    names += ["peak.height"] * (resolved.scenario.launch.rail is not None)
     for phase in resolved.bodies:
         prefix = f"{resolved.phases[phase].prefix}released"
         names += [f"{prefix}.status", *(f"{prefix}.final.{name}" for name in _OF_A_LANDING)]
@@ -86,8 +87,10 @@ def every_output(resolved: Resolved, sampled: bool, peaks: Sequence[str] | None,
 
     def of(own: Resolved, phase: int | None) -> Iterable[Output]:
         usual = [name for name in own.available if own.catalog[name].peaked]
+        axes = own.table_axes
+        extremes = {"peak": usual + axes, "lowest": [*lowest, *axes]} if peaks is None else {"peak": peaks}
         scopes = {"final": own.available, "trajectory": own.available * sampled, "lowest": lowest}
-        for scope, names in (scopes | {"peak": usual if peaks is None else peaks}).items():
+        for scope, names in (scopes | extremes).items():
             for name in filter(own.available.__contains__, names):
                 yield Output(scope, name, own.catalog[name], phase, phase is not None)
 

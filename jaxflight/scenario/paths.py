@@ -14,6 +14,7 @@ from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array, declared, replace
 from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.catalog import QUANTITIES, Catalog
+from jaxflight.environment.wind import COMPONENTS, POLAR
 from jaxflight.scenario.conditions import Phase, Until
 from jaxflight.vehicle.vehicle import OWN
 
@@ -228,8 +229,16 @@ def in_force(scenario: "Scenario") -> list["Scenario"]:
     return scenarios or [current]
 
 
-def _implied(changes: Mapping[str, object]) -> dict[str, None]:
-    """What a phase's changes switch off: another way to bank or to point, or the last engine's propellant."""
+def other_wind_cleared(changes: Mapping[str, object]) -> dict[str, object]:
+    """A wind that is given by its speed and direction is no longer given by its components, and the other way round."""
+    for given, other in ((POLAR, COMPONENTS), (COMPONENTS, POLAR)):
+        if all(changes.get(f"wind.{name}") is not None for name in given):
+            return {f"wind.{name}": absent for name, absent in other.items()}
+    return {}
+
+
+def _implied(changes: Mapping[str, object]) -> dict[str, object]:
+    """What a phase's changes switch off: another way to bank, point or give the wind, or the last propellant."""
     rivals = {
         "guidance.bank": ("guidance.sigma", "guidance.roll_rate"),
         "guidance.sigma": ("guidance.roll_rate",),
@@ -241,4 +250,4 @@ def _implied(changes: Mapping[str, object]) -> dict[str, None]:
         engine, _, key = name.rpartition(".")
         if key == "thrust" and {f"{engine}.isp", f"{engine}.propellant_mass"} & changes.keys():
             implied |= {f"{engine}.isp": None, f"{engine}.propellant_mass": None}
-    return implied
+    return other_wind_cleared(changes) | implied

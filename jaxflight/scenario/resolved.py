@@ -11,12 +11,10 @@ from jaxflight.core.inputs import replace
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.dynamics.events import AbstractEvent
 from jaxflight.dynamics.quantities import quantities_of
-from jaxflight.environment.atmosphere import (
-    AbstractAtmosphere,
-    AbstractLayered,
-    StandardAtmosphere,
-    TabulatedAtmosphere,
-)
+from jaxflight.dynamics.ranges import WATCHED, Range, ranges_of
+from jaxflight.environment.atmosphere import AbstractAtmosphere, AbstractLayered, Vacuum
+from jaxflight.environment.standard import StandardAtmosphere
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.scenario import paths
 from jaxflight.scenario.conditions import Phase, Stop
@@ -39,6 +37,11 @@ class ResolvedPhase(NamedTuple):
     def events(self) -> dict[str, AbstractEvent]:
         """All that could end it but the ground, by the name that `ended_by` gives."""
         return self.declared.until.events() | self.scenario.stop.events()
+
+    @property
+    def ranges(self) -> dict[str, list[Range]]:
+        air = self.scenario.atmosphere
+        return {} if isinstance(air, Vacuum) else ranges_of(air, self.scenario.wind, self.scenario.vehicle)
 
     def sets(self, name: str) -> bool:
         """Whether the phase itself gives this input, or a part that holds it."""
@@ -66,11 +69,27 @@ class Resolved:
         """Each released body as a scenario of its own, by the place of the phase that releases it."""
         return {i: Resolved(_body(phase)) for i, phase in enumerate(self.phases) if phase.declared.released is not None}
 
+    @functools.cached_property
+    def watched(self) -> set[str]:
+        """The quantities that tell of the tables which this flight may leave."""
+        return {name for phase in self.phases for name in phase.ranges}
+
+    @property
+    def table_axes(self) -> list[str]:
+        """What those tables are over. The extremes of these say how far the flight has left them."""
+        ranges = (each for phase in self.phases for own in phase.ranges.values() for each in own)
+        return list(dict.fromkeys(each.quantity for each in ranges))
+
     def lacking_in(self, phase: ResolvedPhase, quantity: str) -> str | None:
         """The key that a quantity needs, and that a phase does not have."""
         scenario, source = phase.scenario, self.catalog.sources.get(quantity)
-        if quantity == "mach" and not supplies(scenario.atmosphere, "speed_of_sound"):
+        if quantity == "mach" and not supplies(scenario.atmosphere, "speed_of_sound", scenario.planet.name):
             return "atmosphere.speed_of_sound"
+        if quantity in ("pressure", "temperature", "barometric_height", "profile"):
+            return _lacking_of_the_air(scenario, quantity)
+        if quantity in WATCHED:
+            is_watched = quantity in self.watched
+            return None if is_watched else f"a table for {WATCHED[quantity][0]}, and air to fly in"
         if quantity in ("heat_rate", "heat_load") and not scenario.vehicle.is_heated:
             return "vehicle.nose_radius" if scenario.vehicle.nose_radius is None else "vehicle.heating.coefficient"
         if quantity in ("q_A", "q_B", "sigma") and scenario.solver.parameterization not in EULER_FORMS:
@@ -84,7 +103,7 @@ class Resolved:
     def lacking(self, quantity: str) -> str | None:
         """Likewise, for an output. One phase is enough for a heat load, and for a quantity of a user's component."""
         keys = [self.lacking_in(phase, quantity) for phase in self.phases]
-        needs_one = quantity == "heat_load" or quantity in self.catalog.sources
+        needs_one = quantity == "heat_load" or (quantity in self.catalog.sources and quantity != "barometric_height")
         return None if needs_one and not all(keys) else next(filter(None, keys), None)
 
     @functools.cached_property
@@ -101,7 +120,19 @@ class Resolved:
             raise InputError(f"{asked_as} needs {key}.")
 
 
-def supplies(atmosphere: AbstractAtmosphere, name: str) -> bool:
+def _lacking_of_the_air(scenario: Scenario, quantity: str) -> str | None:
+    air = scenario.atmosphere
+    if quantity == "profile":
+        return None if isinstance(air, TabulatedAtmosphere) and air.profiles is not None else "atmosphere.profiles"
+    if quantity == "barometric_height" and (isinstance(air, Vacuum) or scenario.planet.name not in (None, "earth")):
+        return "an atmosphere on Earth"
+    column = "temperature" if quantity == "temperature" else "pressure"
+    return None if supplies(air, column, scenario.planet.name) else f"atmosphere.{column}"
+
+
+def supplies(atmosphere: AbstractAtmosphere, name: str, body: str | None) -> bool:
+    if isinstance(atmosphere, TabulatedAtmosphere) and body is not None and atmosphere.is_a_reading:
+        return True
     if isinstance(atmosphere, StandardAtmosphere | TabulatedAtmosphere):
         return getattr(atmosphere, name, True) is not None
     if isinstance(atmosphere, AbstractLayered):

@@ -8,9 +8,11 @@ import equinox as eqx
 
 from jaxflight.core.inputs import as_array, declare, replace
 from jaxflight.core.numerics import Scalar
-from jaxflight.environment.atmosphere import AbstractAtmosphere, StandardAtmosphere, Vacuum
+from jaxflight.environment.atmosphere import AbstractAtmosphere, Vacuum
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.planet import Planet
+from jaxflight.environment.standard import StandardAtmosphere
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.environment.wind import Wind, WindModel
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.integration.dop853 import Dop853
@@ -68,6 +70,8 @@ class Scenario(eqx.Module):
         name, heating = self.planet.name, self.vehicle.heating
         if self.atmosphere is None:
             self.atmosphere = Vacuum() if name is None else StandardAtmosphere(body=name)
+        if isinstance(self.atmosphere, TabulatedAtmosphere):
+            self.atmosphere = replace(self.atmosphere, body=name)
         if name is not None and isinstance(heating, Heating) and heating.coefficient is None:
             own = replace(heating, coefficient=as_array(BODIES[name].sutton_graves))
             self.vehicle = replace(self.vehicle, heating=own)
@@ -78,6 +82,8 @@ class Scenario(eqx.Module):
         for name, angles in STANDS_FOR.items():
             if changes.get(f"initial.{name}") is not None:
                 scenario = scenario.replace({f"initial.{angle}": absent for angle, absent in angles.items()})
+        if isinstance(self.wind, Wind):
+            changes = paths.other_wind_cleared(changes) | dict(changes)
         for name, value in changes.items():
             scenario = paths.put(scenario, name, value)
         return scenario

@@ -18,10 +18,10 @@ from jaxflight.core.inputs import Input, is_exactly, replace
 from jaxflight.core.numerics import STANDARD_GRAVITY, Flag, Scalar, is_traced, roundoff
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.dynamics.component import AbstractComponent, defines, switches_of
-from jaxflight.environment.atmosphere import (
-    TabulatedAtmosphere,
-    Vacuum,
-)
+from jaxflight.environment.atmosphere import Vacuum
+from jaxflight.environment.standard import StandardAtmosphere
+from jaxflight.environment.tabulated import TabulatedAtmosphere
+from jaxflight.environment.wind import COMPONENTS, Wind
 from jaxflight.guidance.law import COMMANDS, AbstractLaw
 from jaxflight.integration.stepping import takes_one_field
 from jaxflight.scenario import paths
@@ -33,7 +33,7 @@ from jaxflight.vehicle.aero import Aero
 from jaxflight.vehicle.vehicle import OWN
 
 # Quantities that follow from the forces, and so cannot be what a force depends on.
-_RESULTANTS = ("load", "thrust")
+_RESULTANTS = ("load", "thrust", "axial_acceleration")
 _MAIN_METHODS = ("initial_state", "rates", "force", "mass_rate")
 _ARRAYS = (np.generic, np.ndarray, jax.Array)
 
@@ -99,9 +99,11 @@ def _relations(resolved: Resolved) -> Iterator[Rule]:
             mass = mass - phase.jettison
         if phase.released is not None:
             yield Rule(phase.jettison > 0, f"{prefix}released needs a {prefix}jettison above 0, which is its mass")
+        if i == 0 or any(name.startswith(("atmosphere", "wind")) for name in phase.changes):
+            yield from _weather(in_force, prefix if i else "")
         engines = in_force.vehicle.all_engines
         for name, engine in engines.items():
-            key, propellant = f"{prefix}{name}", engine.propellant_mass
+            key, propellant = f"{prefix}{name}", engine.all_propellant
             if i > 0 and not any(
                 f"{name}.".startswith(f"{each}.") or each.startswith(f"{name}.") for each in phase.changes
             ):
@@ -110,12 +112,12 @@ def _relations(resolved: Resolved) -> Iterator[Rule]:
                 unburnt[name] = propellant
                 yield Rule(
                     propellant < mass,
-                    f"{key}.propellant_mass must be less than the vehicle's mass",
+                    f"{key}.propellant_mass must be less than the vehicle's mass, with all `count` motors",
                     "{:g} kg and {:g} kg",
                     (propellant, mass),
                 )
             if propellant is not None and engine.isp is not None and engine.curve is not None:
-                needed = engine.impulse / (engine.isp * STANDARD_GRAVITY)
+                needed = engine.count * engine.impulse / (engine.isp * STANDARD_GRAVITY)
                 text = f"{key}.isp and {name}.propellant_mass disagree on what the thrust table burns; give only one"
                 yield Rule(
                     abs(needed - propellant) <= 0.01 * propellant, text, "{:g} kg and {:g} kg", (needed, propellant)
@@ -125,6 +127,17 @@ def _relations(resolved: Resolved) -> Iterator[Rule]:
                 yield Rule(False if callable(engine.thrust) else engine.thrust == 0, f"{key} needs {needs}")
         if list(phase.until.events()) == ["burnout"] and in_force.guidance.throttle is None:
             mass = mass - sum(unburnt.pop(name, 0.0) for name in engines)
+
+
+def _weather(scenario: Scenario, prefix: str) -> Iterator[Rule]:
+    air, wind = scenario.atmosphere, scenario.wind
+    if isinstance(air, StandardAtmosphere) and air.site is not None and air.site.temperature is not None:
+        text = f'{prefix}atmosphere.site.temperature is far from that of the planet. For Celsius, write "25 degC"'
+        yield Rule(air.site.is_plausible(air.body), text)
+    if isinstance(wind, Wind) and wind.is_polar:
+        for name in COMPONENTS:
+            text = f"{prefix}wind.{name} and wind.speed with wind.direction both give the wind. Keep one"
+            yield Rule(False if callable(part := getattr(wind, name)) else part == 0, text)
 
 
 def check(scenario: Scenario) -> Resolved:
@@ -262,7 +275,7 @@ def _check_quantities(resolved: Resolved, phase: ResolvedPhase) -> None:
                 )
             if (
                 quantity in _RESULTANTS
-                or name.endswith(f".{quantity}")
+                or (name.endswith(f".{quantity}") and not name.endswith("wind.speed"))
                 or (name.startswith("wind") and quantity in _OF_THE_WIND)
             ):
                 raise InputError(f"{where}{name} cannot be over {quantity}, which depends on it.")
@@ -289,8 +302,13 @@ def _check_needs(phase: ResolvedPhase) -> None:
     has_aero = any(callable(each) or (each is not None and not is_traced(each) and each != 0) for each in aero)
     if has_aero and vehicle.reference_area is None and not isinstance(scenario.atmosphere, Vacuum):
         raise InputError(f"{where}vehicle.aero needs vehicle.reference_area.")
+    air, wind = scenario.atmosphere, scenario.wind
+    if isinstance(air, StandardAtmosphere) and air.site is not None and air.site.altitude is None:
+        raise InputError(f"{where}atmosphere.site.altitude is missing. It says where the readings were taken.")
+    if isinstance(wind, Wind):
+        wind.check(where)
     for name, engine in vehicle.all_engines.items():
-        if engine.nozzle_area is not None and not supplies(scenario.atmosphere, "pressure"):
+        if engine.nozzle_area is not None and not supplies(scenario.atmosphere, "pressure", scenario.planet.name):
             raise InputError(f"{where}{name}.nozzle_area needs atmosphere.pressure.")
     if guidance.direction is not None and (guidance.pitch is not None or len(guidance.direction) != 3):
         raise InputError(f"{where}guidance.direction takes three components, and no guidance.pitch beside it.")

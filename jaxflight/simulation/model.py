@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxflight.core.closures import lifted
-from jaxflight.core.errors import InputError
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.core.numerics import is_double
+from jaxflight.environment.data.profiles import ROUGH
+from jaxflight.environment.standard import StandardAtmosphere
 from jaxflight.scenario import paths, validation
 from jaxflight.scenario.outputs import Output, parse_output
 from jaxflight.scenario.resolved import Resolved
@@ -43,6 +45,10 @@ def checked(scenario: Scenario) -> Resolved:
     resolved = validation.check(scenario)
     if not is_double():
         _warn_of_single_precision()
+    airs = [phase.scenario.atmosphere for phase in resolved.phases]
+    for body in {air.body for air in airs if isinstance(air, StandardAtmosphere)} & ROUGH.keys():
+        message = f"the built-in air of {body} is a rough model: its density is {ROUGH[body]}."
+        warnings.warn(f"{message} For more than a first estimate, set atmosphere.file.", InputWarning, stacklevel=2)
     return resolved
 
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxflight.core.curves import delayed
-from jaxflight.core.inputs import replace
+from jaxflight.core.inputs import is_exactly, replace
 from jaxflight.core.numerics import Flag, Scalar, cos_sin, is_double
 from jaxflight.dynamics.component import AbstractComponent, defines
 from jaxflight.dynamics.components import components_of
@@ -20,6 +20,7 @@ from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Entries, Layout, Slot
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.dynamics.system import PhaseSystem
+from jaxflight.environment.wind import Wind
 from jaxflight.integration.masks import select
 from jaxflight.integration.system import RUNNING, State
 from jaxflight.scenario.initial import start_of
@@ -46,7 +47,8 @@ class ReadyPhase(NamedTuple):
 
 
 def _parts(scenario: Scenario) -> Parts:
-    air, wind, ground = scenario.atmosphere, scenario.wind, scenario.stop.ground
+    air, wind, ground = scenario.atmosphere.in_flight(scenario.planet.name), scenario.wind, scenario.stop.ground
+    wind = wind.in_flight() if is_exactly(wind, Wind) else wind
     return Parts(scenario.planet, air, wind, scenario.vehicle, scenario.guidance, ground)
 
 

@@ -20,6 +20,7 @@ from jaxflight.scenario import validation
 from jaxflight.scenario.outputs import every_output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.excursions import warn_of_excursions
 from jaxflight.simulation.flight import Times
 from jaxflight.simulation.model import Model, checked
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
@@ -49,6 +50,19 @@ def simulate(
         peaks: the quantities of `flight.peak`. Default: the usual ones. Fewer compile and run faster.
         lowest: the quantities of `flight.lowest`, their true minima.
     """
+    flight = simulate_quietly(scenario, times, trajectory, peaks, lowest)
+    warn_of_excursions(scenario, flight)
+    return flight
+
+
+def simulate_quietly(
+    scenario: Scenario,
+    times: Float[ArrayLike, " samples"] | Sequence[float] | None = None,
+    trajectory: bool | int = False,
+    peaks: Sequence[str] | None = None,
+    lowest: Sequence[str] = (),
+) -> Flight:
+    """With no warning of a table that is left, for a flight that is only a step on the way to an answer."""
     rows = _GRID_ROWS if trajectory is True else int(trajectory)
     grid = checked_times(np.zeros(max(0, min(rows, limits.OUTPUT_ROWS + 1))) if times is None else times)
 

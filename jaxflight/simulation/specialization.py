@@ -9,6 +9,7 @@ from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.inputs import is_exactly, replace
 from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.component import AbstractComponent
+from jaxflight.dynamics.ranges import WATCHED
 from jaxflight.environment.planet import Planet
 from jaxflight.environment.wind import Wind
 from jaxflight.scenario import paths
@@ -42,7 +43,7 @@ def specialized(scenario: Scenario, varied: Collection[str] = ()) -> tuple[Scena
     if is_exactly(planet, Planet):
         absent = [name for name in ("flattening", "j2") if known(f"planet.{name}", getattr(planet, name))]
         planet = replace(planet, **dict.fromkeys(absent))
-    if is_exactly(wind, Wind) and known("wind", wind.north, wind.east):
+    if is_exactly(wind, Wind) and not wind.is_polar and known("wind", wind.north, wind.east):
         wind = None
     if is_exactly(vehicle.aero, Aero) and known("vehicle.aero.lift", vehicle.aero.lift):
         vehicle = replace(vehicle, aero=replace(vehicle.aero, lift=None))
@@ -69,7 +70,7 @@ def quantities_read(resolved: Resolved) -> set[str]:
             if isinstance(value, Table | Polynomial):
                 read |= {value.over} if isinstance(value, Polynomial) else set(value.over)
             elif isinstance(value, AbstractComponent) or (callable(value) and type(value) not in (Aero, Heating, Wind)):
-                return set(resolved.catalog)
+                read |= set(resolved.available) - WATCHED.keys()
             elif name.endswith((".below", ".above")) and spec.kind == "number":
                 read.add(name.split(".")[-2])
     return read

@@ -14,12 +14,18 @@ class Engine(eqx.Module):
     Give `isp`, or `propellant_mass` with a table over time, or both: it then cuts off when the propellant is gone.
     """
 
-    thrust: Curve = declare("curve", "In vacuum, if there is a nozzle area.", 0.0, unit="N", low=0)
+    thrust: Curve = declare("curve", "Of one motor, at `reference_pressure`.", 0.0, unit="N", low=0)
     isp: Scalar | None = declare("number", "Specific impulse.", None, unit="s", above=0)
-    propellant_mass: Scalar | None = declare("number", "Part of the vehicle's mass.", None, unit="kg", above=0)
+    propellant_mass: Scalar | None = declare(
+        "number", "Of one motor. It is part of the vehicle's mass.", None, unit="kg", above=0
+    )
     thrust_scale: Scalar = declare("number", "A factor on the thrust.", 1.0, low=0)
     nozzle_area: Scalar | None = declare("number", "On which the air pushes back.", None, unit="m^2", low=0)
     ignition: Scalar = declare("number", "From the start of its phase until it lights.", 0.0, unit="s", low=0)
+    count: Scalar = declare("integer", "That many of the motor: thrust, propellant and nozzle alike.", 1, low=1)
+    reference_pressure: Scalar = declare(
+        "number", "At which the thrust was measured; 0 is a vacuum. It needs `nozzle_area`.", 0.0, unit="Pa", low=0
+    )
 
     @property
     def curve(self) -> Table | None:
@@ -33,21 +39,25 @@ class Engine(eqx.Module):
         if self.curve is None:
             return 0.0, (jnp.inf if callable(self.thrust) else jnp.where(self.thrust > 0, jnp.inf, 0.0))
         times, thrusts = jnp.asarray(self.curve.points[0]), self.curve.value
+        first_push = jnp.min(jnp.where(thrusts > 0, jnp.arange(len(times)), len(times)))
         last_push = jnp.max(jnp.where(thrusts > 0, jnp.arange(len(times)), -1))
-        return times[0], times[jnp.minimum(last_push + 1, len(times) - 1)]
+        return times[jnp.maximum(first_push - 1, 0)], times[jnp.minimum(last_push + 1, len(times) - 1)]
 
     @property
     def impulse(self) -> Scalar:
-        """Of the thrust table as it stands, before `thrust_scale`."""
+        """Of the thrust table as it stands, before `thrust_scale` and `count`."""
         assert self.curve is not None
-        times, thrusts = self.curve.points[0], self.curve.value
-        return ((thrusts[1:] + thrusts[:-1]) * (times[1:] - times[:-1])).sum() / 2
+        return self.curve.integral
+
+    @property
+    def all_propellant(self) -> Scalar | None:
+        return None if self.propellant_mass is None else self.count * self.propellant_mass
 
     @property
     def flow_per_thrust(self) -> Scalar:
-        """Mass flow for each newton of `thrust`, before `thrust_scale`."""
+        """The mass flow of all the motors for each newton of `thrust`, before `thrust_scale`."""
         if self.isp is not None:
-            return self.thrust_scale / (self.isp * STANDARD_GRAVITY)
+            return self.count * self.thrust_scale / (self.isp * STANDARD_GRAVITY)
         if self.curve is None or self.propellant_mass is None:
             return 0.0
-        return self.propellant_mass / jnp.where(self.impulse > 0, self.impulse, jnp.inf)
+        return self.count * self.propellant_mass / jnp.where(self.impulse > 0, self.impulse, jnp.inf)

@@ -86,6 +86,7 @@ def test_another_campaign_is_refused_and_nothing_changes(folder, scenario, optio
 
 def test_a_changed_data_file_is_another_campaign(tmp_path, monkeypatch):
     monkeypatch.setattr(campaigns, "fly_here", lambda *_: (part for part in ()))  # The manifest is enough.
+    monkeypatch.setattr(campaigns, "_with_warnings", lambda campaign: campaign)
     (tmp_path / "entry.toml").write_text(ENTRY + '[wind]\neast = { file = "wind.csv" }\n')
     (tmp_path / "wind.csv").write_text("altitude (m),east (m/s)\n0,1\n1000,5\n")
     run(jf.load(tmp_path / "entry.toml"), 10, out=tmp_path)

@@ -8,6 +8,7 @@ import re
 import tempfile
 import tomllib
 import typing
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -153,7 +154,9 @@ def _load(text):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "scenario.toml"
         path.write_text(text, "utf-8")
-        return jf.load(path)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jf.InputWarning)
+            return jf.load(path)
 
 
 def _values(scenario, node, path):

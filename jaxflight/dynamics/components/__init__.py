@@ -5,9 +5,11 @@ from collections import OrderedDict
 from jaxflight.core.inputs import replace
 from jaxflight.dynamics.component import AbstractComponent
 from jaxflight.dynamics.components.aerodynamics import Aerodynamics
+from jaxflight.dynamics.components.altimeter import Altimeter
 from jaxflight.dynamics.components.bank import BankAxis, Roll
 from jaxflight.dynamics.components.body_axis import BodyAxis
-from jaxflight.dynamics.components.integrals import Altitude, Arc, HeatLoad
+from jaxflight.dynamics.components.excursions import Excursions
+from jaxflight.dynamics.components.integrals import Altitude, Arc, DeltaV, HeatLoad
 from jaxflight.dynamics.components.law import Autopilot
 from jaxflight.dynamics.components.parachute import Canopy
 from jaxflight.dynamics.components.propulsion import Propulsion
@@ -20,6 +22,9 @@ BUILT_IN = {
     "altitude": Altitude,
     "arc": Arc,
     "heat_load": HeatLoad,
+    "delta_v": DeltaV,
+    "altimeter": Altimeter,
+    "excursions": Excursions,
     "b2": BankAxis,
     "roll": Roll,
     "axis": BodyAxis,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxflight.core.numerics import Scalar, is_double
 from jaxflight.dynamics.component import AbstractComponent
-from jaxflight.dynamics.instant import Instant
+from jaxflight.dynamics.instant import TIME_SCALE, Instant
 from jaxflight.dynamics.setting import Parts, Setting
 
 
@@ -60,3 +60,19 @@ class Altitude(AbstractComponent):
 
     def error_scale(self, state: Scalar, now: Instant) -> Scalar:
         return now.system.length_scale
+
+
+class DeltaV(AbstractComponent):
+    @classmethod
+    def of(cls, parts: Parts, setting: Setting) -> Self | None:
+        pushed = any(phase.vehicle.all_engines or phase.vehicle.own_components for phase in setting.phases)
+        return cls() if "delta_v" in setting.reads and pushed else None
+
+    def initial_state(self) -> Scalar:
+        return 0.0
+
+    def rates(self, state: Scalar, now: Instant) -> Scalar:
+        return now.thrust * now.per_mass
+
+    def error_scale(self, state: Scalar, now: Instant) -> Scalar:
+        return now.system.length_scale / TIME_SCALE

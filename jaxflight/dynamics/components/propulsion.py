@@ -9,6 +9,7 @@ from jaxflight.core.curves import delayed, evaluate
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar, roundoff
 from jaxflight.dynamics.component import AbstractComponent, Boundary, switch
+from jaxflight.dynamics.events import Apogee
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
@@ -16,6 +17,7 @@ from jaxflight.vehicle.engine import Engine
 
 # Empty, unless the tank is metered.
 Tank = dict[str, Scalar]
+_CLIMBING = 1e-3  # m/s; a step ends at about this rate of climb, from where an apogee can come.
 
 
 class Propulsion(AbstractComponent):
@@ -55,7 +57,7 @@ class Propulsion(AbstractComponent):
         )
 
     def enter(self, state: Tank, now: Instant, restarts: Flag) -> Tank:
-        size = self.engine.propellant_mass
+        size = self.engine.all_propellant
         # A tank of no stated size holds more than the vehicle could burn.
         return {key: 2 * now.mass if size is None else jnp.where(restarts, size, left) for key, left in state.items()}
 
@@ -64,7 +66,11 @@ class Propulsion(AbstractComponent):
 
     def boundaries(self, state: Tank, now: Instant) -> list[Boundary]:
         lit, mass = self.lit(state, now), now.system.phase_mass
-        return [Boundary(jnp.where(lit, left / mass, 1), roundoff()) for left in state.values()]
+        boundaries = [Boundary(jnp.where(lit, left / mass, 1), roundoff()) for left in state.values()]
+        if any(isinstance(event, Apogee) for event in now.system.events):
+            sinking = lit & self.postpones_apogee(state, now) & now.flies_free
+            boundaries.append(Boundary(jnp.where(sinking, -now.vertical_speed, 1), _CLIMBING))
+        return boundaries
 
     def time_to_boundary(self, state: Tank, now: Instant) -> Scalar | None:
         if not self.metered:
@@ -80,12 +86,23 @@ class Propulsion(AbstractComponent):
     def lit(self, state: Tank, now: Instant) -> Flag:
         return (now.soon >= self.burn[0]) & jnp.logical_not(self.is_spent(state, now))
 
+    @switch
+    def postpones_apogee(self, state: Tank, now: Instant) -> Flag:
+        """Until it has lit, and then until the vehicle climbs or the engine is spent."""
+        waits = (now.soon < self.burn[0]) | (now.vertical_speed <= 0)
+        return waits & jnp.logical_not(self.is_spent(state, now))
+
     def _throttled(self, state: Tank, now: Instant) -> Scalar:
         return jnp.where(self.lit(state, now), evaluate(self.engine.thrust, now) * now.throttle, 0)
 
     def engine_thrust(self, state: Tank, now: Instant) -> Scalar:
-        thrust, nozzle = self._throttled(state, now) * self.engine.thrust_scale, self.engine.nozzle_area
-        return thrust if nozzle is None else jnp.maximum(thrust - nozzle * now.air_pressure, 0)
+        engine = self.engine
+        thrust = self._throttled(state, now) * (engine.thrust_scale * engine.count)
+        if engine.nozzle_area is None:
+            return thrust
+        assert now.pressure is not None
+        regained = jnp.where(self.lit(state, now), engine.reference_pressure * now.throttle, 0)
+        return jnp.maximum(thrust + (engine.nozzle_area * engine.count) * (regained - now.pressure), 0)
 
     def force(self, state: Tank, now: Instant) -> Vector:
         return now.thrust_axis * self.engine_thrust(state, now)

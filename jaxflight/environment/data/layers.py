@@ -8,6 +8,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 DEGREE = 8
+# Chebyshev-Lobatto points include both ends of a layer, so neighbours agree at their edge.
+NODES = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 1))) / 2
 
 Column = Float[np.ndarray, " points"]
 Coefficients = Float[np.ndarray, "layers terms"]
@@ -25,23 +27,26 @@ class Layers:
     log_density: Coefficients
     log_pressure: Coefficients
     speed_of_sound: Coefficients
+    temperature: Coefficients
+
+    def at(self, name: str, altitude: ArrayLike) -> np.ndarray:
+        """One of the columns, held beyond the edges."""
+        place = np.interp(np.asarray(altitude, float), self.edges, np.arange(len(self.edges)))
+        layer = np.minimum(np.floor(place), len(self.edges) - 2).astype(int)
+        return np.polynomial.polynomial.polyval(place - layer, getattr(self, name)[layer].T, tensor=False)
 
 
-def fit_layers(edges: ArrayLike, air: Callable[[Column], tuple[Column, Column, Column]]) -> Layers:
-    """Interpolate `air`, which gives the density, pressure and speed of sound at an array of altitudes.
-
-    Chebyshev-Lobatto points include both ends of a layer, so neighbours agree at their edge.
-    """
+def fit_layers(edges: ArrayLike, air: Callable[[Column], tuple[Column, Column, Column, Column]]) -> Layers:
+    """Interpolate `air`, which gives the density, pressure, speed of sound and temperature at an array of altitudes."""
     edges = np.array(edges, dtype=float)
-    x = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 1))) / 2
-    altitudes = np.outer(1 - x, edges[:-1]) + np.outer(x, edges[1:])
-    density, pressure, speed_of_sound = air(altitudes.ravel())
-    powers = np.vander(x, increasing=True)
+    altitudes = np.outer(1 - NODES, edges[:-1]) + np.outer(NODES, edges[1:])
+    density, pressure, speed_of_sound, temperature = air(altitudes.ravel())
+    powers = np.vander(NODES, increasing=True)
 
     def fit(values: Column) -> Coefficients:
         return np.linalg.solve(powers, values.reshape(altitudes.shape)).T.copy()
 
-    arrays = edges, fit(np.log(density)), fit(np.log(pressure)), fit(speed_of_sound)
+    arrays = edges, fit(np.log(density)), fit(np.log(pressure)), fit(speed_of_sound), fit(temperature)
     for array in arrays:
         array.setflags(write=False)  # Built-in atmospheres are cached, so every caller shares them.
     return Layers(*arrays)

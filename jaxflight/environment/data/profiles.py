@@ -15,6 +15,13 @@ from jaxflight.environment.data.bodies import BODIES, MOLAR_GAS_CONSTANT, Body
 from jaxflight.environment.data.layers import Column, Layers, fit_layers
 from jaxflight.environment.data.us76 import us76
 
+# The bodies whose built-in air is only a sketch, with how far its density is from a published table.
+ROUGH = {
+    "jupiter": "up to 1.6 times the Galileo probe's below 450 km",
+    "saturn": "a quarter to a third of AMAT's table from 200 to 700 km",
+    "uranus": "0.9 to 2.5 times GRAM's below 500 km",
+    "neptune": "0.9 to 2.4 times GRAM's below 800 km",
+}
 _BAR = 1e5
 # Mars's is at the zero of today's topography, which lies 1.6 km above the 6.1 mbar level of the Viking era.
 _SURFACE_PRESSURE = {"venus": 92.1 * _BAR, "mars": 520.0, "titan": 1.467 * _BAR}
@@ -94,10 +101,11 @@ def _giant(body: Body, bars: Column, temperature: Column, weight: Column) -> Lay
 def _hydrostatic(body: Body, levels: Column, temperature: Column, weight: Column, datum_pressure: float) -> Layers:
     (below_datum,) = _scale_heights(body, levels, temperature, weight, np.zeros(1))
 
-    def air(altitude: Column) -> tuple[Column, Column, Column]:
+    def air(altitude: Column) -> tuple[Column, Column, Column, Column]:
         pressure = datum_pressure * np.exp(below_datum - _scale_heights(body, levels, temperature, weight, altitude))
         pressure_over_density = _pressure_over_density(levels, temperature, weight, altitude)
-        return pressure / pressure_over_density, pressure, np.sqrt(body.heat_capacity_ratio * pressure_over_density)
+        sound = np.sqrt(body.heat_capacity_ratio * pressure_over_density)
+        return pressure / pressure_over_density, pressure, sound, np.interp(altitude, levels, temperature)
 
     return fit_layers(levels, air)
 

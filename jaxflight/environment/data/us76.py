@@ -53,17 +53,35 @@ _UPPER_TABLE = np.array([
 @cache
 def us76() -> Layers:
     """The standard as polynomial layers. Above 86 km, where it defines no speed of sound, the ideal gas's is given."""
-    bases = _R0 * _BASES[1:] / (_R0 - _BASES[1:])
-    return fit_layers(np.concatenate([[-5e3], bases, _UPPER_EDGES]), _air)
+    return fit_layers(np.concatenate([[-5e3], geometric(_BASES[1:]), _UPPER_EDGES]), _air)
 
 
-def _air(altitude: Column) -> tuple[Column, Column, Column]:
+def _air(altitude: Column) -> tuple[Column, Column, Column, Column]:
     mixed = altitude <= _MIXED_TOP
     pressure, temperature = np.empty((2, altitude.size))
     pressure[mixed], temperature[mixed] = _mixed_air(altitude[mixed])
     pressure[~mixed], temperature[~mixed] = _upper_air(altitude[~mixed])
     pressure_over_density = _MOLAR_GAS_CONSTANT * temperature / _M0
-    return pressure / pressure_over_density, pressure, np.sqrt(_HEAT_CAPACITY_RATIO * pressure_over_density)
+    temperature[~mixed] = [_kinetic_temperature(z) for z in altitude[~mixed] / 1e3]
+    sound = np.sqrt(_HEAT_CAPACITY_RATIO * pressure_over_density)
+    return pressure / pressure_over_density, pressure, sound, temperature
+
+
+@cache
+def pressure_levels() -> tuple[Column, Column, Column, Column]:
+    """The geopotential height, pressure, scale height and the gradient of the scale height at each layer's base.
+
+    The last layer, from 86 km up, is taken as isothermal.
+    """
+    heights = np.append(_BASES, _R0 * _MIXED_TOP / (_R0 + _MIXED_TOP))
+    pressure, temperature = _mixed_air(geometric(heights))
+    per_kelvin = _MOLAR_GAS_CONSTANT / (_G0 * _M0)
+    return heights, pressure, temperature * per_kelvin, np.append(_GRADIENTS, 0) * per_kelvin
+
+
+def geometric(height: np.ndarray) -> np.ndarray:
+    """The altitude of a geopotential height."""
+    return _R0 * height / (_R0 - height)
 
 
 def _mixed_air(altitude: Column) -> tuple[Column, Column]:

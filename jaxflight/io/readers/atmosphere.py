@@ -1,5 +1,6 @@
 """Tables of the air over altitude: plain ones, the output of GRAM, soundings and reanalyses."""
 
+import contextlib
 import os
 from dataclasses import dataclass
 from typing import Unpack
@@ -9,6 +10,7 @@ import numpy as np
 from jaxflight.core.errors import InputError
 from jaxflight.io.readers.levels import complete_rows, find_height, read_altitude
 from jaxflight.io.readers.names import (
+    ABOVE_GROUND,
     ALTITUDE,
     DENSITY,
     EAST,
@@ -20,15 +22,19 @@ from jaxflight.io.readers.names import (
     WIND_DIRECTION,
     WIND_SPEED,
     Quantity,
+    quantity,
 )
+from jaxflight.io.readers.netcdf import Time, is_netcdf, read_column
 from jaxflight.io.readers.rows import averaged, check_repeats
 from jaxflight.io.readers.table import Table, TableOptions, read_table, warn
-from jaxflight.io.readers.wind import WindTable, wind_in
+from jaxflight.io.readers.wind import WindTable, wind_in, wind_of
 from jaxflight.io.units import to_si
 
 # Dry air, as in the US Standard Atmosphere of 1976.
 _AIR_GAS_CONSTANT = 8314.32 / 28.9644
 _AIR_HEAT_CAPACITY_RATIO = 1.4
+_DENSEST = 2e3  # kg/m^3, twice that of water
+_LEAST_PRESSURE_OVER_DENSITY = 5e3  # m^2/s^2; Titan's is four times this, and that of air in hPa a sixth.
 _SMALLEST_SCALE_HEIGHT = 500.0  # m; that of every known atmosphere is several kilometres.
 
 
@@ -55,21 +61,31 @@ def read_atmosphere(
     column: str | int | None = None,
     gas_constant: float | str | None = None,
     heat_capacity_ratio: float | None = None,
+    time: Time | None = None,
+    latitude: float | None = None,
+    longitude: float | None = None,
     **options: Unpack[TableOptions],
 ) -> AtmosphereTable:
     """Read density over altitude, from `column` if given, and whatever else the file says about the air.
 
     With no density column, the gas law gives it from pressure and temperature; the gas is dry air unless
     `gas_constant` is given. With no column for the speed of sound, `heat_capacity_ratio` gives it; for air that is 1.4.
+
+    Of a NetCDF file on pressure levels, it reads the column at `latitude` and `longitude`, in radians, and at `time`.
     """
     gas_constant = _constant(gas_constant, "J/kg/K", f"{path}: gas_constant", 1, 1e5)
     ratio = _constant(heat_capacity_ratio, "", f"{path}: heat_capacity_ratio", 1, 2)
+    if is_netcdf(path, time, {"column": column, **options}):
+        return _of_netcdf(path, (latitude, longitude, time), gas_constant or _AIR_GAS_CONSTANT, ratio)
     table = read_table(path, **options)
     height, columns = _find_columns(table, column)
     altitude = read_altitude(table, height)
     given = {wanted: _positive(table, index, wanted) for wanted, index in columns.items()}
+    if DENSITY in given:
+        fix = 'which is denser than any air. Set its unit, as in units = { density = "kg/km^3" }.'
+        table.require(~(given[DENSITY] > _DENSEST), columns[DENSITY], fix)
+    _check_weather_units(table, columns, given)
     if DENSITY not in given:
-        _check_gas_law_units(table, columns, given)
         gas_constant = gas_constant or _AIR_GAS_CONSTANT
         given[DENSITY] = given[PRESSURE] / (gas_constant * given[TEMPERATURE])
 
@@ -84,6 +100,8 @@ def read_atmosphere(
         _on_levels(table, wanted, levels, altitude, given.get(wanted))
         for wanted in (PRESSURE, TEMPERATURE, SPEED_OF_SOUND)
     )
+    if pressure is None and temperature is not None and gas_constant is not None:
+        pressure = density * gas_constant * temperature
     if sound is None:
         sound = _speed_of_sound(density, pressure, temperature, gas_constant, ratio)
     wind = wind_in(table, height, perturbed=profiles is not None)
@@ -91,6 +109,27 @@ def read_atmosphere(
         warn(f"{path}: the wind is ignored. It needs both north and east, or both speed and direction.")
     table.check_units_were_used()
     return AtmosphereTable(levels, density, sound, pressure, temperature, wind, profiles)
+
+
+def _of_netcdf(
+    path: str | os.PathLike,
+    where: tuple[float | None, float | None, Time | None],
+    gas_constant: float,
+    ratio: float | None,
+) -> AtmosphereTable:
+    column, wind = read_column(path, {"temperature": "K"}, *where), None
+    if not (column.values["temperature"] > 100).all():
+        raise InputError(f"{path}: its temperatures are too low to be in kelvin, and it states no other unit.")
+    with contextlib.suppress(InputError):  # A file with no wind still gives the air.
+        wind = wind_of(read_column(path, {"north": "m/s", "east": "m/s"}, *where))
+    densities, temperature = (
+        column.pressure / (gas_constant * column.values["temperature"]),
+        column.values["temperature"].mean(axis=0),
+    )
+    density = column.pressure / (gas_constant * temperature)
+    profiles = np.exp(column.on_mean_altitudes(np.log(densities))) if len(densities) > 1 else None
+    sound = _speed_of_sound(density, column.pressure, temperature, gas_constant, ratio)
+    return AtmosphereTable(column.altitude.mean(axis=0), density, sound, column.pressure, temperature, wind, profiles)
 
 
 def _constant(value: float | str | None, unit: str, key: str, lowest: float, highest: float) -> float | None:
@@ -119,6 +158,10 @@ def _find_columns(table: Table, column: str | int | None) -> tuple[int, dict[Qua
     found = {wanted: table.find(wanted) for wanted in (PERTURBED_DENSITY, PRESSURE, TEMPERATURE, SPEED_OF_SOUND)}
     columns = {wanted: index for wanted, index in found.items() if index is not None}
     height, density = find_height(table), table.choose(column, DENSITY)
+    if height is None and (index := table.find(ABOVE_GROUND)) is not None:
+        raise table.error(
+            0, f"{table.label(index)} counts from the ground, and the air is over altitude. Add the ground's."
+        )
     density = columns.get(PERTURBED_DENSITY) if density is None else density
     if density is None and PRESSURE in columns and TEMPERATURE in columns:
         if height is None:
@@ -130,15 +173,29 @@ def _find_columns(table: Table, column: str | int | None) -> tuple[int, dict[Qua
 
 def _positive(table: Table, index: int, wanted: Quantity) -> np.ndarray:
     values = table.values(index, wanted, gaps=True)
+    if wanted in (DENSITY, PERTURBED_DENSITY) and table.unit(index, wanted) is None:
+        values = _by_logscale(table, values)
     hint = f' If it is in °C, set units = {{ {wanted.name} = "degC" }}.' if wanted is TEMPERATURE else ""
     table.require(~(values < 1e-90), index, f"but the {wanted.name} must be above zero.{hint}")
     return values
 
 
-def _check_gas_law_units(table: Table, columns: dict[Quantity, int], given: dict[Quantity, np.ndarray]) -> None:
+def _by_logscale(table: Table, density: np.ndarray) -> np.ndarray:
+    """Mars-GRAM says in a column of its own how it has written the densities."""
+    if (index := table.named("logscale")) is None:
+        return density
+    code = table.values(index, quantity("logscale", ""))
+    fix = "which is no density. Run Mars-GRAM again with LOGSCALE = 0."
+    table.require(np.isin(code, (0, 1, 3)), index, f"so the file holds a departure in percent or the like, {fix}")
+    return np.where(code == 1, 10.0 ** np.minimum(density, 10), density * np.where(code == 3, 1e-9, 1))
+
+
+def _check_weather_units(table: Table, columns: dict[Quantity, int], given: dict[Quantity, np.ndarray]) -> None:
     """Weather data come in hPa and °C, and taking those for Pa and K would pass unseen."""
-    for wanted, suspect, other in ((PRESSURE, 1100, "hPa"), (TEMPERATURE, 60, "degC")):
-        if table.unit(columns[wanted], wanted) is None and not np.any(given[wanted] > suspect):
+    least_pressure = _LEAST_PRESSURE_OVER_DENSITY * given[DENSITY] if DENSITY in given else 1100
+    for wanted, least, other in ((PRESSURE, least_pressure, "hPa"), (TEMPERATURE, 60, "degC")):
+        is_bare = wanted in given and table.unit(columns[wanted], wanted) is None
+        if is_bare and np.any(given[wanted] <= least) and not np.any(given[wanted] > least):
             raise table.needs_unit(columns[wanted], wanted, f"may be in {other}", other, wanted.unit)
 
 

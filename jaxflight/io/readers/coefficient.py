@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxflight.core.errors import InputError
 from jaxflight.io.readers.names import ANGLE_OF_ATTACK, DRAG, LIFT, MACH, Quantity
-from jaxflight.io.readers.rows import averaged, check_repeats, needed_rows, rounding
+from jaxflight.io.readers.rows import averaged, check_repeats, check_sweeps, needed_rows, rounding
 from jaxflight.io.readers.table import Table, TableOptions, read_table, warn
 
 _HIGHEST_MACH = 200
@@ -29,9 +29,10 @@ def read_coefficient(
     kind: Literal["drag", "lift"] = "drag",
     *,
     column: str | int | None = None,
+    thinned: bool = True,
     **options: Unpack[TableOptions],
 ) -> CoefficientTable:
-    """Read a coefficient over Mach number, angle of attack or a full grid of both. Long tables are thinned."""
+    """Read a coefficient over Mach number, angle of attack or a full grid of both. Long tables are `thinned`."""
     wanted = {"drag": DRAG, "lift": LIFT}[kind]
     table = read_table(path, **options)
     index = table.choose(column, wanted)
@@ -44,22 +45,24 @@ def read_coefficient(
     elif index is None:
         raise table.lacks(f"the {kind}", "column")
 
-    axes = {axis: table.values(found, axis) for axis, found in columns.items()}
-    value = table.values(index, wanted)
+    axes, value, rows = _rows_to_use(table, columns, index, wanted)
     table.check_units_were_used()
     if MACH in axes:
-        is_mach = (axes[MACH] >= 0) & (axes[MACH] <= _HIGHEST_MACH)
+        is_mach = ~((axes[MACH] < 0) | (axes[MACH] > _HIGHEST_MACH))
         table.require(is_mach, columns[MACH], "which is no Mach number. If the column is something else, set columns.")
     if kind == "drag":
-        table.require(value >= 0, index, "but drag cannot be negative.")
+        table.require(~(value < 0), index, "but drag cannot be negative.")
     for axis in (ANGLE_OF_ATTACK, MACH):
         if len(axes) == 2 and np.ptp(axes[axis]) == 0:
             del axes[axis]
-    points, grid = _grid(table, axes, value, [*columns.values(), index])
+    points, grid = _grid(table, axes, value, rows, [*(columns[axis] for axis in axes), *columns.values(), index])
+    if not thinned:
+        return CoefficientTable(points.get(MACH), points.get(ANGLE_OF_ATTACK), grid)
 
     longest = max(points, key=lambda axis: len(points[axis]))
     place = list(points).index(longest)
-    kept = needed_rows(points[longest], np.moveaxis(grid, place, 0).reshape(len(points[longest]), -1), rounding(value))
+    along = np.moveaxis(grid, place, 0).reshape(len(points[longest]), -1)
+    kept = needed_rows(points[longest], along, rounding(value[rows]))
     points[longest] = points[longest][kept]
     return CoefficientTable(points.get(MACH), points.get(ANGLE_OF_ATTACK), grid.take(kept, axis=place))
 
@@ -77,14 +80,43 @@ def _among_alternatives(table: Table, index: int | None, wanted: Quantity) -> in
     return others[0] if index is None and others else index
 
 
+def _rows_to_use(
+    table: Table, columns: dict[Quantity, int], index: int, wanted: Quantity
+) -> tuple[dict[Quantity, np.ndarray], np.ndarray, np.ndarray]:
+    """The axes, the values, and the rows of them that make the table. Only a flight's history may have gaps."""
+    if MACH in columns:
+        mach, value = table.values(columns[MACH], MACH, gaps=True), table.values(index, wanted, gaps=True)
+        known = np.flatnonzero(~np.isnan(mach + value))
+        angles = len(set(table.varies_with(columns[ANGLE_OF_ATTACK]))) if ANGLE_OF_ATTACK in columns else 1
+        is_grid = angles > 1 and angles * len(np.unique(mach)) <= len(mach)
+        if len(known) and not is_grid and len(rows := known[_coast(mach[known])]):
+            first, last = table.lines[rows[[0, -1]]]
+            warn(
+                f"{table.path}: Mach rises and then falls, so this is a flight's history and not a table. Only the "
+                f"falling part, lines {first} to {last}, from Mach {mach[rows[0]]:g} to {mach[rows[-1]]:g}, is used"
+                f"{', and the angle of attack is ignored' * (angles > 1)}. "
+                f"To confirm or change that, set lines = [{first}, {last}]."
+            )
+            return {MACH: mach}, value, rows
+    axes = {axis: table.values(found, axis) for axis, found in columns.items()}
+    if (
+        len(axes) == 2
+        and table.is_excerpt
+        and np.prod([len(np.unique(x)) for x in axes.values()]) > 2 * len(table.lines)
+    ):
+        del axes[ANGLE_OF_ATTACK]  # It is one leg of a history, which `lines` has chosen.
+    return axes, table.values(index, wanted), np.arange(len(table.lines))
+
+
 def _grid(
-    table: Table, axes: dict[Quantity, np.ndarray], value: np.ndarray, used: list[int]
+    table: Table, axes: dict[Quantity, np.ndarray], value: np.ndarray, rows: np.ndarray, used: list[int]
 ) -> tuple[dict[Quantity, np.ndarray], np.ndarray]:
-    rows = _coast(table, axes[MACH]) if list(axes) == [MACH] else np.arange(len(value))
     points = {axis: np.unique(x[rows]) for axis, x in axes.items()}
     shape = tuple(map(len, points.values()))
     cell = np.ravel_multi_index(tuple(np.searchsorted(points[axis], x[rows]) for axis, x in axes.items()), shape)
     check_repeats(table, used, cell, value[rows], rows)
+    if len(axes) == 1 and shape[0] > len(rows) / 2:
+        check_sweeps(table, used[0], next(iter(axes.values()))[rows], value[rows], rows)
     filled, mean = averaged(cell, value[rows])
     if len(filled) < np.prod(shape):
         mach, angle = np.unravel_index(np.argmax(np.r_[filled, -1] != np.arange(len(filled) + 1)), shape)
@@ -96,21 +128,17 @@ def _grid(
     return points, mean.reshape(shape)
 
 
-def _coast(table: Table, mach: np.ndarray) -> np.ndarray:
-    """The rows to use. In the history of a flight, burn and coast disagree, and sorting them would give a sawtooth."""
+def _coast(mach: np.ndarray) -> np.ndarray:
+    """If these are the history of a flight, its rows from the top speed until Mach rises again, and else none.
+
+    Burn and coast disagree, so sorting them would give a sawtooth. A sweep that starts over falls in one jump, and so
+    has no such rows.
+    """
     peak = int(np.argmax(mach))
     after = mach[peak:]
     rises_again = after > np.minimum.accumulate(after) + 0.01 * mach[peak]
     coast = peak + np.arange(np.argmax(rises_again) if rises_again.any() else len(after))
+    new_lows = len(np.unique(np.minimum.accumulate(mach[coast])))
     burn = mach[: peak + 1]
-    if (
-        len(np.unique(mach[coast])) < _SHORTEST_LEG
-        or len(np.unique(burn[burn > mach[coast].min()])) < _SHORTEST_LEG
-        or np.mean(np.diff(burn) >= 0) < 0.8
-    ):
-        return np.arange(len(mach))
-    warn(
-        f"{table.path}: Mach rises and then falls, so this is a flight's history and not a table. Only the falling "
-        f"part, lines {table.lines[coast[0]]} to {table.lines[coast[-1]]}, is used. Delete it to use the rising part."
-    )
-    return coast
+    rises = len(np.unique(burn[burn > mach[coast].min()])) >= _SHORTEST_LEG and np.mean(np.diff(burn) >= 0) >= 0.8
+    return coast if rises and new_lows >= _SHORTEST_LEG else coast[:0]

@@ -3,11 +3,12 @@
 import bisect
 import csv
 import re
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
 from jaxflight import limits
-from jaxflight.core.errors import InputError
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.readers.names import Heading, meaning, parse_heading
 from jaxflight.io.units import is_number, plain, quoted
 
@@ -23,6 +24,7 @@ _COMMENT = re.compile(rf'\s*("?)(?:{_HASH}#*|%+|!+|//+|;+)')
 _TRAILING_COMMENT = re.compile(rf"{_HASH}|//")
 _DECORATION = re.compile(r'[-=_*+|:,;"\s]*|\s*```\w*\s*|"?sep=.*')
 _END = re.compile(r"\s*(%END%|</PRE>|Station information)", re.IGNORECASE)  # Soundings go on with other matter.
+_SOUNDING = re.compile(r"PRES +HGHT|%RAW%")
 _STARTS_WITH_DIGIT = re.compile(r'\s*"?[+-]?\.?\d')
 
 
@@ -93,6 +95,7 @@ def _lines(text: str, path: str) -> list[tuple[int, str]]:
             raise InputError(f"{path}, line {number}: longer than the limit of {_LONGEST_LINE:,} characters.")
         line = plain(line)
         if lines and _END.match(line):
+            _note_further_soundings(text, number, path)
             break
         if _STARTS_WITH_DIGIT.match(line):
             line = _TRAILING_COMMENT.split(line, maxsplit=1)[0]
@@ -101,6 +104,12 @@ def _lines(text: str, path: str) -> list[tuple[int, str]]:
         if len(lines) > limits.TABLE_ROWS + _HEADER_REACH:
             raise _too_long(path)
     return lines
+
+
+def _note_further_soundings(text: str, end: int, path: str) -> None:
+    if _SOUNDING.search(text.split("\n", end - 1)[-1]):
+        message = f"{path} holds several soundings, and only the first, up to line {end}, is read. Delete the others."
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -160,8 +169,11 @@ def _cells_of_header(row: Row, separator: str, width: int) -> list[str]:
     """Names hold spaces and commas, and are not always cut as the rows are. Find a way to cut them into `width`."""
     text = row.text if row.cells else _COMMENT.sub(r"\1", row.text, count=1)
     own = _split(text, separator)
-    if separator != " " and len(own) - own.count("") > 1:
-        return own
+    named = len(own) - own.count("")
+    if separator != " " and named > 1:
+        # Some headers have runs of spaces where the rows have a tab.
+        spaced = [name for cell in own for name in re.split(r"\s{2,}", cell) if name]
+        return spaced if named < len(spaced) == width else own
     words = re.findall(r"[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?|[(\[][^()\[\]]*[)\]]", re.sub(r", (?=\S)", ",", text))
     ways = (re.split(r"\s*\t\s*|\s{2,}", text.strip()), words, own, _split(text, ","), _known_phrases(text.split()))
     return next((way for way in ways if len(way) == width), words if separator == " " else own)

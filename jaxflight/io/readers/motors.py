@@ -15,6 +15,8 @@ class Motor:
     name: str
     propellant_mass: float | None
     line: int
+    maker: str = ""
+    impulse: float | None = None  # as a RockSim file states it
     rows: list[tuple[int, float, float]] = field(default_factory=list)  # line, time, thrust
 
 
@@ -35,7 +37,8 @@ def parse_rasp(text: str, path: str, decimal: str | None) -> list[Motor]:
         where = f"{path}, line {line}"
         words = content.split()
         if (start := _header_start(words)) is not None:
-            motors.append(Motor(" ".join(words[:start]), _number(words[start + 3], where, decimal), line))
+            mass = _number(words[start + 3], where, decimal)
+            motors.append(Motor(" ".join(words[:start]), mass, line, " ".join(words[start + 5 :])))
             continue
         words = words if len(words) == 2 and not words[0].endswith(",") else re.split(r", ?", content)
         if len(words) != 2:
@@ -68,7 +71,8 @@ def parse_rocksim(text: str, path: str, decimal: str | None) -> list[Motor]:
         tag = tag.rpartition(":")[2].lower()
         if tag == "engine":
             mass = number("propWt") / 1000 if attributes.get("propwt") else None
-            motors.append(Motor(attributes.get("code", ""), mass, line))
+            impulse = parse_number(attributes.get("itot", ""), ".")
+            motors.append(Motor(attributes.get("code", ""), mass, line, attributes.get("mfg", ""), impulse))
         elif tag == "eng-data" and motors:
             motors[-1].rows.append((line, number("t"), number("f")))
             _check_count(count := count + 1, path)

@@ -9,6 +9,7 @@ _DENSE_TABLE = 256
 _DENSE_TOLERANCE = 1e-4
 _LARGEST_CHANGE = 1e-3
 _DISAGREEMENT = 0.05
+_SHORTEST_SWEEP = 5  # Shuffled rows hardly ever all come in runs this long.
 
 
 def with_steps(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +50,25 @@ def check_repeats(table: Table, used: list[int], x: np.ndarray, y: np.ndarray, r
     if (disagrees := departure > _DISAGREEMENT * np.abs(mean)).any():
         line = table.lines[rows[np.argmax(disagrees)]]
         warn(f"{table.path}, line {line}: rows with the same {table.label(used[0])} differ. They are averaged.")
+
+
+def check_sweeps(table: Table, index: int, x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse rows that start over with other values. Sorted into one table, they would give a sawtooth."""
+    way = np.sign(np.median(np.diff(x))) if len(x) > 1 else 0
+    sweeps = np.split(np.arange(len(x)), np.flatnonzero(way * np.diff(x) < 0) + 1)
+    if len(sweeps) < 2 or min(map(len, sweeps)) < _SHORTEST_SWEEP:
+        return
+    first = sweeps[0]
+    for sweep in sweeps[1:]:
+        shared = sweep[(x[sweep] >= x[first].min()) & (x[sweep] <= x[first].max())]
+        apart = np.abs(y[shared] - np.interp(way * x[shared], way * x[first], y[first]))
+        if len(shared) >= _SHORTEST_SWEEP - 2 and np.mean(apart) > _DISAGREEMENT * np.abs(y[first]).mean():
+            lines = table.lines[rows[first[[0, -1]]]].tolist()
+            raise table.error(
+                int(rows[sweep[0]]),
+                f"{table.label(index)} starts over here, with other values, so the file holds several tables. "
+                f"Choose one with lines, as in lines = {lines}.",
+            )
 
 
 def rounding(values: np.ndarray) -> float:

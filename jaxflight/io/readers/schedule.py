@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 
 from jaxflight.io.readers import names
-from jaxflight.io.readers.rows import with_steps
+from jaxflight.io.readers.rows import check_sweeps, with_steps
 from jaxflight.io.readers.table import TableOptions, read_table
 
 _USUAL = {known.name: known for known in (names.TIME, names.ALTITUDE, names.MACH, names.SPEED, names.DYNAMIC_PRESSURE)}
@@ -40,6 +40,10 @@ def read_schedule(
     """
     table = read_table(path, **options)
     axes = {**{key: names.quantity(key, si) for key, si in (quantities or {}).items()}, **_USUAL}
+    if "height" in axes:
+        # A column that is only named "height" holds altitudes, unless the table is said to be over the height.
+        also = ("height", *names.ALTITUDE.aliases) if over == "height" else ()
+        axes["height"] = names.Quantity("height", "m", (*names.ABOVE_GROUND.aliases, *also))
     aliases = next((known.aliases for known in names.KNOWN if known.name == name), (names.squash(name),))
     wanted = names.Quantity(name, unit, (*aliases, "value"))
     index = table.choose(column, wanted)
@@ -48,6 +52,7 @@ def read_schedule(
     axis_index, index = table.pair(axis_index, index, axis, wanted)
     points, value = table.values(axis_index, axis), table.values(index, wanted)
     table.check_units_were_used()
+    check_sweeps(table, axis_index, points, value, np.arange(len(points)))
     if "rad" in unit and table.unit(index, wanted) is None and value.any():
         raise table.needs_unit(index, wanted, "an angle must carry one", unit.replace("rad", "deg"), unit)
     return ScheduleTable(axis.name, *with_steps(points, value))

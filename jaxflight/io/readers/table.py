@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxflight.core.errors import InputError, InputWarning, suggestion
 from jaxflight.io.readers import names
+from jaxflight.io.readers.dialects import understood
 from jaxflight.io.readers.layout import Row, find_layout
 from jaxflight.io.readers.names import Heading, Quantity, parse_heading, squash
-from jaxflight.io.text import read_text
+from jaxflight.io.readers.workbook import read_sheet
+from jaxflight.io.text import ZIP, read_text, starts_with
 from jaxflight.io.units import conversion, is_number, parse_number, quoted
 
 LARGEST = 1e100  # Products of two cells stay finite.
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "-", "--")
 _GAP_VALUES = (-9999.0, -999.0)
-# An SPC sounding states no units, and need not name its columns.
-_SPC_COLUMNS = ("PRES (hPa)", "HGHT (m)", "TEMP (C)", "DWPT (C)", "WDIR (deg)", "WSPD (knot)")
 
 
 class TableOptions(TypedDict, total=False):
@@ -30,11 +30,22 @@ class TableOptions(TypedDict, total=False):
     units: Mapping[str, str] | None
     decimal: str | None
     encoding: str | None
+    lines: Sequence[int] | None
+    sheet: str | int | None
 
 
 def read_table(path: str | os.PathLike, **options: Unpack[TableOptions]) -> "Table":
+    return Table(str(path), table_text(path, options), options)
+
+
+def table_text(path: str | os.PathLike, options: TableOptions) -> str:
+    """Of a text file, or of a workbook's sheet."""
     check_options(path, options)
-    return Table(str(path), read_text(path, encoding=options.get("encoding")), options)
+    if starts_with(path, ZIP):
+        return read_sheet(path, options.get("sheet"))
+    if options.get("sheet") is not None:
+        raise InputError(f"{path} is no workbook, so it has no sheets. Remove sheet.")
+    return read_text(path, encoding=options.get("encoding"))
 
 
 def check_options(path: str | os.PathLike, options: TableOptions) -> None:
@@ -49,6 +60,10 @@ def check_options(path: str | os.PathLike, options: TableOptions) -> None:
         raise InputError(f'{path}: units takes a unit for each name, such as {{ altitude = "km" }}.')
     if options.get("decimal") not in (None, ".", ","):
         raise InputError(f'{path}: decimal takes "." or ",".')
+    lines = options.get("lines")
+    is_pair = isinstance(lines, list | tuple) and len(lines) == 2 and all(type(each) is int for each in lines)
+    if lines is not None and not is_pair:
+        raise InputError(f"{path}: lines takes the first and the last line to read, such as [12, 80].")
 
 
 def warn(message: str) -> None:
@@ -61,11 +76,15 @@ class Table:
     def __init__(self, path: str, text: str, options: TableOptions):
         self.path = path
         self._separator, header, self._rows = find_layout(text, path)
+        if (lines := options.get("lines")) is not None:
+            self._rows = [row for row in self._rows if lines[0] <= row.line <= lines[1]]
+            if not any(row.numbers >= 2 for row in self._rows):
+                raise InputError(f"{path}: lines = {list(lines)} holds no row of the table.")
+        self.is_excerpt = lines is not None
         self._decimal = options.get("decimal")
         self._units = {squash(name): unit for name, unit in (options.get("units") or {}).items()}
         self.lines = np.array([row.line for row in self._rows])
-        if "%RAW%" in text:
-            header = [parse_heading(name) for name in _SPC_COLUMNS]
+        header = understood(header, text)
         if columns := options.get("columns"):
             header = self._renamed(columns, header)
         self.has_header = header is not None
@@ -159,6 +178,13 @@ class Table:
             if name in self._units:
                 self._unused_units.discard(name)
                 return self._units[name]
+        if names.has_loose_factor(heading):
+            example = f"0.01 {wanted.unit}".strip()
+            raise self.error(
+                0,
+                f"the factor in {self.label(index)} may have been applied, or be still to apply. "
+                f'Set units = {{ {wanted.name} = "{example}" }}, with what a 1 in that column stands for.',
+            )
         return names.unit_of(heading, wanted)
 
     def needs_unit(self, index: int, wanted: Quantity, reason: str, *choices: str) -> InputError:
@@ -179,7 +205,9 @@ class Table:
                 )
             unit = wanted.unit.replace("rad", "deg")
         try:
-            scale, offset = conversion(names.spelled_unit(unit or "", wanted.unit) or wanted.unit, wanted.unit)
+            factor, unit = names.scaled_unit(unit or "")
+            scale, offset = conversion(names.spelled_unit(unit, wanted.unit) or wanted.unit, wanted.unit)
+            scale *= factor
         except InputError as error:
             raise InputError(
                 f"{self.path}: the unit of {self.label(index)} does not suit the {wanted.name}: {error} "
@@ -187,6 +215,10 @@ class Table:
             ) from None
         self.require(~(np.abs(values) > LARGEST / max(scale, 1.0)), index, "which is too large.")
         return values * scale + offset
+
+    def named(self, *names: str) -> int | None:
+        """The first column that has one of these squashed names."""
+        return next((index for index, heading in enumerate(self.headings) if heading.name in names), None)
 
     def check_units_were_used(self) -> None:
         """A misspelt name in `units` would leave a column in the wrong unit."""
@@ -213,6 +245,8 @@ class Table:
         renamed = [parse_heading(name) for name in columns]
         for index, (new, old) in enumerate(zip(renamed, header or (), strict=False)):
             wanted = names.meaning(new)
+            if names.has_loose_factor(old) and new.unit is None:
+                renamed[index] = new = new._replace(text=old.text)
             if wanted is None or names.unit_of(new, wanted) is None:
                 renamed[index] = new._replace(unit=new.unit or (names.unit_of(old, wanted) if wanted else old.unit))
         return renamed

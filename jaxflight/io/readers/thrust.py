@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
@@ -11,10 +11,9 @@ import numpy as np
 
 from jaxflight.core.errors import InputError
 from jaxflight.io.readers.motors import Motor, is_rasp, parse_rasp, parse_rocksim
-from jaxflight.io.readers.names import THRUST, TIME
-from jaxflight.io.readers.rows import with_steps
-from jaxflight.io.readers.table import Table, TableOptions, check_options, warn
-from jaxflight.io.text import read_text
+from jaxflight.io.readers.names import THRUST, TIME, squash
+from jaxflight.io.readers.rows import check_sweeps, with_steps
+from jaxflight.io.readers.table import Table, TableOptions, table_text, warn
 from jaxflight.io.units import quoted
 
 _LATE_START = 0.5  # s; an igniter's delay is shorter.
@@ -34,19 +33,22 @@ class ThrustCurve:
 def read_thrust(
     path: str | os.PathLike,
     *,
-    motor: str | None = None,
+    motor: str | int | None = None,
     column: str | int | None = None,
     **options: Unpack[TableOptions],
 ) -> ThrustCurve:
-    """Read a RASP or RockSim motor file, or a table of time and thrust. `motor` names one of several in a file."""
-    check_options(path, options)
-    text, where, stem = read_text(path, encoding=options.get("encoding")), str(path), Path(path).stem
+    """Read a RASP or RockSim motor file, or a table of time and thrust.
+
+    `motor` is one of several in a file: its name, its maker and name, or its place from 1.
+    """
+    text, where, stem = table_text(path, options), str(path), Path(path).stem
     is_xml = re.match(r"\s*(```\w*\s*)?<", text)
     if is_xml or Path(path).suffix.lower() == ".eng" or is_rasp(text):
-        if column is not None or options.get("columns") or options.get("units"):
-            raise InputError(f"{path} is a motor file, whose layout is fixed. Remove column, columns and units.")
+        if column is not None or any(map(options.get, ("columns", "units", "lines"))):
+            raise InputError(f"{path} is a motor file, whose layout is fixed. Remove column, columns, units and lines.")
         motors = (parse_rocksim if is_xml else parse_rasp)(text, where, options.get("decimal"))
-        return _from_motor(_choose(motors, motor, where), where, stem)
+        chosen = _choose(motors, motor, where)
+        return _from_motor(_sorted(chosen, where) if is_xml else chosen, where, stem)
     if motor is not None:
         raise InputError(f"{path} is a table, with no named motors. Remove motor, or use column.")
 
@@ -54,6 +56,7 @@ def read_thrust(
     time_index, index = table.pair(table.find(TIME), table.choose(column, THRUST), TIME, THRUST)
     time, thrust = table.values(time_index, TIME), table.values(index, THRUST)
     table.check_units_were_used()
+    check_sweeps(table, time_index, time, thrust, np.arange(len(time)))
     time, thrust = _curve(time, thrust, table.lines, where)
     if time[0] > _LATE_START:
         warn(f"{path}: the curve starts at {time[0]:g} s, so there is no thrust for that long after its phase begins.")
@@ -63,20 +66,46 @@ def read_thrust(
     return ThrustCurve(time, thrust, None, stem)
 
 
-def _choose(motors: list[Motor], name: str | None, path: str) -> Motor:
+def _answers_to(motor: Motor, name: str) -> bool:
+    """Whether `name` is its maker's and its own, in either order. Files shorten the maker: "ES" is Estes."""
+    wanted, own, maker = squash(name), squash(motor.name), squash(motor.maker)
+    rests = {wanted.removeprefix(own), wanted.removesuffix(own)} - {wanted, ""}
+    return bool(maker) and any(rest.startswith(maker) or maker.startswith(rest) for rest in rests)
+
+
+def _choose(motors: list[Motor], name: str | int | None, path: str) -> Motor:
     if not motors:
         raise InputError(f"{path} holds no motor: it has no rows.")
-    found = [motor for motor in motors if name is None or motor.name.casefold() == str(name).strip().casefold()]
+    text = str(name).strip().casefold()
+    found = [motor for motor in motors if name is None or (motor.name.casefold() == text and type(name) is not int)]
+    found = found or [motor for place, motor in enumerate(motors, start=1) if str(place) == text]
+    found = found or [motor for motor in motors if _answers_to(motor, text)]
     if len(found) == 1:
         return found[0]
     if found and name is not None:
-        lines = f"lines {found[0].line} and {found[1].line}"
-        raise InputError(f"{path}, {lines}: two motors are named {quoted(name)}. Rename or delete one.")
+        ways = [f"{motors.index(each) + 1} for {quoted(f'{each.maker} {each.name}'.strip())}" for each in found[:10]]
+        raise InputError(
+            f"{path}, lines {found[0].line} and {found[1].line}: {len(found)} motors are named {quoted(name)}. "
+            f"Set motor to the maker and the name, or to the place in the file: {', '.join(ways)}."
+        )
     choices = [motor.name[:60] for motor in motors]
     if len(choices) > 10:
         choices = difflib.get_close_matches(str(name)[:60].upper(), choices, n=10, cutoff=0) if name else choices[:10]
     problem = f"holds {len(motors)} motors" if name is None else f"has no motor {quoted(name)}"
-    raise InputError(f"{path} {problem}. Set motor to a name, such as {', '.join(map(quoted, choices))}.")
+    raise InputError(
+        f"{path} {problem}. Set motor to a place from 1, or a name such as {', '.join(map(quoted, choices))}."
+    )
+
+
+def _sorted(motor: Motor, path: str) -> Motor:
+    """Published RockSim files have rows out of order. The impulse that they state shows that sorting is right."""
+    rows = sorted(motor.rows, key=lambda row: row[1])
+    if rows != motor.rows:
+        _, time, thrust = np.array([(0, 0, 0), *rows]).T
+        if motor.impulse is None or abs(np.trapezoid(thrust, time) - motor.impulse) > 0.01 * motor.impulse:
+            line = next(new[0] for old, new in zip(motor.rows, rows, strict=True) if old != new)
+            warn(f"{path}, line {line}: time goes back. The rows are sorted by time.")
+    return replace(motor, rows=rows)
 
 
 def _from_motor(motor: Motor, path: str, stem: str) -> ThrustCurve:

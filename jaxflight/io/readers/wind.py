@@ -1,14 +1,16 @@
 """Tables of wind over altitude."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
 
+from jaxflight.core.errors import InputError
 from jaxflight.io.readers.levels import complete_rows, find_height, read_altitude
-from jaxflight.io.readers.names import EAST, NORTH, WIND_DIRECTION, WIND_SPEED
-from jaxflight.io.readers.rows import averaged, check_repeats
+from jaxflight.io.readers.names import ABOVE_GROUND, EAST, NORTH, WIND_DIRECTION, WIND_SPEED
+from jaxflight.io.readers.netcdf import Column, Time, is_netcdf, read_column
+from jaxflight.io.readers.rows import averaged, check_repeats, check_sweeps
 from jaxflight.io.readers.table import Table, TableOptions, read_table
 
 _FIX = 'columns = ["altitude", "north", "east"] or ["altitude", "speed", "direction"], in the order of the file'
@@ -16,24 +18,52 @@ _FIX = 'columns = ["altitude", "north", "east"] or ["altitude", "speed", "direct
 
 @dataclass(frozen=True, eq=False)
 class WindTable:
-    """The way the air moves, at rising geometric altitudes."""
+    """The way the air moves, at rising geometric altitudes, or at heights over the ground if `over` is "height".
+
+    `profiles`, shaped (2, members, altitudes), holds north and east for an ensemble, of which the others are the mean.
+    """
 
     altitude: np.ndarray
     north: np.ndarray
     east: np.ndarray
+    over: str = "altitude"
+    profiles: np.ndarray | None = None
 
 
-def read_wind(path: str | os.PathLike, **options: Unpack[TableOptions]) -> WindTable:
-    """Read wind given as components, or as a speed and the direction that it blows from."""
+def read_wind(
+    path: str | os.PathLike,
+    *,
+    over: str | None = None,
+    time: Time | None = None,
+    latitude: float | None = None,
+    longitude: float | None = None,
+    **options: Unpack[TableOptions],
+) -> WindTable:
+    """Read wind given as components, or as a speed and the direction that it blows from.
+
+    With `over="height"`, the table's heights count from the ground. A NetCDF file needs `time`, `latitude` and
+    `longitude`, as in `read_atmosphere`.
+    """
+    if is_netcdf(path, time, {"over": over, **options}):
+        return wind_of(read_column(path, {"north": "m/s", "east": "m/s"}, latitude, longitude, time))
+    if over not in (None, "altitude", "height"):
+        raise InputError(f'{path}: over takes "altitude" or "height".')
     table = read_table(path, **options)
-    height = find_height(table)
-    if height is None:
+    altitude, height = find_height(table), table.find(ABOVE_GROUND)
+    index = height if height is not None and (altitude is None or over == "height") else altitude
+    if index is None:
         raise table.lacks("the altitude", _FIX)
-    wind = wind_in(table, height)
+    wind = wind_in(table, index)
     if wind is None:
         raise table.lacks("the wind, as north and east or as speed and direction, with values", _FIX)
     table.check_units_were_used()
-    return wind
+    return replace(wind, over=over or ("height" if index == height else "altitude"))
+
+
+def wind_of(column: Column) -> WindTable:
+    members = np.array([column.on_mean_altitudes(column.values[name]) for name in ("north", "east")])
+    north, east = members.mean(axis=1)
+    return WindTable(column.altitude.mean(axis=0), north, east, profiles=members if members.shape[1] > 1 else None)
 
 
 def wind_in(table: Table, height: int, *, perturbed: bool = False) -> WindTable | None:
@@ -56,4 +86,6 @@ def wind_in(table: Table, height: int, *, perturbed: bool = False) -> WindTable 
     rows = complete_rows(table, "the wind", altitude, north, east)
     if not perturbed:
         check_repeats(table, [height, first, second], altitude[rows], (north + 1j * east)[rows], rows)
+        if len(np.unique(altitude[rows])) > len(rows) / 2:
+            check_sweeps(table, height, altitude[rows], (north + 1j * east)[rows], rows)
     return WindTable(*averaged(altitude[rows], north[rows]), averaged(altitude[rows], east[rows])[1])

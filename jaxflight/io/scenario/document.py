@@ -3,8 +3,10 @@
 import contextlib
 import re
 import tomllib
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError, suggestion
@@ -29,6 +31,18 @@ _HINTS = {
     r"=\s*[-+]?\d+,\d+\s*$": "A bare number takes a decimal point and no commas.",
     r"=\s*[A-Za-z]": "A text needs quotes, and true and false are in lower case.",
 }
+
+
+class Context(NamedTuple):
+    """What a part's table is read against: the folder that paths count from, and what the parts before it say."""
+
+    folder: Path
+    motor_masses: dict[str, float | None]  # It gains the propellant that each file of thrust states, by engine.
+    body: str | None = None
+    latitude: float | None = None
+    longitude: float | None = None
+    air: Mapping[str, Any] = MappingProxyType({})  # the table of the atmosphere
+    profiles: int = 0
 
 
 @contextlib.contextmanager

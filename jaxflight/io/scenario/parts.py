@@ -1,35 +1,27 @@
 """A part from its table: the declared inputs, and the few keys that choose a model or name a file."""
 
 import dataclasses
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import REQUIRED, Input, declared, replace
-from jaxflight.environment.atmosphere import (
-    AbstractAtmosphere,
-    Exponential,
-    StandardAtmosphere,
-    TabulatedAtmosphere,
-    Vacuum,
-)
+from jaxflight.environment.atmosphere import AbstractAtmosphere, Exponential, Vacuum
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.planet import Planet
+from jaxflight.environment.standard import StandardAtmosphere
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.environment.wind import Wind
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.io import readers
-from jaxflight.io.scenario.document import check_keys, joined, located
+from jaxflight.io.scenario.document import Context, check_keys, joined
 from jaxflight.io.scenario.values import (
     AXES,
-    TABLE_OPTIONS,
-    curve_of,
-    file_and_options,
     read_curve_file,
     read_value,
     rising_order,
 )
+from jaxflight.io.scenario.weather import ATMOSPHERE_OPTIONS, WIND_OPTIONS, air_of_file, wind_of_file
 from jaxflight.io.units import quoted
 from jaxflight.scenario.conditions import SIDES, Until
 from jaxflight.vehicle.engine import Engine
@@ -40,14 +32,6 @@ ATMOSPHERES: dict[str, type] = {
     "none": Vacuum,
     **dict.fromkeys(("us76", *BODIES), StandardAtmosphere),
 }
-ATMOSPHERE_OPTIONS = ("column", "gas_constant", "heat_capacity_ratio", *TABLE_OPTIONS)
-
-
-class Context(NamedTuple):
-    """The folder that paths count from, and the planet's name."""
-
-    folder: Path
-    body: str | None = None
 
 
 def laws() -> dict[str, type]:
@@ -122,11 +106,13 @@ def read_inputs(cls: Any, table: dict[str, Any], key: str, context: Context, als
     """The values that a table gives or implies, by name. The keys in `also` are the caller's to read."""
     table, inputs = dict(table), {}
     if cls is Wind:
-        inputs, also = _wind_of_file(table, key, context), ("file", *(TABLE_OPTIONS if "file" in table else ()))
+        inputs = wind_of_file(table, key, context) if "file" in table else {}
+        also = ("file", *(WIND_OPTIONS if "file" in table else ()))
     elif cls is Engine and isinstance(table.get("thrust"), dict) and "file" in table["thrust"]:
         inputs["thrust"], propellant = read_curve_file(table.pop("thrust"), "N", f"{key}.thrust", context.folder)
         if propellant is not None and table.get("isp", False) is False:
             inputs["propellant_mass"] = np.float64(propellant)
+        context.motor_masses[key] = propellant
     elif issubclass(cls, Until):
         inputs, also = _pop_thresholds(table, key, context), tuple(AXES)
     check_keys(table, [*declared(cls), *also], key)
@@ -159,15 +145,6 @@ def _pop_thresholds(table: dict[str, Any], key: str, context: Context) -> dict[s
     return levels
 
 
-def _wind_of_file(table: dict[str, Any], key: str, context: Context) -> dict[str, Any]:
-    if "file" not in table:
-        return {}
-    path, options = file_and_options(table, TABLE_OPTIONS, key, context.folder)
-    with located(f"{key}.file"):
-        wind = readers.read_wind(path, **options)
-    return {name: curve_of(getattr(wind, name), altitude=wind.altitude) for name in ("north", "east")}
-
-
 def _model(raw: Any, models: dict[str, type], key: str) -> str:
     if raw is None:
         raise InputError(f"{key}.model is missing. Choose from: {', '.join(models)}.")
@@ -194,28 +171,17 @@ def _read_atmosphere(table: dict[str, Any], key: str, context: Context) -> Abstr
     every = {name for each in ATMOSPHERES.values() for name in declared(each)} - {"body"}
     check_keys(table, {"model", "file", *every, *(ATMOSPHERE_OPTIONS if "file" in table else ())}, key)
     for name in table:
+        if name == "site" and name not in own:
+            raise InputError(f'{key}.site starts a built-in atmosphere, and has no place in the "{model}" one.')
         if name not in own:
             raise InputError(f'{key}.{name} has no place in the "{model}" atmosphere. Remove it, or set {key}.model.')
     inputs = read_inputs(cls, table, key, context, ("model", "file", *ATMOSPHERE_OPTIONS))
     if cls is StandardAtmosphere:
         inputs["body"] = "earth" if model == "us76" else model
     elif cls is TabulatedAtmosphere:
-        inputs = _air_of_file(table, key, context) | inputs if "file" in table else _sorted_rows(inputs, key)
+        inputs = air_of_file(table, key, context) | inputs if "file" in table else _sorted_rows(inputs, key)
         return _checked_profile(_built(cls, inputs, key), key)
     return _built(cls, inputs, key)
-
-
-def _air_of_file(table: dict[str, Any], key: str, context: Context) -> dict[str, Any]:
-    if rivals := table.keys() & {"altitude", "density", "profiles"}:
-        raise InputError(f"{key}.file and {key}.{min(rivals)} both give the rows. Keep one.")
-    path, options = file_and_options(table, ATMOSPHERE_OPTIONS, key, context.folder)
-    if context.body is not None:
-        options = {
-            name: getattr(BODIES[context.body], name) for name in ("gas_constant", "heat_capacity_ratio")
-        } | options
-    with located(f"{key}.file"):
-        air = readers.read_atmosphere(path, **options)
-    return {name: getattr(air, name) for name in declared(TabulatedAtmosphere) if hasattr(air, name)}
 
 
 def _sorted_rows(inputs: dict[str, Any], key: str) -> dict[str, Any]:

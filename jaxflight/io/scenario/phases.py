@@ -6,8 +6,8 @@ from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declared, replace
 from jaxflight.environment.atmosphere import AbstractAtmosphere
-from jaxflight.io.scenario.document import check_keys, joined
-from jaxflight.io.scenario.parts import Context, as_table, class_of, is_removal, read_inputs, read_part
+from jaxflight.io.scenario.document import Context, check_keys, joined
+from jaxflight.io.scenario.parts import as_table, class_of, is_removal, read_inputs, read_part
 from jaxflight.io.scenario.values import AXES, read_array
 from jaxflight.scenario import paths
 from jaxflight.scenario.conditions import Phase

@@ -11,18 +11,14 @@ from jaxflight import limits
 from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.core.inputs import declared, replace
 from jaxflight.io.scenario import settings
-from jaxflight.io.scenario.document import FORMAT, STUDIES, check_keys, located, nested, parse, phase_tables
-from jaxflight.io.scenario.parts import Context, as_table, read_input
+from jaxflight.io.scenario.document import FORMAT, STUDIES, Context, check_keys, located, nested, parse, phase_tables
+from jaxflight.io.scenario.doubts import doubts
+from jaxflight.io.scenario.parts import as_table, read_input
 from jaxflight.io.scenario.phases import read_phases
 from jaxflight.io.text import read_text
 from jaxflight.io.units import quoted
 from jaxflight.scenario import validation
 from jaxflight.scenario.scenario import Scenario
-
-_AIRLESS = (
-    "vehicle.aero does nothing: a planet with no name has no air. "
-    'Give an atmosphere, or write atmosphere.model = "none".'
-)
 
 
 def load(path: str | os.PathLike, set: Mapping[str, Any] | None = None) -> Scenario:
@@ -45,23 +41,36 @@ def loads(text: str, folder: str | os.PathLike = ".", set: Mapping[str, Any] | N
     _check_format(document.get("format", FORMAT))
     check_keys(document, ["format", *declared(Scenario), "phases", *STUDIES], "")
 
-    context = Context(Path(folder))
+    context = Context(Path(folder), {})
     parts = {"planet": read_input(Scenario, "planet", document.get("planet", {}), "planet", context)}
-    context = context._replace(body=parts["planet"].name)
     for name in declared(Scenario):
         if name not in parts:
-            parts[name] = read_input(Scenario, name, document.get(name, {}), name, context)
+            parts[name] = read_input(Scenario, name, document.get(name, {}), name, _known(context, parts, document))
+    context = _known(context, parts, document)
     scenario = Scenario(**parts)
     scenario = replace(scenario, phases=tuple(read_phases(phase_tables(document), scenario, context)))
-    validation.check(scenario)
-    if context.body is None and "atmosphere" not in document and "aero" in document["vehicle"]:
-        warnings.warn(_AIRLESS, InputWarning, stacklevel=3)
+    resolved = validation.check(scenario)
+    for doubt in doubts(resolved, document, context.motor_masses, [*(set or ())]):
+        warnings.warn(doubt, InputWarning, stacklevel=3)
 
     for name in STUDIES:
         if document.get(name, False) is not False:
             reader = study_module(name)
             scenario = replace(scenario, **{name: reader.read(as_table(document[name], name), scenario, Path(folder))})
     return scenario
+
+
+def _known(context: Context, parts: Mapping[str, Any], document: Mapping[str, Any]) -> Context:
+    """With what the parts that have been read say. A place that is only a default cannot be meant for the weather."""
+    context = context._replace(body=parts["planet"].name)
+    if "initial" in parts and {"latitude", "longitude"} <= document["initial"].keys():
+        context = context._replace(latitude=parts["initial"].latitude, longitude=parts["initial"].longitude)
+    if "atmosphere" in parts:
+        profiles = getattr(parts["atmosphere"], "profiles", None)
+        context = context._replace(
+            air=document.get("atmosphere", {}), profiles=0 if profiles is None else len(profiles)
+        )
+    return context
 
 
 def study_module(name: str) -> Any:

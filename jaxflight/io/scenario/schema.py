@@ -4,16 +4,19 @@ import math
 from typing import Any
 
 from jaxflight import limits
+from jaxflight.core.curves import INTERPOLATIONS
 from jaxflight.core.inputs import REQUIRED, Input, declared
-from jaxflight.environment.atmosphere import AbstractAtmosphere, TabulatedAtmosphere
+from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.planet import Planet
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.environment.wind import Wind
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.io.scenario.document import FORMAT, STUDIES
-from jaxflight.io.scenario.parts import ATMOSPHERE_OPTIONS, ATMOSPHERES, class_of, default_of, is_removal, laws
+from jaxflight.io.scenario.parts import ATMOSPHERES, class_of, default_of, is_removal, laws
 from jaxflight.io.scenario.reading import study_module
-from jaxflight.io.scenario.values import AXES, TABLE_OPTIONS, file_options
+from jaxflight.io.scenario.values import AXES, file_options
+from jaxflight.io.scenario.weather import ATMOSPHERE_OPTIONS, WIND_OPTIONS
 from jaxflight.scenario.conditions import SIDES, Phase, Until
 from jaxflight.scenario.scenario import Scenario
 
@@ -26,7 +29,11 @@ _FILE_KEYS = {
     "units": {"type": "object", "description": "Units that the header lacks, by column."},
     "decimal": {"enum": [".", ","]},
     "encoding": _TEXT,
-    "motor": _TEXT | {"description": "One of several motors in the file."},
+    "lines": {"type": "array", "items": {"type": "integer"}, "description": "The first and last line to read."},
+    "sheet": {"type": ["string", "integer"], "description": "Of a workbook, by name or counted from 1."},
+    "motor": {"type": ["string", "integer"], "description": "One of several: by name, maker and name, or place."},
+    "time": {"description": "Of a NetCDF file: the date and time, in UTC."},
+    "interpolation": {"enum": list(INTERPOLATIONS)},
     "over": {"enum": list(AXES)},
     "gas_constant": {"type": ["number", "string"], "description": "Default: the named planet's own."},
     "heat_capacity_ratio": {"type": ["number", "string"], "description": "Default: the named planet's own."},
@@ -37,7 +44,8 @@ def schema() -> dict[str, Any]:
     rows = _ref("rows")
     definitions: dict[str, Any] = {
         "rows": {"type": "array", "minItems": 1, "items": {"type": ["number", "string", "array"]}},
-        "table": _object({"value": rows} | dict.fromkeys(AXES, rows)) | {"minProperties": 1},
+        "table": _object({"value": rows, "interpolation": _FILE_KEYS["interpolation"]} | dict.fromkeys(AXES, rows))
+        | {"minProperties": 1},
         "polynomial": _object({"polynomial": rows, "over": _FILE_KEYS["over"]}) | {"required": ["polynomial"]},
         "file": _object(_file_keys(file_options("thrust"))) | {"required": ["file"]},
         "threshold": _object({side: {"type": ["number", "string", "boolean"]} for side in SIDES}),
@@ -101,7 +109,7 @@ def _part(cls: Any, definitions: dict[str, Any]) -> dict[str, Any]:
         if own is Planet:
             keys["name"] = _choice(list(BODIES))
         if own in (Wind, TabulatedAtmosphere):
-            keys |= _file_keys(TABLE_OPTIONS if own is Wind else ATMOSPHERE_OPTIONS)
+            keys |= _file_keys(WIND_OPTIONS if own is Wind else ATMOSPHERE_OPTIONS)
         if issubclass(own, Until):
             keys["time"]["anyOf"].append(_ref("threshold"))
             keys = {axis: _ref("threshold") for axis in AXES} | keys

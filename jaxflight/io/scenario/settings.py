@@ -9,12 +9,16 @@ from typing import Any
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError, suggestion
+from jaxflight.environment.wind import COMPONENTS, POLAR
 from jaxflight.io.scenario.document import STUDIES, nested, parse, phase_tables
 from jaxflight.io.scenario.parts import atmosphere_model
+from jaxflight.io.scenario.weather import WIND_OPTIONS
 from jaxflight.io.units import quoted
 
 _CHOOSERS = ("model", "file")
 _OF_EVERY_MODEL = ("density_scale", "period")
+# A wind that is set one way is no longer given in another.
+_OTHER_WIND = dict.fromkeys(COMPONENTS, (*POLAR,)) | dict.fromkeys(POLAR, (*COMPONENTS, "file", *WIND_OPTIONS))
 
 
 def apply(document: dict[str, Any], settings: Mapping[str, Any], folder: Path) -> None:
@@ -81,6 +85,9 @@ def _set(node: Any, parts: list[str], value: Any, above: str) -> None:
     if _is_another_source(node, name, value, above):
         for old in node.keys() - _OF_EVERY_MODEL:
             del node[old]
+    if above == "wind" and value is not False:
+        for old in _OTHER_WIND.get(name, ()):
+            node.pop(old, None)
     node[name] = value
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxflight import limits
-from jaxflight.core.curves import Polynomial, Table
+from jaxflight.core.curves import INTERPOLATIONS, Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import Input
 from jaxflight.dynamics.catalog import QUANTITIES
@@ -16,11 +16,12 @@ from jaxflight.io.scenario.document import check_keys, located
 from jaxflight.io.units import quoted, to_si
 from jaxflight.scenario.paths import check_value
 
-TABLE_OPTIONS = ("columns", "units", "decimal", "encoding")
+TABLE_OPTIONS = ("columns", "units", "decimal", "encoding", "lines", "sheet")
 AXES = {name: entry.unit for name, entry in QUANTITIES.items() if not entry.axes}
+_INTERPOLATION = Input("choice", "", choices=INTERPOLATIONS)
 # What a file with no header is over, where that is not time.
 _USUAL_AXIS = {
-    **dict.fromkeys(("north", "east", "density_scale"), "altitude"),
+    **dict.fromkeys(("north", "east", "speed", "direction", "density_scale"), "altitude"),
     **dict.fromkeys(("induced_drag", "drag_area"), "mach"),
 }
 
@@ -76,7 +77,7 @@ def rising_order(points: np.ndarray) -> np.ndarray:
     return np.argsort(points, kind="stable")
 
 
-def curve_of(value: np.ndarray, **axes: np.ndarray) -> Any:
+def curve_of(value: np.ndarray, interpolation: str = "linear", **axes: np.ndarray) -> Any:
     """A table, or the constant that a single row stands for."""
     if value.size == 1 and all(points.size == 1 for points in axes.values()):
         return np.float64(value.item())
@@ -84,7 +85,7 @@ def curve_of(value: np.ndarray, **axes: np.ndarray) -> Any:
         orders = [rising_order(points) for points in axes.values()]
         value = value[np.ix_(*orders)]
         axes = {name: points[order] for (name, points), order in zip(axes.items(), orders, strict=True)}
-    return Table(value=value, **axes)
+    return Table(value=value, interpolation=interpolation, **axes)
 
 
 def _read_curve(table: dict[str, Any], unit: str, key: str, folder: Path) -> Any:
@@ -96,14 +97,20 @@ def _read_curve(table: dict[str, Any], unit: str, key: str, folder: Path) -> Any
         over = _axis(table.get("over", "angle_of_attack"), f"{key}.over")
         with located(key):
             return Polynomial(terms, over)
-    check_keys(table, ("value", "file", "polynomial", *AXES), key)
+    check_keys(table, ("value", "file", "polynomial", "interpolation", *AXES), key)
+    interpolation = interpolation_of(table, key)
+    table = {name: raw for name, raw in table.items() if name != "interpolation"}
     if "value" not in table or len(table) not in (2, 3):
         raise InputError(
             f"{key}: a table needs `value` and one or two quantities, such as {{ mach = [0, 2], value = [0.4, 0.7] }}."
         )
     columns = {name: read_array(raw, AXES.get(name, unit), f"{key}.{name}") for name, raw in table.items()}
     with located(key):
-        return curve_of(**columns)
+        return curve_of(interpolation=interpolation, **columns)
+
+
+def interpolation_of(table: dict[str, Any], key: str) -> str:
+    return read_value(table.get("interpolation", "linear"), _INTERPOLATION, f"{key}.interpolation", Path())
 
 
 def _axis(name: Any, key: str) -> str:
@@ -113,15 +120,16 @@ def _axis(name: Any, key: str) -> str:
 
 def file_options(name: str) -> tuple[str, ...]:
     """The keys that may stand beside `file`, for the input of that name."""
-    return ("column", "over", *TABLE_OPTIONS, *(["motor"] if name == "thrust" else []))
+    return ("column", "over", "interpolation", *TABLE_OPTIONS, *(["motor"] if name == "thrust" else []))
 
 
 def file_and_options(table: dict[str, Any], known: tuple[str, ...], key: str, folder: Path) -> tuple[Path, Any]:
     """The path under `file`, and those of the `known` options that the table has."""
     options = {name: table[name] for name in known if name in table}
     for name, raw in ({"file": table["file"]} | options).items():
-        is_text = name in ("file", "motor", "encoding", "decimal", "over")
-        if (is_text or (name == "column" and type(raw) is not int)) and not (isinstance(raw, str) and raw):
+        is_place = name in ("column", "motor", "sheet")
+        is_text = name in ("file", "encoding", "decimal", "over")
+        if (is_text or (is_place and type(raw) is not int)) and not (isinstance(raw, str) and raw):
             raise InputError(f"{key}.{name} takes a text in quotes, not {quoted(raw)}.")
     # A scenario written on Windows should work anywhere.
     return folder / table["file"].replace("\\", "/"), options
@@ -133,15 +141,19 @@ def read_curve_file(table: dict[str, Any], unit: str, key: str, folder: Path) ->
     check_keys(table, ("file", *file_options(name)), key)
     path, options = file_and_options(table, file_options(name), key, folder)
     over = _axis(options.pop("over"), f"{key}.over") if "over" in options else None
+    joined = interpolation_of(options, key)
+    options.pop("interpolation", None)
     with located(key):
         if name == "thrust" and over in (None, "time"):
             burn = readers.read_thrust(path, **options)
-            return curve_of(burn.thrust, time=burn.time), burn.propellant_mass
+            return curve_of(burn.thrust, joined, time=burn.time), burn.propellant_mass
         if name in ("drag", "lift") and over is None:
-            grid = readers.read_coefficient(path, name, **options)
+            grid = readers.read_coefficient(path, name, thinned=joined == "linear", **options)
             axes = {"mach": grid.mach, "angle_of_attack": grid.angle_of_attack}
-            return curve_of(grid.value, **{axis: points for axis, points in axes.items() if points is not None}), None
+            axes = {axis: points for axis, points in axes.items() if points is not None}
+            return curve_of(grid.value, joined, **axes), None
         others = {axis: own for axis, own in AXES.items() if axis != name or axis == over}
         over = over or _USUAL_AXIS.get(name, "time")
+        name = f"wind_{name}" if key.endswith(("wind.speed", "wind.direction")) else name
         rows = readers.read_schedule(path, unit, name=name, over=over, quantities=others, **options)
-        return curve_of(rows.value, **{rows.over: rows.points}), None
+        return curve_of(rows.value, joined, **{rows.over: rows.points}), None

@@ -12,8 +12,9 @@ from jaxflight import limits
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import REQUIRED, Input, declared
-from jaxflight.environment.atmosphere import AbstractAtmosphere, StandardAtmosphere
+from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.planet import Planet
+from jaxflight.environment.standard import StandardAtmosphere
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario.document import FORMAT, STUDIES, joined, nested
@@ -107,7 +108,8 @@ def _value(value: Any, spec: Input, key: str) -> Any:
         return [_value(each, Input("curve", "", spec.unit), key) for each in value]
     if type(value) is Table:
         axes = {name: _numbers(points, AXES[name]) for name, points in zip(value.over, value.points, strict=True)}
-        return axes | {"value": _numbers(value.value, spec.unit)}
+        joined = {} if value.interpolation == "linear" else {"interpolation": value.interpolation}
+        return axes | {"value": _numbers(value.value, spec.unit)} | joined
     if type(value) is Polynomial:
         return {"polynomial": _numbers(value.polynomial, ""), "over": value.over}
     if not eqx.is_array(value):

@@ -85,7 +85,7 @@ def test_gaps_outside_a_sounding_are_noted(write):
     with pytest.warns(InputWarning, match="line 3"):
         assert list(read_atmosphere(write("h,rho\n0,1\n500,\n9000,0.5")).altitude) == [0, 9000]
     with pytest.warns(InputWarning, match="line 3.*pressure"):
-        assert read_atmosphere(write("h,rho,p\n0,1,9\n4000,0.7,\n8000,0.5,4")).pressure == pytest.approx([9, 6, 4])
+        assert read_atmosphere(write("h,rho,p (Pa)\n0,1,9\n4000,0.7,\n8000,0.5,4")).pressure == pytest.approx([9, 6, 4])
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from jaxflight.examples import bundled
 from jaxflight.io.scenario import dumps, loads
 from jaxflight.scenario.paths import walk
 
+# These scenarios try the keys, and many are no sensible flights. test_doubts.py has the warnings about those.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(has a reference_area but|nothing ends the phase)")
 BASE = """
 planet.name = "earth"
 vehicle.mass = "100 kg"
@@ -41,6 +43,7 @@ until = { burnout = true, time.above = 4, heading.below = "1 deg" }
 [[phases]]
 name = "second stage"
 jettison = 5
+until.duration = 9
 vehicle.engines.booster = false
 vehicle.engine = { replace = true, thrust = 10, isp = 300 }
 atmosphere.model = "mars"
@@ -192,7 +195,8 @@ def test_a_motor_file_gives_its_propellant_unless_the_scenario_does(load):
     motor = 'vehicle.engine.thrust = { file = "motors.eng", motor = "B2" }\n'
     assert load(motor).vehicle.engine.propellant_mass == 0.7
     assert load(motor, vehicle__engine__propellant_mass="0.6").vehicle.engine.propellant_mass == 0.6
-    assert load(motor, vehicle__engine__isp="200").vehicle.engine.propellant_mass is None
+    with pytest.warns(jf.InputWarning, match="its file says 0.7 kg"):
+        assert load(motor, vehicle__engine__isp="200").vehicle.engine.propellant_mass is None
     staged = load("vehicle.engine = { thrust = 1, isp = 99 }\n[[phases]]\n[[phases]]\n" + motor)
     engine = staged["phases.phase2.vehicle.engine"]
     assert (engine.isp, engine.propellant_mass, engine.thrust.value.max()) == (None, 0.7, 1500)
@@ -204,7 +208,7 @@ def test_an_atmosphere_file_takes_the_planets_gas_and_serves_as_wind(load):
     assert scenario.atmosphere.density[0] == pytest.approx(600 / (190 * 220), rel=0.02)
     assert scenario.atmosphere.speed_of_sound[0] == pytest.approx(math.sqrt(1.3 * 190 * 220), rel=0.02)
     assert (list(scenario.wind.north.value), scenario.wind.east) == ([1, 3], 9)
-    own = load('atmosphere = { file = "air.csv", gas_constant = 300 }')
+    own = load('atmosphere = { file = "air.csv", gas_constant = 300 }', planet__name="mars")
     assert own.atmosphere.density[0] == pytest.approx(600 / (300 * 220))
 
 

@@ -1,0 +1,209 @@
+import datetime
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxflight as jf
+from jaxflight.io.readers import read_atmosphere, read_wind
+from jaxflight.io.scenario import dumps, loads
+from tests.ordinary.rocket_reference import launch
+from tests.weather_reference import R0
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import netCDF4  # noqa: F401
+    import xarray
+
+LEVELS, HEIGHTS = np.array([500.0, 850, 1000]), np.array([5570.0, 1460, 110])
+PLACE = {"latitude": np.radians(39.4), "longitude": np.radians(-8.3)}
+NOON = "2023-10-12 12:30"
+ERA5 = {"z": "m**2 s**-2", "t": "K", "u": "m s**-1", "v": "m s**-1"}
+LAYOUTS = {
+    "old ERA5": ("time level latitude longitude", ERA5, "millibars"),
+    "new ERA5": ("valid_time pressure_level latitude longitude", ERA5, "hPa"),
+    "NOMADS": ("time lev lat lon", dict.fromkeys(["hgtprs", "tmpprs", "ugrdprs", "vgrdprs"], ""), "millibar"),
+    "THREDDS": (
+        "time1 isobaric3 lat lon",
+        {"Geopotential_height_isobaric": "gpm", "Temperature_isobaric": "K"}
+        | {f"{each}-component_of_wind_isobaric": "m/s" for each in "uv"},
+        "Pa",
+    ),
+    "cfgrib": ("valid_time isobaricInhPa latitude longitude", {"gh": "gpm", "t": "K", "u": "m/s", "v": "m/s"}, "hPa"),
+}
+
+
+def fields(hour, level, latitude, longitude):
+    """Height, temperature, east and north. They are linear, so that interpolation gives them exactly."""
+    slope = hour + 2 * (latitude - 39) + np.abs((longitude + 180) % 360 - 180)
+    height = np.interp(level, LEVELS, HEIGHTS)
+    return height + slope, 288 - 0.0065 * height + slope / 10, slope + height / 1000, -slope + 0 * height
+
+
+def dataset(layout="new ERA5", longitudes=(-9, -8.5, -8), hours=(11, 12, 13)):
+    names, variables, level_unit = LAYOUTS[layout]
+    axes = np.array(hours), LEVELS, np.array([40, 39.5, 39]), np.array(longitudes, float)
+    values = fields(*np.meshgrid(*axes, indexing="ij"))
+    data = {
+        name: (names.split(), each * (9.80665 if name == "z" else 1), {"units": unit} if unit else {})
+        for (name, unit), each in zip(variables.items(), values, strict=True)
+    }
+    dates = np.datetime64("2023-10-12", "ns") + axes[0] * np.timedelta64(1, "h")
+    levels = (names.split()[1], LEVELS * (100 if level_unit == "Pa" else 1), {"units": level_unit})
+    return xarray.Dataset(data, dict(zip(names.split(), (dates, levels, *axes[2:]), strict=True)))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def saved(data, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            data.to_netcdf(tmp_path / "weather.nc", **options)
+        return tmp_path / "weather.nc"
+
+    return saved
+
+
+def assert_right(path, time=NOON, place=PLACE, expected=None, rtol=1e-9):
+    height, temperature, east, north = expected or fields(12.5, LEVELS[::-1], 39.4, -8.3)
+    air, wind = read_atmosphere(path, time=time, **place), read_wind(path, time=time, **place)
+    found = air.altitude, air.density, wind.east, wind.north, air.wind.east
+    right = R0 * height / (R0 - height), 100 * LEVELS[::-1] / 287.053072 / temperature, east, north, east
+    np.testing.assert_allclose(found, right, rtol=rtol)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_column_at_the_site_and_the_time(saved, layout):
+    assert_right(saved(dataset(layout, (-9, -8.5, -8) if "ERA5" in layout else (351, 351.5, 352))))
+
+
+def test_packed_classic_files_with_two_experiments(saved):
+    data = dataset("old ERA5")
+    early = data.time > data.time[1]
+    packing = {
+        name: {"dtype": "int16", "scale_factor": float(abs(data[name]).max()) / 3e4, "_FillValue": -32767}
+        for name in ERA5
+    }
+    both = xarray.concat([data.where(~early), data.where(early)], "expver").assign_coords(expver=[1, 5])
+    assert_right(saved(both, format="NETCDF3_64BIT", encoding=packing), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "time",
+    ["2023-10-12T12:30:00Z", "2023-10-12 13:30+01:00", "2023-10-12 12:30 UTC", datetime.datetime(2023, 10, 12, 12, 30)],
+)
+def test_ways_to_write_the_time(saved, time):
+    assert_right(saved(dataset()), time)
+
+
+def test_one_point_at_one_time_and_the_seam_of_a_global_grid(saved):
+    lone = dataset().isel(valid_time=1, latitude=1, longitude=1)
+    assert_right(saved(lone), None, expected=fields(12, LEVELS[::-1], 39.5, -8.5))
+    place = PLACE | {"longitude": np.radians(-0.4)}
+    assert_right(saved(dataset("NOMADS", range(360))), NOON, place, fields(12.5, LEVELS[::-1], 39.4, -0.4))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"time": "2023-10-12 10:00"}, "covers 2023-10-12 11:00 to 2023-10-13 16:00 UTC, and time is 2023-10-12 10:00"),
+        ({"time": "2023-10-13 01:00"}, "nothing between 2023-10-12 13:00 and 2023-10-13 16:00"),
+        ({"time": None}, "Choose with time"),
+        ({"time": "2023-10-12"}, "no date with its hour"),
+        ({"time": "12/10/2023 12:00"}, "no date with its hour"),
+        ({"longitude": np.radians(8.3)}, "longitudes from -9 to -8 deg, and initial.longitude is 8.3"),
+        ({"longitude": np.radians(171.5)}, "longitudes from -9 to -8 deg"),
+        ({"latitude": 0.0}, "latitudes from 39 to 40 deg"),
+        ({"latitude": None}, "Set initial.latitude and initial.longitude"),
+        ({"decimal": ","}, "Remove decimal"),
+    ],
+)
+def test_refusals_give_the_files_range(saved, options, cause):
+    with pytest.raises(jf.InputError, match=cause):
+        read_atmosphere(saved(dataset(hours=(11, 12, 13, 40))), **PLACE | {"time": NOON} | options)
+
+
+def test_files_that_cannot_serve(saved, monkeypatch):
+    with pytest.raises(jf.InputError, match="no temperature on pressure levels"):
+        read_atmosphere(saved(dataset().drop_vars("t")), time=NOON, **PLACE)
+    path = saved(dataset())
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(jf.InputError, match="cannot be read as NetCDF"):
+        read_wind(path, time=NOON, **PLACE)
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(jf.InputError, match="needs the extra `weather`"):
+        read_wind(path, time=NOON, **PLACE)
+
+
+def test_a_campaign_flies_each_member_with_its_own_air_and_wind(saved):
+    data = dataset()
+    members = [data.assign(t=data.t + 10 * n, u=data.u * 0 + 5 * n, v=data.v * 0) for n in range(3)]
+    path = saved(xarray.concat(members, "number").assign_coords(number=range(3)))
+    text = """planet.name = "earth"
+    atmosphere = { file = "weather.nc", time = 2023-10-12T12:30:00 }
+    wind.file = "weather.nc"
+    vehicle = { mass = 1, parachute.drag_area = 1 }
+    initial = { altitude = 1000, latitude = "39.4 deg", longitude = "-8.3 deg", speed = 0 }
+    stop.ground = 132.65
+    dispersions."atmosphere.profile".choice = "all"
+    """
+    scenario = loads(dumps(loads(text, path.parent)))
+    campaign = jf.monte_carlo(scenario, 30, outputs=["final.velocity_ned.east", "final.density"])
+    member = campaign["atmosphere.profile"] - 1
+    assert set(member) == {0, 1, 2} and campaign["final.velocity_ned.east"] == pytest.approx(5 * member, abs=1e-3)
+    temperature = fields(12.5, 1000, 39.4, -8.3)[1] + 10 * member
+    assert campaign["final.density"] == pytest.approx(1e5 / 287.053 / temperature, rel=2e-4)
+
+
+LOGS = {
+    "genesis": (39.38895, -8.28837, "2023-10-12 13:00"),
+    "ndrt_2020": (41.775447, -86.572467, "2020-02-23 16:00"),
+    "hedy": (39.390461, -8.288534, "2025-10-12 16:00"),
+}
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_real_files_give_their_profiles(shared, name):
+    (path,), (latitude, longitude, time) = (shared / "data/flight-logs" / name).glob("*.nc"), LOGS[name]
+    air = read_atmosphere(path, time=time, latitude=np.radians(latitude), longitude=np.radians(longitude))
+    height, *expected = np.loadtxt(path.with_name("era5_profile.csv"), delimiter=",", skiprows=1).T
+    found = air.altitude, air.pressure, air.temperature, air.wind.east, air.wind.north
+    np.testing.assert_allclose(found, [R0 * height / (R0 - height), *expected], rtol=1e-4, atol=6e-4)
+
+
+def test_genesis_flies_from_its_file(shared):
+    folder = shared / "data/flight-logs/genesis"
+    text = """planet.name = "earth"
+    atmosphere = { file = "euroc_2023_all_windows.nc", time = "2023-10-12 13:00" }
+    wind.file = "euroc_2023_all_windows.nc"
+    launch.rail = 12
+    stop = { ground = 160, apogee = true }
+    [initial]
+    altitude = 160
+    latitude = "39.38895 deg"
+    longitude = "-8.28837 deg"
+    speed = 0
+    flight_path_angle = "84 deg"
+    heading = "133 deg"
+    [vehicle]
+    mass = 10.988
+    reference_area = 0.00693978
+    aero.drag.file = "drag_coefficient_power_off.csv"
+    engine = { thrust.file = "Cesaroni_3618L995-P.eng", propellant_mass = 1.774 }
+    """
+    flight = jf.simulate(loads(text, folder), peaks=[])
+    height, pressure, temperature, east, north = np.loadtxt(folder / "era5_profile.csv", delimiter=",", skiprows=1).T
+    levels, density = R0 * height / (R0 - height), pressure / 287.053 / temperature
+    times, thrusts = np.vstack([[0, 0], np.loadtxt(folder / "Cesaroni_3618L995-P.eng", skiprows=1, comments=";")]).T
+    truth = launch(
+        air=lambda h: (np.exp(np.interp(h, levels, np.log(density))), 0, 0, 340),
+        wind=lambda h: np.array([np.interp(h, levels, north), np.interp(h, levels, east)]),
+        drag=lambda mach: 0.55,
+        thrust=lambda t, _: np.interp(t, times, thrusts),
+        flow=lambda t: 1.774 * np.interp(t, times, thrusts) / np.trapezoid(thrusts, times),
+        **{"mass": 10.988, "area": 0.00693978, "rail": 12, "altitude": 160, "latitude": 39.38895},
+        **{"breaks": times, "elevation": 84, "heading": 133, "to_apogee": True},
+    )
+    assert flight.final.altitude == pytest.approx(truth.apogee, abs=0.1)
+    assert flight.final.barometric_height == pytest.approx(2917, rel=0.1)  # as logged
