@@ -159,7 +159,8 @@ class Table(AbstractPiecewise):
             places.append([jnp.asarray(points)[row] for row in rows[-1]])
         if len(x) == 1:
             near = [value[row] for row in rows[0]]
-            return Patch((cells[0],), hermite.cubic(cells[0].width, *near[1:3], *hermite.slopes(places[0], near)))
+            slopes = hermite.slopes(places[0], near)
+            return Patch((cells[0],), hermite.cubic(cells[0].width, near[1], near[2], *slopes))
         grid = [[value[row, column] for column in rows[1]] for row in rows[0]]
         return Patch(tuple(cells), hermite.bicubic(places[0], places[1], grid, (cells[0].width, cells[1].width)))
 

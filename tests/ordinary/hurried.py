@@ -260,7 +260,7 @@ SCENARIOS = {
         None,
     ),
 }
-# A table's rows are joined by straight lines, where the model has the air itself.
+# A sounding's rows are joined by straight lines, where the SciPy model has the air itself.
 TOLERANCE = 1e-3
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxflight.environment.data.layers import Column, Layers, fit_layers
 
-_G0 = 9.80665
+G0 = 9.80665
 _R0 = 6356766.0
 _MOLAR_GAS_CONSTANT = 8314.32
 _M0 = 28.9644
@@ -75,7 +75,7 @@ def pressure_levels() -> tuple[Column, Column, Column, Column]:
     """
     heights = np.append(_BASES, _R0 * _MIXED_TOP / (_R0 + _MIXED_TOP))
     pressure, temperature = _mixed_air(geometric(heights))
-    per_kelvin = _MOLAR_GAS_CONSTANT / (_G0 * _M0)
+    per_kelvin = _MOLAR_GAS_CONSTANT / (G0 * _M0)
     return heights, pressure, temperature * per_kelvin, np.append(_GRADIENTS, 0) * per_kelvin
 
 
@@ -88,7 +88,7 @@ def _mixed_air(altitude: Column) -> tuple[Column, Column]:
     """Pressure and molecular-scale temperature up to 86 km, climbing through the part of each layer below."""
     height = _R0 * altitude / (_R0 + altitude)
     pressure, temperature = np.full_like(height, 101325.0), np.full_like(height, 288.15)
-    hydrostatic_constant = _G0 * _M0 / _MOLAR_GAS_CONSTANT
+    hydrostatic_constant = G0 * _M0 / _MOLAR_GAS_CONSTANT
     floors, ceilings = [-np.inf, *_BASES[1:]], [*_BASES[1:], np.inf]
     for base, gradient, floor, ceiling in zip(_BASES, _GRADIENTS, floors, ceilings, strict=True):
         rise = np.clip(height, floor, ceiling) - base

@@ -24,6 +24,7 @@ _COMMENT = re.compile(rf'\s*("?)(?:{_HASH}#*|%+|!+|//+|;+)')
 _TRAILING_COMMENT = re.compile(rf"{_HASH}|//")
 _DECORATION = re.compile(r'[-=_*+|:,;"\s]*|\s*```\w*\s*|"?sep=.*')
 _END = re.compile(r"\s*(%END%|</PRE>|Station information)", re.IGNORECASE)  # Soundings go on with other matter.
+_SUMMARY = re.compile(r'[\s",;|]*(totals?|sum|average|mean)\b', re.IGNORECASE)  # A spreadsheet's last row
 _SOUNDING = re.compile(r"PRES +HGHT|%RAW%")
 _STARTS_WITH_DIGIT = re.compile(r'\s*"?[+-]?\.?\d')
 
@@ -69,6 +70,8 @@ def find_layout(text: str, path: str) -> Layout:
         units = units if len(units) == len(names) and (above[0].cells or _looks_like_units(units)) else None
     repeated = {row.text.strip() for row in rows[max(at, 0) : first] if not is_row(row)} if names else set()
     body = [row for row in rows[first:] if row.cells and row.text.strip() not in repeated]
+    while len(body) > 1 and _SUMMARY.match(body[-1].text):
+        body.pop()
     while not is_row(body[-1]) and (separator == " " or body[-1].filled != width):
         body.pop()  # a footer
     body = [row for row in above if is_row(row)] + body

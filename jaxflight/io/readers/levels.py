@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxflight.core.errors import InputError
-from jaxflight.core.numerics import STANDARD_GRAVITY
-from jaxflight.environment.data.us76 import geometric, pressure_levels
+from jaxflight.environment.data.us76 import G0, geometric, pressure_levels
 from jaxflight.io.readers.names import (
     ABOVE_GROUND,
     ALTITUDE,
+    ELEVATION,
     GEOPOTENTIAL,
     GEOPOTENTIAL_HEIGHT,
     PRESSURE,
@@ -43,7 +43,7 @@ def read_altitude(table: Table, index: int) -> np.ndarray:
         return height
     if table.named("geopotential") is not None or table.named("validtime") is not None:
         _check_one_column(table)
-    height = height / STANDARD_GRAVITY if wanted is GEOPOTENTIAL else height
+    height = height / G0 if wanted is GEOPOTENTIAL else height
     table.require(~(height >= _HIGHEST_GEOPOTENTIAL_HEIGHT), index, "which is too large for a geopotential height.")
     return geometric(height)
 
@@ -59,7 +59,7 @@ def _by_the_pressures(table: Table, z: np.ndarray, assumed: Quantity) -> Quantit
     heights, pressures, *_ = pressure_levels()
     standard = np.ptp(np.interp(-np.log(pressure[known]), -np.log(pressures), heights))
     ratio = np.ptp(z[known]) / standard if standard > 300 else np.nan
-    if 0.7 < ratio / STANDARD_GRAVITY < 1.3:
+    if 0.7 < ratio / G0 < 1.3:
         return GEOPOTENTIAL
     return GEOPOTENTIAL_HEIGHT if assumed is GEOPOTENTIAL and 0.7 < ratio < 1.3 else assumed
 

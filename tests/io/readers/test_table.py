@@ -31,6 +31,7 @@ from jaxflight.io.readers import read_schedule, read_thrust
         "Thrust kN Time ms\n0 0\n1.2505 500\n0.9 2000",
         "# F, kN   t, s\n# ----\n0 0\n1.2505 0.5\n0.9 2",
         "```\n| thrust | time |\n|---|---|\n| 0 | 0 |\n| 1250.5 | 0.5 |\n| 900 | 2 |\n```",
+        "note,time,thrust\ngo,0,0\n,0.5,1250.5\n,2,900\nTotal,2.5,2150.5",
         "Static fire,\n,\n0,0\n0.5,1250.5\n2,900",
         "time (ms),thrust_daN\n-,-\n0,0\n500,125.05\n2000,90",
         '"# F, kN",t (s)\n0,0\n1.2505,0.5\n0.9,2',
