@@ -147,9 +147,10 @@ class Motion:
     @cached_property
     @quantity("m")
     def distance(self) -> Scalar:
-        """The shortest way along the surface from the start, at the equatorial radius."""
-        outward, ahead, right = self.start.track.resolve(self.position)
-        return self.planet.radius * safe_arctan2(safe_sqrt(ahead * ahead + right * right), outward)
+        """Along the surface, from under the start to under the vehicle, at the equatorial radius."""
+        start, here = self.start, (self.position - self.up * self.altitude).unit()
+        there = (start.position + start.horizon.third * start.altitude).unit()
+        return self.planet.radius * safe_arctan2(there.cross(here).norm(), there.dot(here))
 
     @cached_property
     def orbit(self) -> Orbit:

@@ -116,7 +116,7 @@ class SiteAir(AbstractLayered):
         warming = 0.0 if site.temperature is None else site.temperature - there.at(there.temperature, site.altitude)
 
         # The logarithm of the pressure falls more slowly in warmer air, by the ratio of the temperatures.
-        temperature, slope, integral = _at_nodes(body)
+        temperature, slope, integral = (jnp.array(each, float) for each in _at_nodes(body))
         within = ((-warming / (temperature + warming) * slope)[:, :, None] * integral).sum(axis=1)
         below = (within.sum(axis=1) * _layers_below(len(within))).sum(axis=1)
         lift = jnp.concatenate([below[:, None], within], axis=1)

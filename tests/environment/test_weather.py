@@ -36,6 +36,13 @@ def test_a_reading_that_is_left_out_is_the_standards():
     assert US76.temperature_at(200e3) == pytest.approx(854.56, abs=0.02)
 
 
+def test_a_site_serves_both_precisions_in_one_process():
+    air = jf.StandardAtmosphere("titan", jf.Site(0.0, 95.0, 1.4e5))
+    for double in (False, True):
+        with jax.enable_x64(double):
+            assert columns(air, np.zeros(1))[1:3, 0] == pytest.approx([1.4e5, 95], rel=1e-5)
+
+
 def test_a_site_on_mars_is_in_hydrostatic_balance():
     air = jf.StandardAtmosphere("mars", jf.Site(-2500.0, 240.0, 750.0))
     (density, *_), (pressure, below, above), (temperature, *_), _ = columns(air, np.array([-2500.0, -2501, -2499]))

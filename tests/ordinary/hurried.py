@@ -93,7 +93,7 @@ def payload(more, altitude, chute='vehicle.parachute.drag_area = "12 ft^2"'):
 def fallen(altitude, air=STANDARD, wind=(0, 0), ground=0, chutes=((12 * FT**2, None),)):
     place = {"altitude": altitude, "latitude": np.radians(52), "velocity_ned": np.zeros(3)}
     end = descend(model_of(air, wind, lambda mach: 0, 0, ground), place, 1.5, chutes)
-    return {"final.time": end.time, "final.distance": distance(np.radians(52), altitude, end), "final.speed": end.speed}
+    return {"final.time": end.time, "final.distance": distance(np.radians(52), end), "final.speed": end.speed}
 
 
 def entry(more, drag="1.4", start='altitude = "80 km", speed = "6,5 km/s", flight_path_angle = "-6 deg"', body="earth"):

@@ -71,7 +71,7 @@ def launch(
         end = descend(common, reference.place_of(apogee), mass, chutes)
         end.time += apogee.time
     figures = {"apogee": apogee.altitude, "rail_exit_speed": exit_speed, "delta_v": state[4]}
-    return SimpleNamespace(**figures, time=breaks[-1] + end.time, distance=distance(latitude, altitude, end))
+    return SimpleNamespace(**figures, time=breaks[-1] + end.time, distance=distance(latitude, end))
 
 
 def model_of(air, wind, drag, area, ground):
@@ -100,7 +100,8 @@ def descend(common, place, mass, chutes):
     return leg
 
 
-def distance(latitude, altitude, end):
-    """From a start at longitude 0, at the equatorial radius."""
-    start = reference.fly(**reference.WGS84, altitude=altitude, latitude=latitude, ground=-1e4, stop_time=1e-9).position
-    return reference.WGS84["radius"] * np.arctan2(np.linalg.norm(np.cross(start, end.position)), start @ end.position)
+def distance(latitude, end):
+    """From a start at longitude 0, by the angle between the two points of the surface, at the equatorial radius."""
+    first, last = np.arctan((1 - reference.WGS84["flattening"]) ** 2 * np.tan([latitude, end.latitude]))
+    haversine = np.sin((last - first) / 2) ** 2 + np.cos(first) * np.cos(last) * np.sin(end.longitude / 2) ** 2
+    return reference.WGS84["radius"] * 2 * np.arcsin(np.sqrt(haversine))

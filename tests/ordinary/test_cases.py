@@ -28,7 +28,9 @@ def peak(scenario, quantity):
 
 def test_a_payload_falls_through_the_planets_air_above_its_sounding():
     with pytest.warns(jf.InputWarning, match="atmosphere covers altitude 0 m to 16210 m.*planet's own air"):
-        assert peak(load("above-sounding-top", name="balloon.toml"), "speed") == pytest.approx(40.7, abs=0.05)
+        flight = jf.simulate(load("above-sounding-top", name="balloon.toml"), peaks=["speed"])
+    # In a calm it lands under its start, but for a few metres of Coriolis drift.
+    assert flight.peak.speed == pytest.approx(40.7, abs=0.05) and flight.final.distance < 10
 
 
 def test_a_rocket_climbs_through_it():
