@@ -26,7 +26,20 @@ def command(
         result = cache.call(solve_corridor, checked_entry(scenario))
     pictures.write(result, scenario, lambda: _figures(result, scenario))
     report = corridor_report(result, scenario.initial.frame)
+    if result.ok:
+        _warn_of_excursions(result, scenario)
     answer.finish(report, as_json, lambda: _summarize(report))
+
+
+def _warn_of_excursions(result: Any, scenario: Any) -> None:
+    """The search keeps no account of the tables, so its two limits are flown again if there are any."""
+    from jaxflight.corridor.corridor import limiting_scenarios
+    from jaxflight.scenario.resolved import Resolved
+    from jaxflight.simulation.excursions import excursions
+
+    for side, limit in limiting_scenarios(scenario, result).items() if Resolved(scenario).watched else ():
+        for each in excursions(limit, run.fly(limit)):
+            answer.tell(f"warning: at the {side} limit, {each}")
 
 
 def _figures(result: Any, scenario: Any) -> dict[str, Any]:

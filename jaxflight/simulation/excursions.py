@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+
 from jaxflight.core.errors import InputWarning
 from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.ranges import MATTERS, WATCHED
@@ -46,6 +48,8 @@ def _left(flight: Flight) -> dict[str, float]:
 def excursions(scenario: Scenario, flight: Flight) -> list[Excursion]:
     """Of one flight, and of the bodies that it releases. Without its extremes, each table that it may have left."""
     if not any(map(_left, (flight, *flight.bodies.values()))):
+        return []
+    if any(map(is_traced, jax.tree.leaves(scenario))):
         return []
     resolved = Resolved(scenario)
     found = list(_of_one(resolved, flight))

@@ -49,3 +49,10 @@ def test_the_mars_lander_drops_its_heat_shield(cli):
     entry, parachute, descent = (phase["final"] for phase in flown(cli, "mars-entry")["phases"])
     assert entry["speed"] == pytest.approx(400) and parachute["time"] - entry["time"] == pytest.approx(15)
     assert (descent["mass"], descent["altitude"]) == pytest.approx((545, -2000))
+
+
+def test_a_corridor_whose_limits_leave_the_drag_table_says_so(cli):
+    answer = cli("corridor", "venus-corridor", "--set", "vehicle.aero.drag={ mach = [0, 5], value = [1, 1] }")
+    assert (
+        answer.code == 0 and "at the overshoot limit, the table of vehicle.aero.drag covers mach 0 to 5" in answer.err
+    )

@@ -35,6 +35,21 @@ def test_a_campaign_counts_the_samples_that_leave_a_table(tmp_path):
     assert f"{(share > 0.02).sum()}  left the table of wind" in str(campaign)
 
 
+def test_a_released_body_that_leaves_its_table_is_named():
+    text = """planet = { radius = 6.4e6, mu = 4e14 }
+    atmosphere = { density = 1.2, scale_height = 8000 }
+    vehicle.mass = 2
+    initial = { altitude = 900, speed = 0 }
+    phases = [{ name = "drop", jettison = 1, released.drag_area = { speed = [0, 5], value = [0.01, 0.01] } }]
+    dispersions."initial.altitude".sigma = 1"""
+    # It nears its terminal speed, which is 41.6 m/s at 500 m.
+    with pytest.warns(jf.InputWarning, match="phases.drop.released.drag_area covers speed 0 m/s to 5 m/s.*reached 41"):
+        jf.simulate(loads(text))
+    with pytest.warns(jf.InputWarning, match="3 of 3 samples.*column phases.drop.released.final.outside_drag"):
+        campaign = jf.monte_carlo(loads(text), 3, outputs=["phases.drop.released.final.time"])
+    assert campaign.excursions == {"phases.drop.released.drag": 3}
+
+
 def test_a_wind_by_its_components_is_dispersed_in_speed_and_direction():
     scenario = loads(CLIMB + '"wind.speed" = { sigma = "60 %" }\n"wind.direction" = { sigma = "10 deg" }')
     assert gridded(scenario).wind.direction.value == pytest.approx(np.radians([270, 270]))

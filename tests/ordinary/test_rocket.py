@@ -126,7 +126,9 @@ def test_the_summary_leads_with_its_figures_and_says_which_table_it_left(tmp_pat
     )
     assert leading["drift from the pad"] == pytest.approx(truth.distance, abs=0.1)
 
-    assert main(["run", str(path), "--json", "--set", "wind.speed.height=[0, 500]"]) == 0
+    page = tmp_path / "report.html"
+    assert main(["run", str(path), "--json", "--set", "wind.speed.height=[0, 500]", "--report", str(page)]) == 0
+    assert all(words in page.read_text("utf-8") for words in ("Apogee over the pad", "The table of wind covers"))
     out, err = capsys.readouterr()
     (left,) = json.loads(out)["excursions"]
     assert (left["table"], left["quantity"], left["last"]) == ("wind", "height", 500)

@@ -3,7 +3,7 @@
 from jaxflight.io.readers.atmosphere import AtmosphereTable, read_atmosphere
 from jaxflight.io.readers.coefficient import CoefficientTable, read_coefficient
 from jaxflight.io.readers.schedule import ScheduleTable, read_schedule
-from jaxflight.io.readers.table import TableOptions
+from jaxflight.io.readers.source import TableOptions
 from jaxflight.io.readers.thrust import ThrustCurve, read_thrust
 from jaxflight.io.readers.wind import WindTable, read_wind
 

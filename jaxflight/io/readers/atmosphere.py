@@ -26,7 +26,8 @@ from jaxflight.io.readers.names import (
 )
 from jaxflight.io.readers.netcdf import Time, is_netcdf, read_column
 from jaxflight.io.readers.rows import averaged, check_repeats
-from jaxflight.io.readers.table import Table, TableOptions, read_table, warn
+from jaxflight.io.readers.source import TableOptions
+from jaxflight.io.readers.table import Table, read_table, warn
 from jaxflight.io.readers.wind import WindTable, wind_in, wind_of
 from jaxflight.io.units import to_si
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxflight.io.readers import names
 from jaxflight.io.readers.rows import check_sweeps, with_steps
-from jaxflight.io.readers.table import TableOptions, read_table
+from jaxflight.io.readers.source import TableOptions
+from jaxflight.io.readers.table import read_table
 
 _USUAL = {known.name: known for known in (names.TIME, names.ALTITUDE, names.MACH, names.SPEED, names.DYNAMIC_PRESSURE)}
 

@@ -4,18 +4,17 @@ import functools
 import os
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TypedDict, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 
-from jaxflight.core.errors import InputError, InputWarning, suggestion
+from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io.readers import names
 from jaxflight.io.readers.dialects import understood
 from jaxflight.io.readers.layout import Row, find_layout
 from jaxflight.io.readers.names import Heading, Quantity, parse_heading, squash
-from jaxflight.io.readers.workbook import read_sheet
-from jaxflight.io.text import ZIP, read_text, starts_with
+from jaxflight.io.readers.source import TableOptions, table_text
 from jaxflight.io.units import conversion, is_number, parse_number, quoted
 
 LARGEST = 1e100  # Products of two cells stay finite.
@@ -23,47 +22,8 @@ _GAPS = ("", "nan", "na", "n/a", "#n/a", "-", "--")
 _GAP_VALUES = (-9999.0, -999.0)
 
 
-class TableOptions(TypedDict, total=False):
-    """What settles an ambiguous table. Each is also a key beside `file` in a scenario."""
-
-    columns: Sequence[str] | None
-    units: Mapping[str, str] | None
-    decimal: str | None
-    encoding: str | None
-    lines: Sequence[int] | None
-    sheet: str | int | None
-
-
 def read_table(path: str | os.PathLike, **options: Unpack[TableOptions]) -> "Table":
     return Table(str(path), table_text(path, options), options)
-
-
-def table_text(path: str | os.PathLike, options: TableOptions) -> str:
-    """Of a text file, or of a workbook's sheet."""
-    check_options(path, options)
-    if starts_with(path, ZIP):
-        return read_sheet(path, options.get("sheet"))
-    if options.get("sheet") is not None:
-        raise InputError(f"{path} is no workbook, so it has no sheets. Remove sheet.")
-    return read_text(path, encoding=options.get("encoding"))
-
-
-def check_options(path: str | os.PathLike, options: TableOptions) -> None:
-    for key in options.keys() - TableOptions.__optional_keys__:
-        raise InputError(
-            f"{path}: {quoted(key)} is not an option here. {suggestion(key, TableOptions.__annotations__)}"
-        )
-    columns, units = options.get("columns") or (), options.get("units") or {}
-    if not isinstance(columns, list | tuple) or not all(isinstance(name, str) for name in columns):
-        raise InputError(f'{path}: columns takes a name for each column, such as ["altitude (km)", "density"].')
-    if not isinstance(units, Mapping) or not all(isinstance(word, str) for word in (*units, *units.values())):
-        raise InputError(f'{path}: units takes a unit for each name, such as {{ altitude = "km" }}.')
-    if options.get("decimal") not in (None, ".", ","):
-        raise InputError(f'{path}: decimal takes "." or ",".')
-    lines = options.get("lines")
-    is_pair = isinstance(lines, list | tuple) and len(lines) == 2 and all(type(each) is int for each in lines)
-    if lines is not None and not is_pair:
-        raise InputError(f"{path}: lines takes the first and the last line to read, such as [12, 80].")
 
 
 def warn(message: str) -> None:

@@ -11,7 +11,8 @@ from jaxflight.io.readers.levels import complete_rows, find_height, read_altitud
 from jaxflight.io.readers.names import ABOVE_GROUND, EAST, NORTH, WIND_DIRECTION, WIND_SPEED
 from jaxflight.io.readers.netcdf import Column, Time, is_netcdf, read_column
 from jaxflight.io.readers.rows import averaged, check_repeats, check_sweeps
-from jaxflight.io.readers.table import Table, TableOptions, read_table
+from jaxflight.io.readers.source import TableOptions
+from jaxflight.io.readers.table import Table, read_table
 
 _FIX = 'columns = ["altitude", "north", "east"] or ["altitude", "speed", "direction"], in the order of the file'
 

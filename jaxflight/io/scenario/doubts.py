@@ -34,13 +34,12 @@ def doubts(
     """`motor_masses` are as files of thrust state them, by engine. `settings` are the names that `--set` gave."""
     yield from _of_the_ground(resolved, document)
     yield from _of_idle_inputs(resolved, document)
+    for name, engine in resolved.scenario.vehicle.all_engines.items():
+        yield from _of_an_engine(name, engine, _table_at(document, name), motor_masses, settings)
     for place, phase in enumerate(resolved.phases):
-        for name, engine in phase.scenario.vehicle.all_engines.items():
-            changed = [each for each in phase.declared.changes if f"{each}.".startswith(f"{name}.")]
-            if changed or place == 0:
-                key = f"{phase.prefix}{name}" if changed else name
-                given = _table_at(document["phases"][place] if changed else document, name)
-                yield from _of_an_engine(key, engine, given, motor_masses, settings)
+        for name, engine in phase.scenario.vehicle.all_engines.items() if phase.prefix else ():
+            if given := _table_at(document["phases"][place], name):
+                yield from _of_an_engine(phase.prefix + name, engine, given, motor_masses, settings)
         if place:
             yield from _of_inherited(phase)
         if place == 0 or phase.sets("atmosphere"):

@@ -1,0 +1,49 @@
+"""The text of a table, from a text file or a workbook, and the options that settle how it is read."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
+
+from jaxflight.core.errors import InputError, suggestion
+from jaxflight.io.readers.workbook import read_sheet
+from jaxflight.io.text import ZIP, read_text, starts_with
+from jaxflight.io.units import quoted
+
+
+class TableOptions(TypedDict, total=False):
+    """What settles an ambiguous table. Each is also a key beside `file` in a scenario."""
+
+    columns: Sequence[str] | None
+    units: Mapping[str, str] | None
+    decimal: str | None
+    encoding: str | None
+    lines: Sequence[int] | None
+    sheet: str | int | None
+
+
+def table_text(path: str | os.PathLike, options: TableOptions) -> str:
+    """Of a text file, or of a workbook's sheet."""
+    _check_options(path, options)
+    if starts_with(path, ZIP):
+        return read_sheet(path, options.get("sheet"))
+    if options.get("sheet") is not None:
+        raise InputError(f"{path} is no workbook, so it has no sheets. Remove sheet.")
+    return read_text(path, encoding=options.get("encoding"))
+
+
+def _check_options(path: str | os.PathLike, options: TableOptions) -> None:
+    for key in options.keys() - TableOptions.__optional_keys__:
+        raise InputError(
+            f"{path}: {quoted(key)} is not an option here. {suggestion(key, TableOptions.__annotations__)}"
+        )
+    columns, units = options.get("columns") or (), options.get("units") or {}
+    if not isinstance(columns, list | tuple) or not all(isinstance(name, str) for name in columns):
+        raise InputError(f'{path}: columns takes a name for each column, such as ["altitude (km)", "density"].')
+    if not isinstance(units, Mapping) or not all(isinstance(word, str) for word in (*units, *units.values())):
+        raise InputError(f'{path}: units takes a unit for each name, such as {{ altitude = "km" }}.')
+    if options.get("decimal") not in (None, ".", ","):
+        raise InputError(f'{path}: decimal takes "." or ",".')
+    lines = options.get("lines")
+    is_pair = isinstance(lines, list | tuple) and len(lines) == 2 and all(type(each) is int for each in lines)
+    if lines is not None and not is_pair:
+        raise InputError(f"{path}: lines takes the first and the last line to read, such as [12, 80].")
