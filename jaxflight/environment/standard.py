@@ -34,7 +34,8 @@ def _rows(body: str) -> dict[str, Float[np.ndarray, "layers+2 terms"]]:
 
 
 def _located(body: str, altitude: Scalar) -> tuple[Array, Layer]:
-    lower, upper, cell = locate(layers(body).edges, altitude)
+    # JAX remembers the precision in which it has seen an array, so it is given a new one.
+    lower, upper, cell = locate(layers(body).edges.copy(), altitude)
     row = jnp.where(upper > 0, lower + 1, 0)
     return row, Layer((cell,), *(tuple(jnp.asarray(terms)[row] for terms in rows.T) for rows in _rows(body).values()))
 
@@ -116,7 +117,7 @@ class SiteAir(AbstractLayered):
         warming = 0.0 if site.temperature is None else site.temperature - there.at(there.temperature, site.altitude)
 
         # The logarithm of the pressure falls more slowly in warmer air, by the ratio of the temperatures.
-        temperature, slope, integral = (jnp.array(each, float) for each in _at_nodes(body))
+        temperature, slope, integral = (jnp.asarray(each.copy()) for each in _at_nodes(body))
         within = ((-warming / (temperature + warming) * slope)[:, :, None] * integral).sum(axis=1)
         below = (within.sum(axis=1) * _layers_below(len(within))).sum(axis=1)
         lift = jnp.concatenate([below[:, None], within], axis=1)

@@ -56,7 +56,7 @@ _TWO_MEANINGS = {
     "mil": '"mi" for miles, "thou" for thousandths of an inch, or "mrad" or "deg" for an angle',
     "gal": '"L" for litres, "US_liquid_gallon" or "imperial_gallon"',
     "gallon": '"US_liquid_gallon" or "imperial_gallon"',
-    "grad": '"deg" for degrees, or "gradian"',
+    "grad": '"deg" for degrees, or "gon" for gradians',
     "gr": '"g" for grams, or "grain"',
     "cwt": '"lb" or "kg"',
     "fm": '"fathom", or "m"',

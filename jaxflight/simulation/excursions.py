@@ -40,7 +40,7 @@ class Excursion(NamedTuple):
 
 
 def _left(flight: Flight) -> dict[str, float]:
-    shares = ((name, flight.final[name]) for name in WATCHED)
+    shares = ((name, getattr(flight.final, name, None)) for name in WATCHED)
     known = ((name, float(share)) for name, share in shares if share is not None and not is_traced(share))
     return {name: share for name, share in known if share > MATTERS}
 

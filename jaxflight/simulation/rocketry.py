@@ -21,7 +21,7 @@ def rocket_figures(scenario: Scenario, flight: Flight) -> list[Figure]:
     first = Resolved(scenario).phases[0].scenario
     is_launch = scenario.launch.rail is not None or (scenario.initial.speed == 0 and bool(first.vehicle.all_engines))
     final, peak, pad = dict(flight.final.items()), dict(flight.peak.items()), scenario.initial.altitude
-    if not (is_launch and flight.ok and "altitude" in peak and final["vertical_speed"] < 1e-3):
+    if not (is_launch and flight.ok and "altitude" in peak and final.get("vertical_speed", 1) < 1e-3):
         return []
     if peak["altitude"] <= pad or final["periapsis"] > 0:
         return []

@@ -141,7 +141,8 @@ def test_a_word_with_one_meaning_for_its_input_has_that():
     given = [("10 kt", "m/s"), ("990 mb", "Pa"), ("20 C", "K"), ("68 F", "K"), ("1 short_ton", "kg"), ("1 thou", "m")]
     expected = [5.14444, 99000, 293.15, 293.15, 907.18474, 2.54e-5]
     assert [to_si(*each, "key") for each in given] == pytest.approx(expected, rel=1e-6)
-    for word, unit in [("long_ton", "kg"), ("gradian", "rad"), ("grain", "kg"), ("fathom", "m"), ("mrad", "rad")]:
+    assert to_si("1 kg/imperial_gallon", "kg/m^3", "key") < to_si("1 kg/US_liquid_gallon", "kg/m^3", "key")
+    for word, unit in [("long_ton", "kg"), ("gon", "rad"), ("grain", "kg"), ("fathom", "m"), ("mrad", "rad")]:
         assert np.isfinite(to_si(f"1 {word}", unit, "key"))
 
 
