@@ -4,6 +4,7 @@ Newton's law is integrated in inertial Cartesian axes, which are the planet-fixe
 radians. Any argument that is described as a function may also be a constant.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -175,13 +176,19 @@ def fly(
             break
 
     path = OdeSolution([0.0, *(leg.t[-1] for leg in legs)], [leg.sol for leg in legs])
-    flight = describe(legs[-1].t[-1], y)
+    flight = _Flight(**vars(describe(legs[-1].t[-1], y)))
     flight.event = event
     flight.at = lambda t: describe(t, path(t))
     flight.position_at = lambda t: np.array([flight.at(x).position for x in np.ravel(t)]).reshape(*np.shape(t), 3)
-    peaks = np.max([_peaks(conditions, leg) for leg in legs], axis=0)
-    flight.peak = SimpleNamespace(**dict(zip(PEAKS, peaks, strict=True)))
+    flight.find_peaks = lambda: np.max([_peaks(conditions, leg) for leg in legs], axis=0)
     return flight
+
+
+class _Flight(SimpleNamespace):
+    @cached_property
+    def peak(self):
+        """They can take longer to find than the flight."""
+        return SimpleNamespace(**dict(zip(PEAKS, self.find_peaks(), strict=True)))
 
 
 def place_of(flight):
