@@ -24,6 +24,7 @@ def test_the_least_peak_load_is_an_even_one():
     assert optimum.ok and optimum.objective == pytest.approx(6 / 9.80665, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_answer_that_presses_on_another_ending_is_solved_again_with_that_one():
     """The guess ends at 60 m/s. The best flight that ends so scores 9.4; one that idles until its time is up, 9.8."""
     problem = jf.Problem(maximize=lambda flight: flight.final.time - flight.final.speed / 100, controls=THROTTLE)

@@ -16,6 +16,7 @@ def test_the_published_optimum(shuttle):
     assert optimum.ok and np.degrees(optimum.objective) == pytest.approx(34.1412, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_light_fast_entry_is_not_led_off_by_the_error_of_the_steps(shuttle):
     changes = {"vehicle.mass": 80133.2, "initial.speed": 8086.26, "initial.flight_path_angle": -0.01673}
     optimum = jf.optimize(shuttle.replace(changes), solver="optax")

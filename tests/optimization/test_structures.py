@@ -24,6 +24,7 @@ def shot(elevation):
     return distance + across * coast, BURN + coast, exit_speed
 
 
+@pytest.mark.slow
 def test_the_longest_shot_from_a_rail_through_a_burn_and_a_coast():
     scenario = jf.Scenario(
         planet=jf.Planet(radius=1e9, mu=GRAVITY * 1e18),
@@ -63,6 +64,7 @@ def least_time(acceleration, climb, gain):
     return fsolve(misses, [20.0, 1.0], xtol=1e-12)[0]
 
 
+@pytest.mark.slow
 def test_a_program_in_the_rv_form_solves_for_the_least_time_for_each_mass(steering):
     problem = jf.Problem(
         minimize="final.time",
