@@ -34,6 +34,7 @@ class Input:
     size: int = 0  # of an array that must have just so many numbers
     make: Callable[[], object] | None = None
     required: bool = False  # whether it cannot be None
+    floored: bool = False  # whether a value that is drawn below zero counts as zero
 
     def convert(self, value: Any) -> Any:
         if self.kind == "curves" and isinstance(value, list | tuple | np.ndarray):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxflight.core.curves import Cell, Curve, locate
 from jaxflight.core.errors import InputError
-from jaxflight.core.inputs import declare
+from jaxflight.core.inputs import declare, is_exactly
 from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.environment.atmosphere import COLUMNS, AbstractAtmosphere, AbstractLayered, AnyLayer, Layer, Terms
 from jaxflight.environment.data.bodies import BODIES
@@ -73,7 +73,7 @@ class StandardAtmosphere(AbstractLayered):
     site: Site | None = declare("part", "Readings from which the standard lapse rates start.", None, make=Site)
 
     def in_flight(self, body: str | None) -> AbstractAtmosphere:
-        if self.site is None or type(self) is not StandardAtmosphere:
+        if self.site is None or not is_exactly(self, StandardAtmosphere):
             return self
         return SiteAir(self.body, self.site, self.density_scale)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxflight.core import hermite
 from jaxflight.core.curves import INTERPOLATIONS, Cell, Table, four_rows, locate
 from jaxflight.core.errors import InputError
-from jaxflight.core.inputs import declare, replace
+from jaxflight.core.inputs import declare, is_exactly, replace
 from jaxflight.core.numerics import Flag, Scalar, is_traced
 from jaxflight.environment.atmosphere import COLUMNS, AbstractAtmosphere, AbstractLayered, AnyLayer, Layer, Terms
 from jaxflight.environment.data.bodies import BODIES
@@ -87,7 +87,7 @@ class TabulatedAtmosphere(AbstractLayered):
 
     def in_flight(self, body: str | None) -> AbstractAtmosphere:
         air = replace(self, body=body)
-        if body is None or (site := air.site) is None or type(self) is not TabulatedAtmosphere:
+        if body is None or (site := air.site) is None or not is_exactly(self, TabulatedAtmosphere):
             return air
         return SiteAir(body, site, self.density_scale)
 

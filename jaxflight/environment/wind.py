@@ -1,6 +1,6 @@
 """The motion of the air over the planet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import equinox as eqx
@@ -32,6 +32,12 @@ class _Place:
         return model.patch(*(self.values[name] for name in model.over))
 
 
+def _merged(axes: Sequence[Array]) -> np.ndarray:
+    """The rows of all the axes, with two where any of them has a step."""
+    steps = [np.asarray(each)[1:][np.diff(each) == 0] for each in axes]
+    return np.sort(np.concatenate([np.unique(np.concatenate(each)) for each in (axes, steps)]))
+
+
 class Wind(eqx.Module):
     """Give `north` and `east`, the way that the air moves, or `speed` and the `direction` that it blows from.
 
@@ -40,7 +46,9 @@ class Wind(eqx.Module):
 
     north: Curve = declare("curve", "Speed of the air toward the north.", 0.0, unit="m/s")
     east: Curve = declare("curve", "Speed of the air toward the east.", 0.0, unit="m/s")
-    speed: Curve | None = declare("curve", "With `direction`, in place of the components.", None, unit="m/s", low=0)
+    speed: Curve | None = declare(
+        "curve", "With `direction`, in place of the components.", None, unit="m/s", low=0, floored=True
+    )
     direction: Curve | None = declare("curve", "Where it blows from, clockwise from north.", None, unit="rad")
 
     @property
@@ -58,8 +66,10 @@ class Wind(eqx.Module):
         tables = [each for each in parts if isinstance(each, Table)]
         if len(tables) < sum(map(callable, parts)) or len({each.over for each in tables}) > 1:
             raise InputError("the two inputs of the wind must be over one quantity to be dispersed the other way.")
-        axes = tuple(np.unique(np.concatenate(own)) for own in zip(*(each.points for each in tables), strict=True))
-        grid = np.meshgrid(*axes, indexing="ij")
+        axes = tuple(_merged(own) for own in zip(*(each.points for each in tables), strict=True))
+        # The first of the two rows of a step is read just before it.
+        places = [np.where(np.diff(each, append=np.inf) == 0, np.nextafter(each, -np.inf), each) for each in axes]
+        grid = np.meshgrid(*places, indexing="ij")
         place = _Place(dict(zip(tables[0].over, map(jnp.asarray, grid), strict=True)) if tables else {})
         north, east = np.broadcast_arrays(*self(place), *grid)[:2]
         if self.is_polar:

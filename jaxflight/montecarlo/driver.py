@@ -144,8 +144,9 @@ def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> 
     name = design.first_to_differ(np.array(part), folder.read(part, list(manifest.columns)), precision)
     if name and manifest.version in _SINCE_CORRECTED and manifest.scenario is not None:
         warnings.warn(
-            f"{folder.path} was begun by jaxflight {manifest.version}, whose {name} has since been corrected for this "
-            "scenario. Its stored rows are kept as they are. For rows that all agree, use another folder.",
+            f"{folder.path} was begun by jaxflight {manifest.version}, and its stored {name} is not what this release "
+            "gives for the same samples. The stored rows are kept as they are, so old and new rows will be mixed. "
+            "For rows that all agree, use another folder.",
             InputWarning,
             stacklevel=3,
         )

@@ -18,7 +18,6 @@ from jaxflight.scenario import paths
 from jaxflight.scenario.distributions import AbstractDistribution, Choice, Normal, RandomProfile
 from jaxflight.scenario.scenario import Scenario
 
-_ZERO_AT_LEAST = (".delay", ".inflation_time", ".ignition", "wind.speed")
 _FARTHEST = 8.3  # No normal score is drawn beyond it.
 
 
@@ -71,7 +70,7 @@ class Dispersed:
 
     def _held_at_zero(self, values: np.ndarray) -> np.ndarray:
         """A delay that is drawn below zero is none, and such a wind is a calm."""
-        return np.maximum(values, 0) if self.name.endswith(_ZERO_AT_LEAST) else values
+        return np.maximum(values, 0) if self.spec.floored else values
 
     def passes(self, bound: float) -> bool:
         """Whether any draw can be larger in size than a bound."""
@@ -210,10 +209,13 @@ def mixing(dispersed: list[Dispersed]) -> dict[str, dict[str, float]]:
 
 def gridded(scenario: Scenario) -> Scenario:
     """The same flight, with a table over altitude in place of each input that has a random profile."""
-    tables = [each for each in resolve(scenario) if each.altitudes is not None]
-    return _with_wind_as_dispersed(scenario).replace(
-        {each.name: Table(altitude=np.asarray(each.altitudes), value=each.nominal) for each in tables}
-    )
+    scenario = _with_wind_as_dispersed(scenario)
+
+    def table(each: Dispersed) -> Table:
+        interpolation = own.interpolation if isinstance(own := scenario[each.name], Table) else "linear"
+        return Table(altitude=np.asarray(each.altitudes), value=each.nominal, interpolation=interpolation)
+
+    return scenario.replace({each.name: table(each) for each in resolve(scenario) if each.altitudes is not None})
 
 
 def _with_wind_as_dispersed(scenario: Scenario) -> Scenario:

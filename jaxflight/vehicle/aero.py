@@ -33,5 +33,9 @@ class Parachute(eqx.Module):
     """
 
     drag_area: Curve = declare("curve", "Drag coefficient times area, when full.", 0.0, unit="m^2", low=0)
-    delay: Scalar = declare("number", "From the start of the phase until it begins to open.", 0.0, unit="s", low=0)
-    inflation_time: Scalar = declare("number", "Over which the drag area grows linearly.", 0.0, unit="s", low=0)
+    delay: Scalar = declare(
+        "number", "From the start of the phase until it begins to open.", 0.0, unit="s", low=0, floored=True
+    )
+    inflation_time: Scalar = declare(
+        "number", "Over which the drag area grows linearly.", 0.0, unit="s", low=0, floored=True
+    )

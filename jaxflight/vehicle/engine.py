@@ -21,7 +21,9 @@ class Engine(eqx.Module):
     )
     thrust_scale: Scalar = declare("number", "A factor on the thrust.", 1.0, low=0)
     nozzle_area: Scalar | None = declare("number", "On which the air pushes back.", None, unit="m^2", low=0)
-    ignition: Scalar = declare("number", "From the start of its phase until it lights.", 0.0, unit="s", low=0)
+    ignition: Scalar = declare(
+        "number", "From the start of its phase until it lights.", 0.0, unit="s", low=0, floored=True
+    )
     count: Scalar = declare("integer", "That many of the motor: thrust, propellant and nozzle alike.", 1, low=1)
     reference_pressure: Scalar = declare(
         "number", "At which the thrust was measured; 0 is a vacuum. It needs `nozzle_area`.", 0.0, unit="Pa", low=0

@@ -68,6 +68,20 @@ def test_a_wind_by_speed_and_direction_is_dispersed_in_its_components_but_not_bo
         loads(CLIMB + north + '"wind.speed" = { sigma = 1 }', set=wind)
 
 
+def test_a_wind_that_is_dispersed_the_other_way_keeps_its_step():
+    wind = {"wind": {"north": {"altitude": [0, 500, 500, 1000], "value": [2, 2, 9, 9]}}}
+    speed = gridded(loads(CLIMB + '"wind.speed" = { sigma = 1 }', set=wind)).wind.speed
+    assert [speed.at(height) for height in (250.0, 499.0, 501.0)] == pytest.approx([2, 2, 9])
+
+
+def test_a_smooth_table_stays_smooth_under_a_random_profile():
+    table = jf.Table(altitude=[0, 500, 1000], value=[2, 9, 4], interpolation="smooth")
+    profile = jf.RandomProfile(sigma=1.0, correlation_length=400.0, top=1000.0)
+    scenario = loads(CLIMB + '"vehicle.mass" = { sigma = 0.01 }')
+    scenario = scenario.replace({"wind.north": table, "dispersions": {"wind.north": profile}})
+    assert gridded(scenario).wind.north.interpolation == "smooth"
+
+
 def test_a_delay_is_never_drawn_below_zero():
     scenario = loads(CLIMB + '"vehicle.parachute.delay" = { sigma = 1 }', set={"vehicle.parachute.drag_area": 1})
     delays = draw(scenario, 0, np.arange(1000))["vehicle.parachute.delay"]
@@ -88,7 +102,7 @@ def test_a_campaign_of_the_first_release_resumes_where_its_flights_were_correcte
     settings = {"dispersions": {"vehicle.mass": {"sigma": 0.1}}}
     scenario = jf.load(Path(__file__).parent / "cases/above-sounding-top/balloon.toml", settings)
     before = jf.load_campaign(folder)["final.time"]
-    with pytest.warns(jf.InputWarning, match="begun by jaxflight 0.1.0.*has since been corrected"):
+    with pytest.warns(jf.InputWarning, match="begun by jaxflight 0.1.0.*is not what this release gives"):
         campaign = jf.monte_carlo(scenario, 6, out=folder, outputs=["final.time"])
     assert campaign.samples == 6 and list(campaign["final.time"][:3]) == list(before)
 
