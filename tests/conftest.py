@@ -23,8 +23,8 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 def pytest_collection_modifyitems(items):
     """The files that compile the longest go first, so that no worker is left alone with one at the end."""
-    slow = ("test_structures", "test_by_diffrax", "test_second_derivatives", "test_optimize", "test_kinds")
-    items.sort(key=lambda item: item.path.stem not in (*slow, "test_shuttle", "test_derivatives"))
+    slow = ("test_published", "test_by_diffrax", "test_second_derivatives", "test_optimize", "test_kinds")
+    items.sort(key=lambda item: item.path.stem not in (*slow, "test_derivatives"))
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Results made from NumPy arrays, so that the tests of pictures, pages and maps compile nothing."""
 
 from collections import OrderedDict
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -78,12 +77,10 @@ def optimum(outcome="ok"):
         "path.load": Constraint(4.0, "g0", {"max": 4.0}, 0.0, True, 1.0),
     }
     history = tuple(Progress("optax", 11 if i < 3 else 21, 5 * i, 1e5 - 1e4 / 3**i, 10.0**-i) for i in range(6))
-    program = SimpleNamespace(
-        problem=jf.Problem(maximize="final.downrange", variables={"vehicle.mass": {"min": 1, "max": 200}}),
-        outline=SimpleNamespace(objective=SimpleNamespace(quantity="downrange", traits=SimpleNamespace(unit="m"))),
-    )
     answer = {"vehicle.mass": 123.0}, {"guidance.bank": bank}, constraints
-    return jf.Optimum(outcome, 1e5, 1e-7, scenario(), flight(), *answer, history, np.nan, program, None)
+    return jf.Optimum(
+        outcome, 1e5, 1e-7, scenario(), flight(), *answer, history, np.nan, "final.downrange", "m", None, None
+    )
 
 
 def corridor(width=np.radians(2.0), outcome="ok"):  # noqa: B008

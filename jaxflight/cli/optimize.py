@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +17,8 @@ from jaxflight.core.errors import InputError, printable
 if TYPE_CHECKING:
     from jaxflight.optimization.search import Progress
 
+_QUIET = 5.0  # s between two lines of progress, in a log
+
 
 def command(
     file: start.FileArgument,
@@ -25,13 +28,18 @@ def command(
         typer.Option(metavar="PATH", help="Write the answer as a scenario file, or its path as .kml.", readable=False),
     ] = None,
     solver: Annotated[
-        str, typer.Option(metavar="NAME", help="optax, sqp, or auto for one and then the other.")
+        str, typer.Option(metavar="NAME", help="ipopt, optax, sqp, or auto for the one that suits.")
     ] = "auto",
     knots: Annotated[int | None, typer.Option(metavar="N", help="Of each control, at first.")] = None,
     refine: Annotated[bool, typer.Option(help="Move and double the knots until the objective settles.")] = True,
-    segments: Annotated[int, typer.Option(metavar="N", help="In each phase; more than 1 is multiple shooting.")] = 1,
+    segments: Annotated[
+        int, typer.Option(metavar="N", help="More than 1 asks for multiple shooting with no controls.")
+    ] = 1,
     starts: Annotated[int, typer.Option(metavar="N", help="The guess, then random ones near it.")] = 1,
     seed: Annotated[int, typer.Option(metavar="S", help="Of the random starts.")] = 0,
+    time_limit: Annotated[
+        float, typer.Option(metavar="SECONDS", help="For each start. The best so far is kept.")
+    ] = 600,
     sensitivities: Annotated[
         list[str] | None,
         typer.Option("--sensitivity", metavar="NAME", help="Give the optimum's derivative by this input. Repeatable."),
@@ -61,7 +69,7 @@ def command(
     if not refine:
         options["refine"] = None
     with _progress() as show:
-        optimum = optimize(scenario, progress=show, **options)
+        optimum = optimize(scenario, time_limit=time_limit, progress=show, **options)
         report = optimum_report(optimum, list(sensitivities or ()) if optimum.ok else [])
     if out is not None and is_kml(out):
         write_path(optimum.flight, out, pictures.title, scenario.planet.name)
@@ -83,15 +91,28 @@ def _is_terminal() -> bool:
     return sys.stderr.isatty()
 
 
-@contextlib.contextmanager
-def _progress() -> Iterator[Callable[["Progress"], None] | None]:
-    if not _is_terminal():
-        yield None
-        return
-    from rich.console import Console
+def _line(now: "Progress") -> str:
+    return (
+        f"{now.solver}: {f'{now.knots} knots, ' * bool(now.knots)}step {now.steps}, "
+        f"objective {now.objective:.8g} (SI), violation {now.violation:.1e}"
+    )
 
-    with Console(stderr=True).status("flying the guess, and compiling") as status:
-        yield lambda now: status.update(
-            f"{now.solver}: {f'{now.knots} knots, ' * bool(now.knots)}step {now.steps}, "
-            f"objective {now.objective:.8g} (SI), violation {now.violation:.1e}"
-        )
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[["Progress"], None]]:
+    """On standard error: one line that changes in a terminal, and otherwise a new one now and then."""
+    if _is_terminal():
+        from rich.console import Console
+
+        with Console(stderr=True).status("flying the guess, and compiling") as status:
+            yield lambda now: status.update(_line(now))
+        return
+    due = -float("inf")
+
+    def log(now: "Progress") -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            answer.tell(_line(now))
+            due = time.monotonic() + _QUIET
+
+    yield log

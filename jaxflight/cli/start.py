@@ -22,6 +22,8 @@ SetOption = Annotated[
 
 def start_jax() -> None:
     """Turn on double precision and the cache of compiled code."""
+    # XLA's own log, with its alarms of a slow compile, tells a user nothing to act on.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
     from jaxflight.cli import cache

@@ -184,6 +184,14 @@ class AbstractComponent(eqx.Module):
         """As foreseen from the present rates. Without it, a component with boundaries is flown in adaptive steps."""
         return None
 
+    def reserve(self, state: PyTree, now: "Instant") -> Scalar | None:
+        """The mass that it has yet to use before it is spent."""
+        return None
+
+    def never_spent(self, guarded: Flag) -> Self:
+        """If `guarded`, as it would be with no end to its `reserve`, which a constraint then keeps from running out."""
+        return self
+
     def settling_rate(self, state: PyTree, now: "Instant") -> Scalar | None:
         """In 1/s, of a state that is stiff."""
         return None

@@ -82,14 +82,16 @@ class PhaseSystem(AbstractSystem):
         for model, patch in zip(self.piecewise(), now.patches, strict=True):
             yield from zip(model.over, patch.cells, strict=True)
 
-    def piece(self, t: Scalar, y: State) -> Piece:
-        now = self.at(t, y)
+    def next_break(self, now: Instant) -> Scalar:
+        """The time at which the equations next change, as far as that is known beforehand."""
         times = [time for own in now.answers("break_times").values() for time in own]
         breaks = [jnp.where(now.soon < time, time, jnp.inf) for time in times]
         breaks += [cell.high for name, cell in self._cells(now) if name == "time"]
-        until = functools.reduce(_earlier, [*breaks, *now.answers("next_update").values()], jnp.inf)
+        return functools.reduce(earlier, [*breaks, *now.answers("next_update").values()], jnp.inf)
 
-        deadline, code = self.time_limit, FAILURE["time_limit"]
+    def piece(self, t: Scalar, y: State) -> Piece:
+        now = self.at(t, y)
+        until, deadline, code = self.next_break(now), self.time_limit, FAILURE["time_limit"]
         for rival, time in self._deadlines(now, until):
             code, deadline = jnp.where(time < deadline, rival, code), jnp.where(time < deadline, time, deadline)
         switches = {
@@ -127,7 +129,10 @@ class PhaseSystem(AbstractSystem):
         return entries
 
     def rates(self, piece: Piece, t: Scalar, y: State) -> State:
-        now, form = self.at(t, y, piece), self.layout.form
+        return self.rates_at(self.at(t, y, piece))
+
+    def rates_at(self, now: Instant) -> State:
+        form = self.layout.form
         if isinstance(form, RVL) and now.guidance.roll_rate is not None:
             coordinates = form.rates(now.coordinates, now.acceleration, evaluate(now.guidance.roll_rate, now))
         else:
@@ -202,6 +207,6 @@ def read(now: Instant, name: str) -> Array:
     return jnp.stack([jnp.asarray(x, float) for x in value]) if isinstance(value, tuple) else jnp.asarray(value, float)
 
 
-def _earlier(a: Scalar, b: Scalar) -> Scalar:
+def earlier(a: Scalar, b: Scalar) -> Scalar:
     """Unlike `minimum`, it gives a tie the whole derivative of one side."""
     return jnp.where(b < a, b, a)

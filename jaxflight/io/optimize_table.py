@@ -1,14 +1,15 @@
 """The `[optimize]` table of a scenario file."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io.units import quoted, to_si
-from jaxflight.optimization.outputs import checked_output
-from jaxflight.optimization.problem import KEYS, Problem, describe_control, describe_variable
+from jaxflight.optimization.outputs import SCOPES, checked_output
+from jaxflight.optimization.problem import KEYS, Problem, Reference, describe_control, describe_variable
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
 _SENSES = ("maximize", "minimize")
@@ -25,10 +26,15 @@ SCHEMA = {
     "type": "object",
     "description": "A problem for `jaxflight optimize`. The scenario's own values are the first guess.",
     "properties": {
-        **{sense: {"type": "string", "description": 'An output, such as "final.mass".'} for sense in _SENSES},
+        **{
+            sense: {"type": "string", "description": 'An output, such as "final.mass", or a variable.'}
+            for sense in _SENSES
+        },
         "controls": _group_schema("controls", "Inputs over time, by dotted name."),
         "variables": _group_schema("variables", "Scalar inputs, by dotted name."),
-        "constraints": _group_schema("constraints", "Outputs by dotted name, each with a value or with bounds."),
+        "constraints": _group_schema(
+            "constraints", "Outputs by dotted name, each with a value or with bounds, which may be other outputs."
+        ),
     },
     "additionalProperties": False,
 }
@@ -55,9 +61,9 @@ def _is_whole_name(name: str, under: dict[str, Any], group: str) -> bool:
     return group != "constraints" or (quantity is not None and not quantity.axes)
 
 
-def _unit(scenario: Scenario, group: str, name: str, side: str = "") -> str:
+def _unit(scenario: Scenario, variables: Collection[str], group: str, name: str, side: str = "") -> str:
     if group == "constraints":
-        return checked_output(name, scenario, f"optimize.constraints.{name}").traits.unit
+        return checked_output(name, Resolved(scenario), f"optimize.constraints.{name}", variables).traits.unit
     try:
         unit = (describe_control if group == "controls" else describe_variable)(scenario, name).unit
     except InputError as error:
@@ -65,44 +71,59 @@ def _unit(scenario: Scenario, group: str, name: str, side: str = "") -> str:
     return f"{unit or 1}/s" if side == "rate" else unit
 
 
-def _read_entry(scenario: Scenario, group: str, name: str, raw: Any) -> Any:
-    key, unit = f"optimize.{group}.{name}", _unit(scenario, group, name)
+def _read_entry(scenario: Scenario, variables: Collection[str], group: str, name: str, raw: Any) -> Any:
+    def bound(given: Any, side: str) -> Any:
+        unit = _unit(scenario, variables, group, name, side)
+        is_name = isinstance(given, str) and (given in variables or given.partition(".")[0] in (*SCOPES, "phases"))
+        return (
+            given
+            if is_name and group == "constraints"
+            else to_si(given, unit, f"optimize.{group}.{name}.{side}".rstrip("."))
+        )
+
+    _unit(scenario, variables, group, name)
     if not isinstance(raw, dict):
-        return to_si(raw, unit, key) if group == "constraints" else raw
-    return {
-        side: to_si(each, _unit(scenario, group, name, side), f"{key}.{side}") if side in KEYS[group] else each
-        for side, each in raw.items()
-    }
+        return bound(raw, "") if group == "constraints" else raw
+    return {side: bound(each, side) if side in KEYS[group] else each for side, each in raw.items()}
 
 
 def read(table: dict[str, Any], scenario: Scenario, folder: Path) -> Problem:
-    fields: dict[str, Any] = {}
     for key, raw in table.items():
         if key not in (*_SENSES, *KEYS):
             raise InputError(f"optimize.{key} is not a key. {suggestion(key, [*_SENSES, *KEYS])}")
         if not isinstance(raw, str if key in _SENSES else dict):
             takes = 'an output in quotes, such as "final.mass"' if key in _SENSES else "a table"
             raise InputError(f"optimize.{key} takes {takes}, not {quoted(raw)}.")
-        if isinstance(raw, dict):
-            raw = {name: _read_entry(scenario, key, name, each) for name, each in _entries(raw, key)}
-        fields[key] = raw
+    variables, fields = dict(_entries(table.get("variables", {}), "variables")), dict(table)
+    for key in (key for key in KEYS if key in table):
+        fields[key] = {
+            name: _read_entry(scenario, variables, key, name, each) for name, each in _entries(table[key], key)
+        }
     problem = Problem(**fields)
     problem.check(scenario)
     return problem
 
 
 def write(problem: Problem, scenario: Scenario) -> dict[str, Any]:
-    if not isinstance(problem.objective, str) or problem.running_cost is not None or problem.functions:
+    if problem.is_coded:
         raise InputError("optimize holds Python code, which a scenario file cannot.")
 
+    def text(value: Any, unit: str) -> str | float:
+        return (
+            str(value)
+            if isinstance(value, Reference)
+            else f"{float(value)!r} {unit}"
+            if "rad" in unit
+            else float(value)
+        )
+
     def entry(group: str, name: str, bounds: dict[str, Any]) -> Any:
-        units = {side: _unit(scenario, group, name, side) for side in bounds}
         texts = {
-            side: f"{float(v)!r} {units[side]}" if "rad" in units[side] else float(v) for side, v in bounds.items()
+            side: text(each, _unit(scenario, problem.variables, group, name, side)) for side, each in bounds.items()
         }
         return texts.get("equal", texts)
 
     groups = {
         group: {name: entry(group, name, each) for name, each in getattr(problem, group).items()} for group in KEYS
     }
-    return {_SENSES[problem.sign > 0]: problem.objective} | {group: each for group, each in groups.items() if each}
+    return {key: each for key, each in ({_SENSES[problem.sign > 0]: problem.objective} | groups).items() if each}

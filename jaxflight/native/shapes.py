@@ -110,14 +110,14 @@ def _place(site: Site, target: Stored | Scalars, x: Array, to: Callable[[Sequenc
     for_each(site.builder, x.shape, lambda index: target.set(to(index), x.at(index)))
 
 
-def _blank(site: Site) -> Stored | Scalars:
+def blank(site: Site) -> Stored | Scalars:
     if not is_small(site.shape):
         return Stored.blank(site.builder, site.shape, site.dtype)
     return Scalars(site.builder, [site.builder.constant(0, site.dtype)] * math.prod(site.shape), site.shape, site.dtype)
 
 
 def _concatenate(site: Site, *parts: Array, dimension: int) -> Array:
-    target, start, axis = _blank(site), 0, dimension
+    target, start, axis = blank(site), 0, dimension
     for part in parts:
         _place(site, target, part, lambda i, start=start: (*i[:axis], i[axis] + start, *i[axis + 1 :]))
         start += part.shape[axis]
@@ -125,7 +125,7 @@ def _concatenate(site: Site, *parts: Array, dimension: int) -> Array:
 
 
 def _stack(site: Site, *parts: Array, axis: int) -> Array:
-    target = _blank(site)
+    target = blank(site)
     for i, part in enumerate(parts):
         _place(site, target, part, lambda index, i=i: (*index[:axis], i, *index[axis:]))
     return target
@@ -151,10 +151,6 @@ def _tile(site: Site, x: Array, *, reps: Sequence[int]) -> Array:
 
 def _iota(site: Site, *, dtype: Any, shape: Shape, dimension: int) -> Array:
     return site.view(lambda index: site.value(index[dimension]).cast(site.dtype))
-
-
-def _empty(site: Site, *, dtype: Any, shape: Shape = (), memory_space: Any = None) -> Array:
-    return site.view(lambda _: site.builder.constant(0, site.dtype))
 
 
 def _total(site: Site, shape: Shape, op: str, term: Element) -> Value:
@@ -197,7 +193,7 @@ def _extreme_place(op: str, site: Site, x: Array, *, axes: Sequence[int], index_
 
 
 def _accumulate(op: str, site: Site, x: Array, *, axis: int, reverse: bool) -> Array:
-    target, length = _blank(site), x.shape[axis]
+    target, length = blank(site), x.shape[axis]
 
     def line(kept: Sequence[Index]) -> None:
         def place(i: Index) -> Sequence[Index]:
@@ -248,8 +244,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "tile": _tile,
     "iota": _iota,
-    "empty": _empty,
-    "empty2": _empty,
     "dot_general": _dot,
     "argmin": functools.partial(_extreme_place, "lt"),
     "argmax": functools.partial(_extreme_place, "gt"),

@@ -145,6 +145,9 @@ class Translator:
                 return [rule(*operands, **params)]
             cost = 30 if name in elementwise.COSTLY else 1
             return [self._elementwise(functools.partial(rule, **params), operands, avals[0], cost, fused)]
+        if name in ("empty", "empty2"):
+            # It is made right here and left as it lies in memory, so that a tape costs only what is written on it.
+            return [shapes.blank(Site(self.builder, avals[0].shape, dtype_of(avals[0])))]
         if rule := shapes.RULES.get(name) or indexing.RULES.get(name):
             spent = operands[0] if name in indexing.UPDATES and self.may_overwrite(0, operands) else None
             site = Site(self.builder, avals[0].shape, dtype_of(avals[0]), spent, fused)  # pyright: ignore

@@ -1,6 +1,6 @@
 """Where a control acts, its first guess, and how its knots go back into a scenario."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.scenario import paths
+from jaxflight.scenario.conditions import Phase
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
 
@@ -31,13 +33,13 @@ def _acts(scenario: Scenario, inner: str) -> bool:
     }.get(key, True)
 
 
-def phases_under(scenario: Scenario, name: str) -> tuple[str, list[int]]:
+def phases_under(resolved: Resolved, name: str) -> tuple[str, list[int]]:
     """The input that a control sets, and the phases in which that steers anything."""
-    in_force = paths.in_force(scenario)
+    in_force = [each.scenario for each in resolved.phases]
     inner, phases = name, range(len(in_force))
     if name.startswith("phases."):
         _, phase, inner = name.split(".", 2)
-        phases = [[each.name for each in scenario.phases].index(phase)]
+        phases = [resolved.names.index(phase)]
     acting = [i for i in phases if _acts(in_force[i], inner)]
     if not acting:
         needs = "an engine, and a first guess in the scenario"
@@ -46,6 +48,12 @@ def phases_under(scenario: Scenario, name: str) -> tuple[str, list[int]]:
             "sigma, roll_rate and a law each take the place of the bank."
         )
     return inner, acting
+
+
+def controls_by_phase(resolved: Resolved, controls: Iterable[str]) -> list[dict[str, str]]:
+    """Those that act in each phase, with the input that each sets."""
+    places = {name: phases_under(resolved, name) for name in sorted(controls)}
+    return [{name: inner for name, (inner, own) in places.items() if i in own} for i in range(len(resolved.phases))]
 
 
 def default_of(scenario: Scenario, inner: str) -> Any:
@@ -97,12 +105,11 @@ def with_schedules(scenario: Scenario, schedules: Sequence[Mapping[str, tuple[An
             clock = "phase_time" if prefix or inner.endswith(".thrust") else "time"
             table = Table(value=values, **{clock: times})
             changes[prefix + inner] = table.padded(rows) if rows > len(values) else table
-            if i + 1 < len(in_force) and _is_inherited(scenario, i + 1, inner):
+            if i + 1 < len(in_force) and _is_inherited(scenario.phases[i + 1], inner) and _acts(in_force[i + 1], inner):
                 changes[f"phases.{scenario.phases[i + 1].name}.{inner}"] = default_of(in_force[i + 1], inner)
     return scenario.replace(changes)
 
 
-def _is_inherited(scenario: Scenario, phase: int, inner: str) -> bool:
+def _is_inherited(phase: Phase, inner: str) -> bool:
     """Whether a phase would fly on with the table of the one before."""
-    own = scenario.phases[phase].changes
-    return not any(f"{inner}.".startswith(f"{key}.") for key in own) and _acts(paths.in_force(scenario)[phase], inner)
+    return not any(f"{inner}.".startswith(f"{key}.") for key in phase.changes)

@@ -1,29 +1,37 @@
 """`optimize`: the whole way from a scenario to a checked optimum."""
 
+import itertools
+import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import optax
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import replace, whole
-from jaxflight.optimization import guess, lagrangian, mesh, transcribe
-from jaxflight.optimization.lagrangian import Solution
+from jaxflight.optimization import guess, options, rescues, transcribe
+from jaxflight.optimization.nlp import ipopt_library
+from jaxflight.optimization.nlp.ipopt import Ipopt
+from jaxflight.optimization.nlp.program import STALLED, Solution
+from jaxflight.optimization.nlp.solver import AbstractSolver
+from jaxflight.optimization.nlp.sqp import Sqp
 from jaxflight.optimization.optimum import Optimum, optimum_of
-from jaxflight.optimization.outlining import steerable
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.program import Program, Unknowns
-from jaxflight.optimization.search import Candidate, Progress, Search, Settings
+from jaxflight.optimization.search import OutOfTime, Progress, Search, Settings
+from jaxflight.optimization.starts import Starts
+from jaxflight.optimization.transcription.outline import model_of
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.excursions import warn_of_excursions
 
-SOLVERS = {"auto": ("optax", "sqp"), "optax": ("optax",), "sqp": ("sqp",)}
-# How far a start lies from the guess, in scaled unknowns. Even the first moves a little, in case the guess is a saddle.
-_FIRST_NUDGE, _LATER_NUDGE = 1e-3, 0.5
-# Further starts after a failure, in a problem with no controls, where they are cheap.
-_RETRIES = 4
+if TYPE_CHECKING:
+    import optax
+
+SOLVERS = ("auto", "ipopt", "optax", "sqp")
+# From whether a program has second derivatives, to the solvers that are tried on it, in order.
+Chooser = Callable[[bool], list[AbstractSolver]]
 
 
 def optimize(
@@ -31,7 +39,7 @@ def optimize(
     problem: Problem | None = None,
     *,
     solver: str = "auto",
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     knots: int | None = None,
     segments: int = 1,
     refine: float | None = 1e-4,
@@ -40,6 +48,7 @@ def optimize(
     seed: int = 0,
     warm_start: Optimum | None = None,
     max_rounds: int = 300,
+    time_limit: float | None = 600.0,
     progress: Callable[[Progress], None] | None = None,
 ) -> Optimum:
     """Find a local optimum from the scenario's own values, and check it on an adaptive flight.
@@ -48,97 +57,107 @@ def optimize(
 
     Args:
         problem: default: `scenario.optimize`.
-        solver: "optax" for the augmented Lagrangian, "sqp" for SciPy's, or "auto" for one and then the other.
+        solver: "ipopt", "optax" for the augmented Lagrangian, "sqp" for SciPy's, or "auto" for the one that suits.
         optimizer: any Optax optimizer, for the augmented Lagrangian. Default: L-BFGS.
-        knots: of each control at first, and fewer in each of several phases. Default: 65 or 129.
-        segments: in each phase. More than one is multiple shooting.
+        knots: of each control at first, and fewer in each of several phases. Default: 33, or 65 with no refinement.
+        segments: more than one asks for multiple shooting where there are no controls. Controls always have it.
         refine: knots are moved and doubled until the scaled objective is estimated to be this close. None: never.
         tolerance: the scaled violation that the adaptive flight may show.
         starts: the guess and then random ones near it, drawn from `seed`. The best answer is kept.
-        warm_start: an answer to the same problem with other numbers, whose mesh, scales and multipliers carry over.
-        max_rounds: of a solver on one mesh.
+        warm_start: an answer to the same problem with other numbers, whose mesh and scales carry over.
+        max_rounds: of a solver on one mesh. Three of IPOPT's iterations count as one.
+        time_limit: in seconds, for each of the `starts`. The best iterate by then is checked and kept. None: no limit.
         progress: called after each round.
     """
-    problem = transcribe.checked_problem(scenario, problem)
-    knots, segments = transcribe.checked_mesh(scenario, problem, knots, segments)
-    if solver not in SOLVERS:
-        raise InputError(f"solver = {solver!r} is not a choice. {suggestion(str(solver), SOLVERS)}")
-    for name, value in [("tolerance", tolerance), ("refine", 1.0 if refine is None else refine)]:
-        if isinstance(value, bool) or not isinstance(value, int | float) or not 1e-7 <= value < np.inf:
+    began, problem = time.monotonic(), transcribe.checked_problem(scenario, problem)
+    knots, segments = transcribe.checked_mesh(problem, knots, segments, is_refined=refine is not None)
+    for name, value in [("tolerance", tolerance), ("refine", refine), ("time_limit", time_limit)]:
+        is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+        if not ((value is None and name != "tolerance") or (is_number and 1e-7 <= value < np.inf)):  # pyright: ignore
             raise InputError(f"{name} must be a number of at least 1e-7, not {value!r}.")
     starts, seed = whole("starts", starts, 1, limits.STARTS), whole("seed", seed, 0, 2**32 - 1)
-    max_rounds = whole("max_rounds", max_rounds, 1, 2**31 - 1)
-    if optimizer is not None:
-        lagrangian.check(optimizer)
-    solvers = ("optax",) if solver == "auto" and optimizer is not None else SOLVERS[solver]
-    settings = Settings(solvers, optimizer, refine if warm_start is None else None, tolerance, max_rounds, progress)
-    search, interrupted = Search(replace(scenario, optimize=problem), settings), False
+    choose = _chooser(solver, optimizer, whole("max_rounds", max_rounds, 1, 2**31 - 1))
+    deadline = np.inf if time_limit is None else began + starts * time_limit
+    settings = Settings(refine if warm_start is None else None, tolerance, deadline, progress)
+    resolved = Resolved(guess.within_bounds(replace(scenario, optimize=problem), problem))
+    search, cause = Search(resolved, problem, settings), None
     try:
         if warm_start is None:
-            _from_guess(search, problem, knots, segments, starts, seed)
+            first_knots = knots if refine is None else max(knots // 2 + 1, 3)
+            cause = _from_guess(search, choose, first_knots, segments, starts, seed)
         else:
-            _from_answer(search, problem, warm_start)
-        search.backtrack()
-    except KeyboardInterrupt:
-        if search.latest is None:
+            _from_answer(search, choose, warm_start)
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        if search.unchecked is None:
             raise
-        search.checked(*search.latest)
-        interrupted = True
-    optimum = optimum_of(search.scenario, search.best(), search.history, tolerance, interrupted)
+        search.checked(*search.unchecked)
+        cause = (
+            f"time_limit: stopped after {time.monotonic() - began:.0f} s"
+            if isinstance(stop, OutOfTime)
+            else "interrupted: stopped by Ctrl-C"
+        )
+    optimum = optimum_of(search, cause)
     warn_of_excursions(optimum.scenario, optimum.flight)
     return optimum
 
 
-def _from_guess(search: Search, problem: Problem, knots: int, segments: int, starts: int, seed: int) -> None:
-    scenario = guess.within_bounds(search.scenario, problem)
-    program = transcribe.build(scenario, problem, guess.fly_guess(scenario, problem), knots, segments)
-    for i in range(starts + (0 if problem.controls else _RETRIES)):
-        if i >= starts and search.succeeds(search.best()):
-            break
-        _run(search, program, mesh.nudged(program, _LATER_NUDGE if i else _FIRST_NUDGE, seed + i))
-    if not program.outline.stepped:
-        return
-    if search.best().check.violation > 1e-3 and "optax" in search.settings.solvers:
-        _run(search, program, mesh.nudged(program, _FIRST_NUDGE, seed), lagrangian.begin_gently)
-    best = search.best()
-    answer = best.program.applied(search.scenario, best.check.parts, best.check.lengths)
-    if ending := _rival_ending(best):
-        rival = transcribe.build(answer, problem, best.check.flight, knots, segments, forced=ending)
-        _run(search, rival, rival.guess)
-    only_steps_agree = best.solution.violation < 1e-5 and best.check.violation > search.settings.tolerance
-    if only_steps_agree and not search.succeeds(search.best()) and problem.running_cost is None:
-        adaptive = transcribe.build(answer, problem, best.check.flight, knots, 1, stepped=False)
-        _run(search, adaptive, adaptive.guess)
+def _chooser(name: str, optimizer: "optax.GradientTransformation | None", max_rounds: int) -> Chooser:
+    if name not in SOLVERS:
+        raise InputError(f"solver = {name!r} is not a choice. {suggestion(str(name), SOLVERS)}")
+    ipopt, sqp = Ipopt(max_rounds=max_rounds), Sqp(max_rounds=max_rounds)
+    if optimizer is not None or name == "optax" or (name == "auto" and not ipopt_library.is_available()):
+        from jaxflight.optimization.nlp import lagrangian
+
+        if optimizer is not None:
+            lagrangian.check(optimizer)
+        own = lagrangian.AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
+        if name == "auto" and optimizer is None:
+            return lambda is_curved: [own, sqp] if is_curved else [sqp]
+        if name in ("auto", "optax"):
+            return lambda _: [own]
+    if name == "sqp":
+        return lambda _: [sqp]
+    ipopt_library.library()
+    return lambda is_curved: [ipopt] if is_curved or name == "ipopt" else [sqp, ipopt]
 
 
-def _run(search: Search, program: Program, x: Unknowns, begin: Callable[..., Solution] = lagrangian.begin) -> None:
-    program = mesh.joined(replace(program, guess=x, coarse=np.asarray(search.settings.refine is not None)))
-    search.run(program, begin(program, x))
+def _from_guess(search: Search, choose: Chooser, knots: int, segments: int, count: int, seed: int) -> str | None:
+    """It gives the trouble with the guess, if that is why there is no optimum."""
+    resolved, problem = search.resolved, search.problem
+    flown = guess.fly_guess(search.fly, resolved, problem)
+    crash = guess.crash(resolved, problem, flown.flight)
+    repaired = guess.repaired(search.fly, resolved, problem) if crash else flown
+    transcriber, iterate = transcribe.prepared(resolved, problem, repaired or flown, knots, segments)
+    solvers, random = choose(transcriber.outline.stepped), np.random.default_rng(seed)
+    starts = Starts(search, solvers, transcriber, iterate, knots, segments, random)
+    if repaired is None and not problem.variables:
+        program = transcriber.transcribed(iterate, transcribe.tuning_of(problem, True))
+        none = np.zeros(len(program.nlp.equal) + 2 * len(program.x))
+        search.checked(program, Solution(program.x, np.nan, np.inf, none, STALLED, 0, 0))
+    else:
+        starts.attempt(starts.nudged(options.NUDGES[0]))
+        list(itertools.islice(starts.others(), count - 1))
+        for rescue in rescues.BEFORE:
+            rescue(starts)
+        starts.follow(starts.best)
+        for rescue in rescues.AFTER:
+            rescue(starts)
+    return f"bad_guess: {crash}. Give one that flies" if crash and not search.has_succeeded else None
 
 
-def _rival_ending(candidate: Candidate) -> dict[int, str]:
-    """A phase that presses on another of its endings may do better to end by that one."""
-    outline, forces = candidate.program.outline, candidate.solution.multipliers
-    for row, at in zip(outline.rows, outline.slices, strict=True):
-        span = outline.spans[row.phase]
-        is_rival = row.kind in ("clear", "deadline") and row.key != span.ending and forces[at][-1] > 1e-4
-        ends_flight = row.key == "ground" or row.key.startswith("stop.")
-        is_varied = not span.free and any(name.endswith(span.ending) for name in candidate.program.problem.variables)
-        if is_rival and not is_varied and (not ends_flight or row.phase == len(outline.spans) - 1):
-            return {row.phase: row.key}
-    return {}
-
-
-def _from_answer(search: Search, problem: Problem, earlier: Optimum) -> None:
+def _from_answer(search: Search, choose: Chooser, earlier: Optimum) -> None:
     if not isinstance(earlier, Optimum):
         raise InputError(f"warm_start takes an earlier Optimum, not {type(earlier).__name__}.")
-    program, outline = earlier.program, earlier.program.outline
-    phases = [[phase.name for phase in each.phases] for each in (search.scenario, earlier.scenario)]
-    if jax.tree.structure(problem) != jax.tree.structure(program.problem) or phases[0] != phases[1]:
+    old, scenario, problem = earlier.transcription.transcriber, search.resolved.scenario, search.problem
+    phases = [[phase.name for phase in each.phases] for each in (scenario, earlier.scenario)]
+    if jax.tree.structure(problem) != jax.tree.structure(old.constants.problem) or phases[0] != phases[1]:
         raise InputError("warm_start must answer a problem with the same phases, objective, unknowns and constraints.")
-    model = steerable(search.scenario, problem, outline.spans, outline.stepped)
-    if model.plan.may_rest != outline.plan.may_rest:
+    model = model_of(scenario, problem, old.outline)
+    if model.plan.may_rest != old.constants.model.plan.may_rest:
         raise InputError("warm_start must start at rest if this scenario does, and only then.")
-    program = replace(program, scenario=model.scenario, problem=problem, shifts=np.zeros_like(program.shifts))
-    x = np.clip(earlier.solution.x, *map(np.asarray, program.bounds))
-    search.run(program, lagrangian.begin(program, x, earlier.solution.multipliers, 1e-6))
+    transcriber = type(old)(old.outline, old.constants._replace(model=model, problem=problem), old.scales)
+    iterate = transcriber.adopted(transcriber.bounded(earlier.transcription.iterate(earlier.solution.x)))
+    program = search.program(transcriber, iterate, transcribe.tuning_of(problem, is_first=False), {})
+    for solver, is_near in itertools.product(choose(old.outline.stepped), (True, False)):
+        if not search.has_succeeded:
+            search.follow(solver, *search.solved(solver, program, is_near), is_rough=False)

@@ -1,29 +1,27 @@
 """What the optimizer gives back."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxflight.core.errors import InputError, printable
-from jaxflight.core.inputs import replace
-from jaxflight.optimization import outputs, sqp
-from jaxflight.optimization.lagrangian import Solution
-from jaxflight.optimization.problem import Problem
+from jaxflight.optimization import options, verify
+from jaxflight.optimization.nlp.program import Solution
+from jaxflight.optimization.outputs import Outputs
+from jaxflight.optimization.problem import Problem, Reference
 from jaxflight.optimization.program import Program
-from jaxflight.optimization.search import Candidate, Progress
+from jaxflight.optimization.search import Candidate, Progress, Search
+from jaxflight.optimization.transcription.base import Transcription
 from jaxflight.scenario import paths
 from jaxflight.scenario.outputs import SIGNS
 from jaxflight.scenario.printing import shown
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
-
-# A constraint with less scaled room than this is active.
-_ACTIVE = 1e-4
 
 
 class Control(NamedTuple):
@@ -37,7 +35,8 @@ class Control(NamedTuple):
 
 class Constraint(NamedTuple):
     """`value` is that of the flight; of a path, its extreme nearest to a bound. `violation` is scaled, and `multiplier`
-    is the derivative of the optimum with respect to the active bound."""
+    is the derivative of the optimum with respect to the active bound. A bound that is another output has the value
+    that it had in the flight."""
 
     value: float
     unit: str
@@ -45,11 +44,12 @@ class Constraint(NamedTuple):
     violation: float
     active: bool
     multiplier: float
+    tolerance: float = 1e-6
 
     @property
     def state(self) -> str:
         """For people: "active", "VIOLATED" or nothing."""
-        return "active" * bool(self.active) if self.violation <= _ACTIVE else "VIOLATED"
+        return "active" * bool(self.active) if self.violation <= self.tolerance else "VIOLATED"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -69,36 +69,35 @@ class Optimum:
     constraints: dict[str, Constraint]
     history: tuple[Progress, ...]
     mesh_change: float
-    program: Program
+    objective_name: str
+    unit: str  # of the objective
+    transcription: Transcription
     solution: Solution
 
     @property
     def ok(self) -> bool:
         return self.status == "ok"
 
-    @property
-    def objective_name(self) -> str:
-        objective = self.program.problem.objective
-        return objective if isinstance(objective, str) else "objective"
-
-    @property
-    def unit(self) -> str:
-        """Of the objective."""
-        output = self.program.outline.objective
-        return "" if output is None or self.program.problem.running_cost else output.traits.unit
+    @functools.cached_property
+    def program(self) -> Program:
+        """On the last mesh."""
+        return Program(self.transcription)
 
     def sensitivity(self, name: str) -> float:
         """The derivative of the optimum with respect to a scalar input, with the controls free to follow.
 
         It takes no new solve: at an optimum it is the Lagrangian's own derivative.
         """
-        check_sensitivity(self.scenario, self.program.problem, name)
+        transcriber, x = self.transcription.transcriber, self.solution.x
+        problem = transcriber.constants.problem
+        check_sensitivity(self.scenario, problem, name)
         if not self.ok:
             raise InputError(f"this is no optimum, so it has no derivatives: {self.status}")
-        multipliers = sqp.balancing_multipliers(self.program, self.solution.x)
-        return float(
-            _sensitivity(self.program, self.solution.x, multipliers, name, np.asarray(self.scenario[name], float))
-        )
+        # The error of the fixed steps has a derivative too, which can outweigh a small one of the flight.
+        program = Program(dataclasses.replace(self.transcription, nlp=self.transcription.fine))
+        weights = np.append(1.0, self.solution.multipliers[: len(program.equal)])
+        slopes = _slopes(program, x, name, np.asarray(self.scenario[name], float))
+        return float(problem.sign * transcriber.scales.objective * (weights @ np.asarray(slopes)))
 
     def __repr__(self) -> str:
         rows = [(self.objective_name, shown(self.objective, self.unit), "")]
@@ -124,62 +123,49 @@ def wanted(bounds: Mapping[str, float], unit: str, shown: Callable[[float, str],
 
 
 @eqx.filter_jit
-def _sensitivity(program: Program, x: Any, multipliers: Any, name: str, value: Any) -> Any:
-    # The error of the fixed steps has a derivative too, which can outweigh a small one of the flight.
-    program = replace(program, substeps=8 * program.substeps)
-    weights = jnp.append(1.0, multipliers) * program.scales[0] * program.problem.sign
-    return jax.jvp(lambda value: weights @ program.replace({name: value}).values(x).scaled, (value,), (1.0,))[1]
+def _slopes(program: Program, x: np.ndarray, name: str, value: np.ndarray) -> jax.Array:
+    return jax.jvp(lambda value: program.replace({name: value}).scaled(x), (value,), (1.0,))[1]
 
 
-def _plain(bounds: Mapping[str, Any]) -> dict[str, float]:
-    return {key: float(value) for key, value in bounds.items()}
+def _constraint(search: Search, candidate: Candidate, name: str) -> Constraint:
+    (program, solution, check, _), problem, flown = candidate, search.problem, candidate.check.flown
+    scales, tolerance = program.transcriber.scales, search.settings.tolerance
+    bounds = {
+        side: float(flown(problem.output(each, search.resolved)) if isinstance(each, Reference) else each)
+        for side, each in problem.constraints[name].items()
+    }
+    if function := dict(problem.functions).get(name):
+        value, unit = function(Outputs(search.resolved, flown)), ""
+    elif (output := problem.output(name, search.resolved)).scope == "path":
+        (high, low), unit = (flown(output._replace(scope=each)) for each in SIGNS), output.traits.unit
+        value = high if high - bounds.get("max", np.inf) > bounds.get("min", -np.inf) - low else low
+    else:
+        value, unit = flown(output), output.traits.unit
+    own = [group for group in program.groups if group.row.name == name]
+    # At a corner, such as exactly vertical, the bound can move only one way. An event's level is an input.
+    is_smooth = own and all(group.row.kind in ("point", "path") for group in own)
+    pull = sum((row.side or 1) * solution.multipliers[places].sum() / scales.rows[row] for row, _, places, _ in own)
+    multiplier, gap = -problem.sign * scales.objective * pull if is_smooth else np.nan, check.gaps[name]
+    is_active = -options.ACTIVE < gap <= tolerance
+    return Constraint(float(value), unit, bounds, max(gap, 0.0), is_active, float(multiplier), tolerance)
 
 
-def _constraints(scenario: Scenario, candidate: Candidate) -> dict[str, Constraint]:
-    program, check, found = candidate.program, candidate.check, {}
-    problem, records = program.problem, outputs.Flown.records(check.flight)
-    forces = (
-        -problem.sign * program.scales[0] * candidate.solution.multipliers[: len(program.equal)] / program.scales[1:]
-    )
-    for name, bounds in problem.constraints.items():
-        if function := dict(problem.functions).get(name):
-            value, unit = function(outputs.Outputs(scenario, lambda each: outputs.read(each, records))), ""
-        else:
-            output = outputs.checked_output(name, scenario)
-            if output.scope == "path":
-                high, low = (outputs.read(output._replace(scope=each), records) for each in SIGNS)
-                value = high if high - bounds.get("max", np.inf) > bounds.get("min", -np.inf) - low else low
-            else:
-                value = outputs.read(output, records)
-            unit = output.traits.unit
-        own = [
-            (row, at) for row, at in zip(program.outline.rows, program.outline.slices, strict=True) if row.key == name
-        ]
-        # At a corner, such as exactly vertical, the bound can move only one way. An event's level is an input.
-        smooth = own and all(row.kind in ("point", "path") for row, _ in own)
-        multiplier = sum((row.side or 1) * forces[at].sum() for row, at in own) if smooth else np.nan
-        gap = check.gaps[name]
-        found[name] = Constraint(float(value), unit, _plain(bounds), max(gap, 0.0), gap > -_ACTIVE, float(multiplier))
-    return found
+def _control(search: Search, candidate: Candidate, name: str) -> Control:
+    phases = zip(candidate.transcription.transcriber.outline.phases, candidate.check.iterate.phases, strict=True)
+    starts = np.cumsum([0.0, *candidate.check.iterate.lengths])
+    pieces = [
+        (start + own.length * own.mesh, own.knots[:, phase.controls.index(name)])
+        for (phase, own), start in zip(phases, starts, strict=False)
+        if name in phase.controls
+    ]
+    bounds = {key: float(value) for key, value in search.problem.controls[name].items()}
+    unit = paths.describe(search.resolved.scenario, name).unit
+    return Control(*np.concatenate([np.zeros((2, 0)), *pieces], axis=1), unit, bounds)
 
 
-def _controls(scenario: Scenario, candidate: Candidate) -> dict[str, Control]:
-    program, check, controls = candidate.program, candidate.check, {}
-    starts = np.cumsum([0.0, *check.lengths])
-    for name, bounds in program.problem.controls.items():
-        pieces = [
-            (starts[i] + check.lengths[i] * program.mesh[i], check.parts.knots[i][span.controls.index(name)])
-            for i, span in enumerate(program.outline.spans)
-            if name in span.controls
-        ]
-        time, value = np.concatenate([np.zeros((2, 0)), *pieces], axis=1)
-        controls[name] = Control(time, value, paths.describe(scenario, name).unit, _plain(bounds))
-    return controls
-
-
-def _status(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str:
+def _fault(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str | None:
     check = candidate.check
-    if (status := check.flight.first_failure()) != "ok":
+    if check.violation == np.inf and (status := check.flight.first_failure()) != "ok":
         return f"flight_failed: {status}"
     failing = sorted((name for name, gap in check.gaps.items() if gap > tolerance), key=lambda name: -check.gaps[name])
     if failing:
@@ -189,26 +175,31 @@ def _status(candidate: Candidate, constraints: Mapping[str, Constraint], toleran
         return f"infeasible: {failing[0]} {cause or 'is past its limit'}{others}"
     if not candidate.solution.converged:
         return "not_converged: every constraint holds, but the solver has not shown that this is an optimum"
-    return "ok"
+    return f"not_converged: flown again, {check.disagreement}" if check.disagreement else None
 
 
-def optimum_of(
-    scenario: Scenario, candidate: Candidate, history: list[Progress], tolerance: float, interrupted: bool
-) -> Optimum:
-    program, check = candidate.program, candidate.check
-    constraints = _constraints(scenario, candidate)
-    status = _status(candidate, constraints, tolerance)
+def optimum_of(search: Search, cause: str | None) -> Optimum:
+    """`cause` says why the search was cut short, if it was."""
+    best, problem = search.best(), search.problem
+    transcriber, check = best.transcription.transcriber, best.check
+    constraints = {name: _constraint(search, best, name) for name in problem.constraints}
+    status, output = _fault(best, constraints, search.settings.tolerance), transcriber.outline.objective
+    if cause is not None:
+        is_feasible = check.violation <= search.settings.tolerance
+        status = f"{cause}. The best iterate {'meets every constraint' if is_feasible else f'is {status}'}"
     return Optimum(
-        status=f"interrupted: the best iterate so far is {status}" if interrupted else status,
+        status=status or "ok",
         objective=check.objective,
         violation=check.violation,
-        scenario=program.applied(scenario, check.parts, check.lengths),
+        scenario=verify.applied(search.resolved.scenario, transcriber.outline, check.iterate),
         flight=check.flight,
-        variables=dict(zip(sorted(program.problem.variables), map(float, check.parts.variables), strict=True)),
-        controls=_controls(scenario, candidate),
+        variables=dict(zip(transcriber.outline.variables, map(float, check.iterate.variables), strict=True)),
+        controls={name: _control(search, best, name) for name in problem.controls},
         constraints=constraints,
-        history=tuple(history),
-        mesh_change=float(candidate.change * program.scales[0]),
-        program=program,
-        solution=candidate.solution,
+        history=tuple(search.history),
+        mesh_change=float(best.change * transcriber.scales.objective),
+        objective_name=problem.objective if isinstance(problem.objective, str) else "objective",
+        unit="" if output is None or problem.running_cost else output.traits.unit,
+        transcription=best.transcription,
+        solution=best.solution,
     )

@@ -1,8 +1,7 @@
-"""Outputs by dotted name, and smooth measures of how far one is from its bound."""
+"""The outputs that a problem reads, and how they are read from a flight, whichever integrator flew it."""
 
 import abc
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -12,95 +11,83 @@ from jaxtyping import Array
 
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import Scalar
-from jaxflight.environment.planet import Planet
-from jaxflight.frames import Vector
-from jaxflight.scenario.outputs import SIGNS, Output, parse_output
+from jaxflight.dynamics.quantities import Quantity
+from jaxflight.scenario import paths
+from jaxflight.scenario.outputs import Output, parse_output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
-from jaxflight.simulation.results import Flight, PhaseResult
+from jaxflight.simulation.results import Flight
 
-SCOPES = ("final", "peak", "lowest", "path")
-
-
-def phase_names(scenario: Scenario) -> list[str]:
-    return [phase.name for phase in scenario.phases] or ["flight"]
+SCOPES = ("final", "peak", "lowest", "path", "initial")
+VARIABLE = "variable"  # the scope of an output that is one of the problem's variables
+Reader = Callable[[Output], Scalar]
 
 
-def checked_output(name: object, scenario: Scenario, key: str = "optimize", whole_vector: bool = False) -> Output:
-    """One that a problem may read."""
-    output = parse_output(name, Resolved(scenario), key, SCOPES)
+def checked_output(
+    name: str, resolved: Resolved, key: str = "optimize", variables: Collection[str] = (), whole_vector: bool = False
+) -> Output:
+    """One that a problem may read. A name that is both an output and one of the `variables` is the output."""
+    try:
+        output = parse_output(name, resolved, key, SCOPES)
+    except InputError:
+        if name not in variables:
+            raise
+        return variable_output(name, resolved.scenario)
     if output.shape and not whole_vector:
         axes = ", ".join(output.traits.axes)
         raise InputError(f"{key}: {output.quantity} is a vector. Add one of its components: {axes}.")
     if output.released and output.scope == "path":
         raise InputError(f"{key}: a released body has no path constraints. Use its peak or its lowest.")
+    if output.scope == "initial" and output.phase is not None:
+        raise InputError(f"{key}: only the whole flight has initial values. Use the final ones of the phase before.")
     return output
 
 
-class AbstractRecord(abc.ABC):
-    """A flown phase, whichever integrator flew it."""
+def variable_output(name: str, scenario: Scenario) -> Output:
+    return Output(VARIABLE, name, Quantity(paths.describe(scenario, name).unit))
+
+
+class AbstractReadings(abc.ABC):
+    """A flight of this `scenario`."""
+
+    scenario: Scenario
 
     @abc.abstractmethod
-    def final(self, quantity: str) -> Array: ...
+    def _whole(self, output: Output) -> Array:
+        """With all of its axes."""
 
-    @abc.abstractmethod
-    def along(self, quantity: str, sign: int) -> Array:
-        """The values that a path constraint bounds: from above with a `sign` of 1."""
-
-    @abc.abstractmethod
-    def extreme(self, quantity: str, sign: int) -> Array: ...
-
-
-class Flown(AbstractRecord):
-    """A phase of the simulator's own flight."""
-
-    def __init__(self, phase: PhaseResult | Flight):
-        self.phase = phase
-
-    @classmethod
-    def records(cls, flight: Flight) -> list["Flown"]:
-        return [cls(phase) for phase in flight.phases.values()]
-
-    def final(self, quantity: str) -> Array:
-        return self.phase.final[quantity]
-
-    def along(self, quantity: str, sign: int) -> Array:
-        return self.extreme(quantity, sign)[None]
-
-    def extreme(self, quantity: str, sign: int) -> Array:
-        return (self.phase.peak if sign > 0 else self.phase.lowest)[quantity]
-
-
-def record_of(output: Output, phase: int, records: Sequence[AbstractRecord]) -> AbstractRecord:
-    record = records[phase]
-    if not output.released:
-        return record
-    assert isinstance(record, Flown) and isinstance(record.phase, PhaseResult) and record.phase.released is not None
-    return Flown(record.phase.released)
-
-
-def read(output: Output, records: Sequence[AbstractRecord]) -> Scalar:
-    chosen = records if output.phase is None else [record_of(output, output.phase, records)]
-    if output.scope == "final":
-        value = chosen[-1].final(output.quantity)
+    def __call__(self, output: Output) -> Scalar:
+        value = self.scenario[output.quantity] if output.scope == VARIABLE else self._whole(output)
         return value if output.axis is None else value[output.axis]
-    sign = SIGNS[output.scope]
-    return sign * functools.reduce(jnp.maximum, [sign * each.extreme(output.quantity, sign) for each in chosen])
+
+
+class Flown(AbstractReadings):
+    """The simulator's own flight, whose trajectory starts at time 0."""
+
+    def __init__(self, scenario: Scenario, flight: Flight):
+        self.scenario, self.flight = scenario, flight
+
+    def _whole(self, output: Output) -> Array:
+        if output.scope == "initial":
+            return self.flight[f"trajectory.{output.quantity}"][0]
+        return self.flight.read(output._replace(axis=None))
 
 
 class Outputs:
     """Stands for the flight in a user's function: `flight.final.mass` and `flight["peak.load"]` call `reader`."""
 
-    def __init__(self, scenario: Scenario, reader: Callable[[Output], Scalar], name: str = ""):
-        self._scenario, self._reader, self._name = scenario, reader, name
+    def __init__(self, resolved: Resolved, reader: Reader, name: str = ""):
+        self._resolved, self._reader, self._name = resolved, reader, name
 
     def __getitem__(self, key: str) -> Any:
         name = f"{self._name}.{key}".lstrip(".")
-        if name.count(".") < 1 + 2 * name.startswith("phases") + (
-            name.split(".")[2:3] == ["released"]
-        ) or name.endswith(".components"):
-            return Outputs(self._scenario, self._reader, name)
-        output = checked_output(name, self._scenario, whole_vector=True)
+        parts = name.split(".")
+        least = 2 + 2 * (parts[0] == "phases") + (parts[2:3] == ["released"])
+        # The state of a component may lie several names deep.
+        is_unfinished = any(each.startswith(".".join([*parts[least - 1 :], ""])) for each in self._resolved.catalog)
+        if len(parts) < least or is_unfinished:
+            return Outputs(self._resolved, self._reader, name)
+        output = checked_output(name, self._resolved, whole_vector=True)
         if output.scope == "path":
             raise InputError(f"optimize: a function cannot read {name}. Use peak or lowest in place of path.")
         return self._reader(output)
@@ -111,57 +98,17 @@ class Outputs:
         return self[key]
 
 
-def outputs_read(function: Callable[..., Scalar], scenario: Scenario) -> list[Output]:
+def outputs_read(function: Callable[..., Scalar], resolved: Resolved) -> list[Output]:
     seen = []
 
     def note(output: Output) -> Scalar:
         seen.append(output)
         return jnp.ones(output.shape)
 
-    if getattr(jax.eval_shape(lambda: function(Outputs(scenario, note))), "shape", None) != ():
+    if getattr(jax.eval_shape(lambda: function(Outputs(resolved, note))), "shape", None) != ():
         raise InputError("optimize: a function of the flight must give one number.")
     return seen
 
 
 def wrapped(angle: Scalar) -> Scalar:
     return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-def final_gap(record: AbstractRecord, quantity: str, bound: Scalar, planet: Planet) -> Scalar:
-    """The final value less its bound, to first order. The size of an orbit goes by its inverse, which stays finite as
-    the orbit opens."""
-    if quantity == "apoapsis":
-        size, inverse_axis = bound + planet.radius, -2 * record.final("orbital_energy") / planet.mu
-        return size * (1 - size * inverse_axis / (1 + record.final("eccentricity")))
-    if quantity == "semi_major_axis":
-        return bound * (1 + 2 * bound * record.final("orbital_energy") / planet.mu)
-    return record.final(quantity) - bound
-
-
-# What `final_gap` and `corner_gaps` read, beside the quantity itself.
-HELPERS = ("eccentricity", "orbital_energy", "position", "velocity", "velocity_ned", "speed")
-# The quantities that have a corner at some value, and how many smooth conditions say the same.
-CORNERS = {"flight_path_angle": 2, "eccentricity": 2, "inclination": 2, "speed": 3}
-
-
-def is_corner(quantity: str, bound: float) -> bool:
-    if quantity == "flight_path_angle":
-        return abs(abs(bound) - np.pi / 2) < 1e-9
-    return quantity in CORNERS and bound == 0
-
-
-def corner_gaps(record: AbstractRecord, quantity: str, bound: Scalar, planet: Planet) -> Array:
-    """A vector whose length is, to first order, the distance from exactly vertical, circular, equatorial or at rest."""
-    if quantity == "speed":
-        return record.final("velocity_ned")
-    if quantity == "flight_path_angle":
-        north, east, down = record.final("velocity_ned")
-        return 2 * jnp.stack([north, east]) / (record.final("speed") - jnp.sign(bound) * down)
-    position = Vector(*record.final("position"))
-    velocity = Vector(*record.final("velocity")) + planet.surface_velocity(position)
-    if quantity == "inclination":
-        normal = position.cross(velocity).unit()
-        return 2 * jnp.stack([normal.x, normal.y]) / (1 + normal.z)
-    radius = position.norm()
-    excess = velocity.dot(velocity) * radius / planet.mu - 1
-    return jnp.stack([excess, position.dot(velocity) / jnp.sqrt(planet.mu * radius)])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxflight import limits
@@ -11,12 +12,19 @@ from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array
 from jaxflight.core.numerics import Scalar, is_traced
 from jaxflight.optimization.controls import phases_under
-from jaxflight.optimization.outputs import checked_output, outputs_read
+from jaxflight.optimization.outputs import checked_output, outputs_read, variable_output
 from jaxflight.scenario import paths
 from jaxflight.scenario.outputs import Output
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
-Limits = dict[str, Scalar]
+
+@jax.tree_util.register_static
+class Reference(str):
+    """The name of an output or a variable, as the bound of a constraint."""
+
+
+Limits = dict[str, Any]  # numbers and, of a constraint, references
 KEYS = {
     "controls": ("min", "max", "rate", "initial", "final"),
     "variables": ("min", "max"),
@@ -28,12 +36,13 @@ class Problem(eqx.Module):
     """The `[optimize]` table of a scenario, in SI units and radians.
 
     Args:
-        minimize, maximize: an output's dotted name, or a function of the flight's outputs.
+        minimize, maximize: the dotted name of an output or a variable, or a function of the flight's outputs. With
+            neither, the constraints alone are met.
         running_cost: `f(now, rates)`, whose integral is added to the objective. `rates` holds each control's, by name.
         controls: inputs over time, each with any of `min`, `max`, `rate`, `initial` and `final`.
         variables: scalar inputs, each with any of `min` and `max`.
-        constraints: outputs, each with a value or with `min` and `max`. With a `function` of the flight's outputs
-            beside them, the name is your own.
+        constraints: outputs, each with a value or with `min` and `max`, any of which may be the name of another
+            output. With a `function` of the flight's outputs beside them, the name is your own.
     """
 
     objective: str | Callable[..., Scalar] | None = eqx.field(static=True)
@@ -58,8 +67,10 @@ class Problem(eqx.Module):
             raise InputError("optimize has both `minimize` and `maximize`. Keep one.")
         self.objective, self.sign = (minimize, 1) if maximize is None else (maximize, -1)
         self.running_cost = running_cost
-        if self.objective is None and running_cost is None:
-            raise InputError('optimize needs `maximize` or `minimize`, such as maximize = "final.altitude".')
+        if self.objective is None and running_cost is None and not constraints:
+            raise InputError(
+                'optimize needs `maximize` or `minimize`, such as maximize = "final.altitude", or constraints.'
+            )
         given = dict(constraints or {})
         coded = {name: each for name, each in given.items() if isinstance(each, Mapping) and "function" in each}
         self.functions = tuple((name, each["function"]) for name, each in sorted(coded.items()))
@@ -70,32 +81,61 @@ class Problem(eqx.Module):
         if not self.controls and not self.variables:
             raise InputError("optimize has nothing to change. Give it `controls` or `variables`.")
 
-    def outputs(self, scenario: Scenario) -> list[Output]:
-        """All that the objective and the constraints read."""
-        functions = dict(self.functions)
-        sources = [(f"optimize.constraints.{name}", functions.get(name, name)) for name in self.constraints]
-        if self.objective is not None:
-            sources.append((f"optimize.{'minimize' if self.sign > 0 else 'maximize'}", self.objective))
-        return [
-            output
-            for key, source in sources
-            for output in (
-                outputs_read(source, scenario) if callable(source) else [checked_output(source, scenario, key)]
-            )
-        ]
+    @property
+    def is_coded(self) -> bool:
+        """Whether any of it is a function in Python."""
+        return callable(self.objective) or self.running_cost is not None or bool(self.functions)
+
+    def output(self, name: str, resolved: Resolved, key: str = "optimize") -> Output:
+        """An output or one of the variables, by its name."""
+        return checked_output(name, resolved, key, self.variables)
+
+    def goal(self, resolved: Resolved) -> Output | None:
+        """The objective, if it is given by name."""
+        if not isinstance(self.objective, str):
+            return None
+        if self.objective in self.variables:
+            return variable_output(self.objective, resolved.scenario)
+        return self.output(self.objective, resolved, f"optimize.{'minimize' if self.sign > 0 else 'maximize'}")
+
+    def outputs(self, resolved: Resolved) -> list[Output]:
+        """All that the objective and the constraints read, once for each bound."""
+        goal, functions = self.goal(resolved), dict(self.functions)
+        read = outputs_read(self.objective, resolved) if callable(self.objective) else [] if goal is None else [goal]
+        for name, bounds in self.constraints.items():
+            key = f"optimize.constraints.{name}"
+            own = outputs_read(functions[name], resolved) if name in functions else [self.output(name, resolved, key)]
+            read += own * len(bounds)
+            read += [self.output(each, resolved, key) for each in bounds.values() if isinstance(each, Reference)]
+        return read
+
+    def limits(self, scenario: Scenario, name: str) -> tuple[float, float]:
+        """Of a variable or a control: its bounds, within the range of its input."""
+        given, (low, high) = (self.variables | self.controls)[name], allowed_range(paths.describe(scenario, name))
+        return max(float(given.get("min", low)), low), min(float(given.get("max", high)), high)
+
+    def _check_bounds(self, name: str, resolved: Resolved) -> None:
+        key, bounds = f"optimize.constraints.{name}", self.constraints[name]
+        output = None if name in dict(self.functions) else self.output(name, resolved)
+        if output is not None and output.scope == "path" and "equal" in bounds:
+            raise InputError(f"{key} takes `min` or `max`, not one value.")
+        for bound in (each for each in bounds.values() if isinstance(each, Reference)):
+            other = self.output(bound, resolved)
+            if other.scope == "path":
+                raise InputError(f"{key}: {bound} is no single number. Use peak or lowest in place of path.")
+            if other == output:
+                raise InputError(f"{key} is compared with itself.")
+            units = other.traits.unit, output and output.traits.unit
+            if all(units) and units[0] != units[1]:
+                raise InputError(f"{key} is in {units[1]}, so it cannot be compared with {bound}, in {units[0]}.")
 
     def check(self, scenario: Scenario) -> None:
         """Raise InputError for all that can be seen to be wrong without flying."""
-        self.outputs(scenario)
-        if isinstance(self.objective, str) and checked_output(self.objective, scenario).scope == "path":
+        self.outputs(resolved := Resolved(scenario))
+        if (goal := self.goal(resolved)) is not None and goal.scope == "path":
             raise InputError(f"optimize: {self.objective} is no single number. Use peak or lowest in place of path.")
-        for name, bounds in self.constraints.items():
-            if (
-                "equal" in bounds
-                and name not in dict(self.functions)
-                and checked_output(name, scenario).scope == "path"
-            ):
-                raise InputError(f"optimize.constraints.{name} takes `min` or `max`, not one value.")
+        for name in self.constraints:
+            self._check_bounds(name, resolved)
         for name, bounds in self.variables.items():
             _check_range(f"optimize.variables.{name}", bounds, describe_variable(scenario, name))
             if name in self.controls:
@@ -103,7 +143,7 @@ class Problem(eqx.Module):
         taken: dict[tuple[str, int], str] = {}
         for name, bounds in self.controls.items():
             _check_range(f"optimize.controls.{name}", bounds, describe_control(scenario, name))
-            inner, phases = phases_under(scenario, name)
+            inner, phases = phases_under(resolved, name)
             for phase in phases:
                 if taken.setdefault((inner, phase), name) != name:
                     raise InputError(f"optimize.controls: {taken[inner, phase]} and {name} overlap. Keep one.")
@@ -141,15 +181,17 @@ def as_limits(group: str, name: str, given: Any) -> Limits:
         if group != "constraints":
             raise InputError(f"{key} takes a table with `min` and `max`.")
         given = {"equal": given}
-    bounds = {side: as_array(value) for side, value in given.items()}
+    bounds = {side: Reference(each) if isinstance(each, str) else as_array(each) for side, each in given.items()}
     for side, value in bounds.items():
         if side not in known:
             raise InputError(f'{key} has no "{side}". {suggestion(str(side), known)}')
+        if group == "constraints" and isinstance(value, Reference):
+            continue
         if not eqx.is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
             raise InputError(f"{key}.{side} takes one finite number.")
     if group == "constraints" and (not bounds or ("equal" in bounds and len(bounds) > 1)):
         raise InputError(f"{key} takes either one value, or `min` and `max`.")
-    if any(map(is_traced, bounds.values())):
+    if any(is_traced(each) or isinstance(each, Reference) for each in bounds.values()):
         return bounds
     low, high = bounds.get("min", -np.inf), bounds.get("max", np.inf)
     if low > high:

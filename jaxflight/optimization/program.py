@@ -1,58 +1,54 @@
-"""The nonlinear program that both solvers share: minimize f(x), with c(x) = 0 where `equal` and c(x) ≤ 0 elsewhere."""
+"""A problem as plain functions, for `jit`, `vmap`, `grad` and solvers of one's own."""
 
-import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxflight import native
+from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar
-from jaxflight.optimization import derivatives, lagrangian, outputs, rows
-from jaxflight.optimization.controls import with_schedules
-from jaxflight.optimization.outline import STATED, Outline, Parts
-from jaxflight.optimization.problem import Problem, as_limits
-from jaxflight.optimization.shooting import Marcher, shoot
-from jaxflight.scenario.scenario import Scenario
-from jaxflight.simulation.model import Model
+from jaxflight.integration.perturbed import Perturbed
+from jaxflight.optimization.nlp.banded import Band
+from jaxflight.optimization.nlp.elements import AbstractElement
+from jaxflight.optimization.nlp.program import NLP, Map, Solution
+from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.problem import Problem, Reference, as_limits
+from jaxflight.optimization.transcription.base import Transcription
+from jaxflight.optimization.transcription.outline import Outline
+from jaxflight.optimization.transcription.physics import Constants
+
+if TYPE_CHECKING:
+    import optax
 
 Unknowns = Float[Array | np.ndarray, " unknowns"]
 
 
-class Values(NamedTuple):
-    """`scaled` is the objective and then the constraints. `states` are by phase, segment and step."""
-
-    scaled: Float[Array, " rows"]
-    objective: Scalar
-    integral: Scalar
-    lengths: Float[Array, " phases"]
-    states: list[Array]
-
-
 class Program(eqx.Module):
     """A problem as plain functions of scaled unknowns `x`, from `jaxflight.transcribe`. It is a pytree, and all of its
-    methods work under `jit`, `vmap` and `grad`. Those after `solve` serve the solvers, and are not public."""
+    methods work under `jit`, `vmap` and `grad`."""
 
-    scenario: Scenario
-    problem: Problem
-    outline: Outline = eqx.field(static=True)
     guess: Unknowns
-    sizes: Unknowns  # x times this is in SI units
-    weights: Unknowns  # of the norm in which steps are measured, so that no mesh changes it
-    mesh: tuple[Array, ...]  # the knots of each phase, as fractions of its length
-    coarse: Array  # whether every other knot only follows its neighbours
-    lengths: Array  # of the phases, as last flown
-    references: tuple[Array, ...]  # the states about which the nodes count
-    substeps: Array
-    centre: Scalar  # the objective as last flown
-    scales: Array  # of the objective, then of the constraints
-    shifts: Array  # what the adaptive integrator adds to each constraint
-    margin: Scalar  # by which the flight keeps off events that should not end it
+    _constants: Constants
+    _nlp: NLP
+    _band: Band
+    _outline: Outline = eqx.field(static=True)
+    _elements: Callable[[Outline, Constants], list[tuple[AbstractElement, Vector]]] = eqx.field(static=True)
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, transcription: Transcription):
+        transcriber, nlp = transcription.transcriber, transcription.nlp
+        self.guess, self._constants, self._nlp, self._band = transcription.x, transcriber.constants, nlp, Band(nlp)
+        self._outline, self._elements = transcriber.outline, transcriber.elements
+        names = np.full(len(nlp.equal), "the start of a phase", object)
+        for group in transcription.groups:
+            names[group.places] = group.row.name
+        self._names = tuple(names)
 
     def objective(self, x: Unknowns) -> Scalar:
         """Scaled, and to be minimized."""
@@ -63,154 +59,102 @@ class Program(eqx.Module):
         return self.scaled(x)[1:]
 
     def gradient(self, x: Unknowns) -> Unknowns:
-        return linearized(self, x)[1][0]
+        return _dense_jacobian(self, x)[0]
 
     def jacobian(self, x: Unknowns) -> Array:
-        return linearized(self, x)[1][1:]
+        return _dense_jacobian(self, x)[1:]
 
     def scaled(self, x: Unknowns) -> Array:
-        return evaluate(self, x).scaled
+        """The objective, and then the constraints."""
+        return _compiled_values(self, jnp.asarray(x, float))
+
+    @property
+    def problem(self) -> Problem:
+        return self._constants.problem
 
     @property
     def equal(self) -> np.ndarray:
-        return self.outline.equal
+        return self._nlp.equal
 
     @property
     def names(self) -> list[str]:
         """Of each constraint."""
-        return self.outline.each_row([row.name for row in self.outline.rows]).tolist()
+        return list(self._names)
 
     @property
     def bounds(self) -> tuple[Unknowns, Unknowns]:
-        """The lowest and highest `x`. An unknown whose two are equal takes no part."""
-        return _bounds(self)
+        """The lowest and highest `x`."""
+        return self._nlp.low, self._nlp.high
 
     def replace(self, changes: Mapping[str, Any]) -> "Program":
         """A copy with inputs, or the bounds of constraints, changed by dotted name. Values may be traced."""
-        constraints = self.problem.constraints
-        stated = {name: as_limits("constraints", name, each) for name, each in changes.items() if name in constraints}
-        inputs = {name: each for name, each in changes.items() if name not in stated}
-        problem = replace(self.problem, constraints=constraints | {k: constraints[k] | v for k, v in stated.items()})
-        return replace(self, scenario=self.scenario.replace(inputs), problem=problem)
+        model, problem = self._constants[:2]
+        old = problem.constraints
+        stated = {name: as_limits("constraints", name, each) for name, each in changes.items() if name in old}
+        for name, bounds in stated.items():
+            if any(isinstance(each, Reference) for each in (*bounds.values(), *(old[name].get(key) for key in bounds))):
+                raise InputError(f"{name}: a program can change a bound that is a number, and only to another number.")
+        problem = replace(problem, constraints=old | {name: old[name] | bounds for name, bounds in stated.items()})
+        scenario = model.scenario.replace({name: each for name, each in changes.items() if name not in stated})
+        return replace(
+            self, _constants=self._constants._replace(model=replace(model, scenario=scenario), problem=problem)
+        )
 
     def solve(
         self,
-        start: "Unknowns | lagrangian.Solution | None" = None,
-        optimizer: optax.GradientTransformation | None = None,
+        start: Unknowns | Solution | None = None,
+        optimizer: "optax.GradientTransformation | None" = None,
         max_rounds: int = 300,
-    ) -> lagrangian.Solution:
+    ) -> Solution:
         """The augmented Lagrangian as one pure function. It neither refines the mesh nor flies the answer again."""
+        from jaxflight.optimization.nlp import lagrangian
+
         if optimizer is not None:
             lagrangian.check(optimizer)
-        return lagrangian.solve(self, self.guess if start is None else start, optimizer, max_rounds)
+        solver = lagrangian.AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
+        x, multipliers = (start.x, start.multipliers) if isinstance(start, Solution) else (start, None)
+        return solver.whole_solve(self._current(), self._band, self.guess if x is None else x, multipliers)
 
-    def parts(self, x: Unknowns) -> Parts:
-        """The unknowns in SI units."""
-        parts = self.outline.split(x * self.sizes)
-        low, high = np.reshape(self.outline.ranges, (-1, 2)).T
-        # Unlike `clip`, this keeps the whole derivative on a bound.
-        variables = jnp.where(parts.variables < low, low, jnp.where(parts.variables > high, high, parts.variables))
-
-        def followed(knots: Array) -> Array:
-            return knots.at[:, 1::2].set(jnp.where(self.coarse, (knots[:, :-1:2] + knots[:, 2::2]) / 2, knots[:, 1::2]))
-
-        return parts._replace(variables=variables, knots=[followed(jnp.asarray(each)) for each in parts.knots])
-
-    def applied(self, scenario: Scenario, parts: Parts, lengths: Any, rows: int = 0) -> Scenario:
-        """A scenario with the variables and controls of `parts`, for phases of these lengths."""
-        schedules = [
-            {name: (mesh * length, values) for name, values in zip(span.inputs, knots, strict=True)}
-            for span, mesh, length, knots in zip(self.outline.spans, self.mesh, lengths, parts.knots, strict=True)
-        ]
-        return with_schedules(self.varied(scenario, parts), schedules, rows)
-
-    def varied(self, scenario: Scenario, parts: Parts) -> Scenario:
-        return scenario.replace(dict(zip(sorted(self.problem.variables), parts.variables, strict=True)))
-
-    def goal(self, records: Any) -> Scalar:
-        """The objective, but for its running cost."""
-        objective, output = self.problem.objective, self.outline.objective
-        if callable(objective):
-            return objective(outputs.Outputs(self.scenario, lambda each: outputs.read(each, records)))
-        if output is None:
-            return jnp.zeros(())
-        value = outputs.read(output, records)
-        return self.centre + outputs.wrapped(value - self.centre) if output.traits.circular else value
-
-    def values(self, x: Unknowns, marcher: Marcher | None = None) -> Values:
-        outline, problem, parts = self.outline, self.problem, self.parts(x)
-        if outline.stepped:
-            scenario = self.varied(self.scenario, parts)
-            marcher = marcher or derivatives.kicked_marcher(self, None)
-            records: Any = shoot(scenario, outline, self.mesh, self.references, parts, marcher)
-            lengths, states = jnp.stack([each.t[-1] - each.t[0] for each in records]), [each.states for each in records]
-            sound = functools.reduce(jnp.logical_and, [each.final("mass") > 0 for each in records])
-        else:
-            scenario = self.applied(self.scenario, parts, self.lengths)
-            flight = native.kernel(Model.fly)(Model(scenario, outline.plan))
-            records, lengths, states, sound = (
-                outputs.Flown.records(flight),
-                self.lengths,
-                [],
-                flight.first_failure() == "ok",
-            )
-        cost = problem.running_cost
-        integral = 0.0 if cost is None else sum(each.integral(cost, list(problem.controls)) for each in records)
-        objective = integral + (parts.ceiling[0] if outline.capped else self.goal(records))
-        gaps, margins = [jnp.reshape(problem.sign * objective, 1)], [jnp.zeros(1)]
-        for row in outline.rows:
-            if row.kind in STATED:
-                gap = rows.stated_gap(row, problem, scenario, records)
-            else:
-                gap = rows.own_gap(row, self, parts, lengths, records)
-            gaps.append((row.side or 1) * jnp.ravel(gap))
-            last = row.phase == len(outline.spans) - 1
-            clear = row.kind == "clear"
-            margins.append(rows.clearance(row, self.mesh[row.phase], last) if clear else jnp.zeros(row.size))
-        scaled = jnp.concatenate(gaps) / self.scales + self.shifts + self.margin * jnp.concatenate(margins)
-        return Values(scaled + jnp.where(sound, 0, jnp.nan), objective, integral, lengths, states)
-
-    def local(self, x: Unknowns) -> derivatives.Local:
-        return derivatives.local(self, jnp.asarray(x))
-
-    def with_gradient(self, x: Unknowns) -> Array:
-        return derivatives.with_gradient(self, jnp.asarray(x))
+    def _current(self, plain: bool = False) -> NLP:
+        """With the inputs as they are now."""
+        blocks = []
+        for old, (element, constants) in zip(
+            self._nlp.blocks, self._elements(self._outline, self._constants), strict=True
+        ):
+            was, now = old.element.depends, element.depends
+            if was.shape != now.shape or (now.any(axis=0) & ~was.any(axis=0)).any():
+                raise InputError("that change alters the structure of the program. Make it before `transcribe`.")
+            blocks.append(replace(old, element=element, constants=constants))
+        return self._nlp.with_constants(self.guess, blocks, plain)
 
 
 @eqx.filter_jit
-def evaluate(program: Program, x: Unknowns) -> Values:
-    return program.values(x)
+def _dense_jacobian(program: Program, x: Unknowns) -> Array:
+    nlp = program._current()
+    return jnp.zeros((len(nlp.shifts), len(x))).at[nlp.first[:2]].set(nlp.derivatives(x)[0])
 
 
-@eqx.filter_jit
-def linearized(program: Program, x: Unknowns) -> tuple[Array, Array]:
-    return program.local(x)[:2]
+@eqx.filter_custom_jvp
+def _values(program: Program, x: Array) -> Array:
+    return jnp.asarray(program._current().values(x).scaled)
 
 
-@eqx.filter_jit
-def _bounds(program: Program) -> tuple[Unknowns, Unknowns]:
-    outline, problem = program.outline, program.problem
-    ranges = {name: (low, high) for name, low, high in outline.control_ranges}
+@_values.def_jvp
+def _values_jvp(primals: tuple[Program, Array], tangents: tuple[Program, Array | None]) -> tuple[Array, Array]:
+    """By whole Jacobians, since reverse mode cannot follow the loop of an interval."""
+    (program, x), values = primals, _values(*primals)
+    change, perturbed = jnp.zeros_like(values), Perturbed(program._constants, tangents[0]._constants)
+    if tangents[1] is not None:
+        nlp = program._current()
+        change += Map(*nlp.first[:2], nlp.derivatives(x)[0])(tangents[1], len(values))
+    if perturbed.values:
+        inputs, unravel = ravel_pytree(perturbed.values)
 
-    def bound(key: str) -> Unknowns:
-        end, tighter = (0, jnp.maximum) if key == "min" else (1, jnp.minimum)
+        def by_inputs(inputs: Array) -> Vector:
+            return replace(program, _constants=perturbed.tree(unravel(inputs)))._current(True).values(x, True).scaled
 
-        def limit(given: Any, allowed: tuple[float, float]) -> Scalar:
-            return tighter(given.get(key, allowed[end]), allowed[end])
+        change += jax.jacfwd(by_inputs)(inputs) @ ravel_pytree(perturbed.tangents)[0]
+    return values, change
 
-        def knots(phase: int, name: str) -> Array:
-            given, acting = problem.controls[name], [i for i, span in enumerate(outline.spans) if name in span.controls]
-            row = jnp.full(outline.spans[phase].intervals + 1, limit(given, ranges[name]))
-            for pin, place in [("initial", 0), ("final", -1)]:
-                row = row.at[place].set(given[pin]) if pin in given and phase == acting[place] else row
-            return row.at[1::2].set(jnp.where(program.coarse, 0, row[1::2]))
 
-        far = (-np.inf, np.inf)[end]
-        variables = [
-            limit(problem.variables[name], own)
-            for name, own in zip(sorted(problem.variables), outline.ranges, strict=True)
-        ]
-        tables = [[knots(i, name) for name in span.controls] or far for i, span in enumerate(outline.spans)]
-        return outline.join(Parts(variables, far, far, tables, [far] * len(tables)), jnp) / program.sizes
-
-    return bound("min"), bound("max")
+_compiled_values = eqx.filter_jit(_values)

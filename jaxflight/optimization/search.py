@@ -1,26 +1,23 @@
-"""From one guess to a checked answer: solve, fly again, refine the mesh, and close what the flight shows."""
+"""From one start to a checked answer: solve, refine the mesh, close the error of the steps, and fly again."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxflight import limits
 from jaxflight.core.inputs import replace
-from jaxflight.optimization import endings, lagrangian, mesh, sqp, verify
-from jaxflight.optimization.lagrangian import CONVERGED, INFEASIBLE, RUNNING, STALLED, Solution
-from jaxflight.optimization.program import Program, Unknowns, evaluate
-from jaxflight.scenario.scenario import Scenario
-
-_PASSES = 18
-_MOST_SUBSTEPS = 64
-# Fixed steps that differ more than this from the adaptive flight, on a constraint's scale, are split.
-_DISCREPANCY = 3e-3
-# Between these lies the scaled distance at which a flight that grazes an event is kept from it.
-_FIRST_MARGIN, _LAST_MARGIN = 1e-4, 0.3
-# Past this many unknowns, the mesh is refined no further.
-_MOST_UNKNOWNS = 600
+from jaxflight.optimization import endings, options, verify
+from jaxflight.optimization.nlp import newton
+from jaxflight.optimization.nlp.program import RUNNING, Solution
+from jaxflight.optimization.nlp.solver import AbstractSolver
+from jaxflight.optimization.problem import Problem
+from jaxflight.optimization.transcribe import most_knots, tuning_of
+from jaxflight.optimization.transcription import mesh
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Margins, Transcription, Tuning
+from jaxflight.optimization.transcription.iterate import Iterate
+from jaxflight.scenario.resolved import Resolved
 
 
 class Progress(NamedTuple):
@@ -35,191 +32,195 @@ class Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    solvers: tuple[str, ...]
-    optimizer: Any
     refine: float | None
     tolerance: float
-    max_rounds: int
+    deadline: float  # by `time.monotonic`
     progress: Callable[[Progress], None] | None
+
+
+class OutOfTime(Exception):
+    pass
 
 
 class Candidate(NamedTuple):
     """`change` is that of the scaled objective at the last refinement."""
 
-    program: Program
+    transcription: Transcription
     solution: Solution
     check: verify.Check
     change: float = np.nan
 
 
-def knots_of(program: Program) -> int:
-    intervals = sum(span.intervals for span in program.outline.spans if span.controls)
-    return intervals and intervals // (2 if program.coarse else 1) + 1
+def knots_of(iterate: Iterate) -> int:
+    intervals = sum(len(each.mesh) - 1 for each in iterate.phases if each.knots.size)
+    return intervals and intervals + 1
 
 
 class Search:
-    """It keeps every answer that it has checked, and the `latest` iterate, so that an interrupt loses nothing."""
+    """It keeps every answer that it has checked, and the best iterate since, so that an interrupt loses nothing."""
 
-    def __init__(self, scenario: Scenario, settings: Settings):
-        self.scenario, self.settings = scenario, settings
+    def __init__(self, resolved: Resolved, problem: Problem, settings: Settings):
+        self.resolved, self.problem, self.settings = resolved, problem, settings
+        self.fly = verify.flyer(resolved, problem)
         self.history: list[Progress] = []
-        self._winner: str | None = None  # the solver that settled the last solve, which goes first in the next
         self.candidates: list[Candidate] = []
-        self.latest: tuple[Program, Solution] | None = None
-        self._trail: list[tuple[Program, Solution]] = []  # each iterate that came a tenth nearer to feasible
+        self.unchecked: tuple[Transcription, Solution] | None = None
 
     def succeeds(self, candidate: Candidate) -> bool:
-        return bool(candidate.solution.converged) and candidate.check.violation <= self.settings.tolerance
+        check = candidate.check
+        return (
+            bool(candidate.solution.converged) and check.violation <= self.settings.tolerance and not check.disagreement
+        )
+
+    @property
+    def has_succeeded(self) -> bool:
+        return any(map(self.succeeds, self.candidates))
 
     def best(self) -> Candidate:
         """A success, or else a feasible answer, by its objective; or else the one nearest to feasible."""
 
         def rank(each: Candidate) -> tuple[bool, float, float]:
-            violation = each.check.violation
-            cost = np.nan_to_num(each.program.problem.sign * each.check.objective, nan=np.inf)
-            return not self.succeeds(each), max(violation, self.settings.tolerance), cost
+            cost = np.nan_to_num(self.problem.sign * each.check.objective, nan=np.inf)
+            return not self.succeeds(each), max(each.check.violation, self.settings.tolerance), cost
 
         return min(self.candidates, key=rank)
 
-    def checked(self, program: Program, solution: Solution, change: float = np.nan) -> Candidate:
-        self.candidates.append(Candidate(program, solution, verify.check(self.scenario, program, solution.x), change))
+    def checked(self, transcription: Transcription, solution: Solution, change: float = np.nan) -> Candidate:
+        check = verify.check(self.fly, self.resolved, transcription, np.asarray(solution.x))
+        self.candidates.append(Candidate(transcription, solution, check, change))
         return self.candidates[-1]
 
-    def backtrack(self) -> None:
-        """Pressing on the impossible can end in a flight that only the fixed steps believe. Check earlier iterates."""
-        for program, state in reversed(self._trail):
-            if self.best().check.violation < max(2 * state.violation, _DISCREPANCY):
-                break
-            self.checked(program, state)
+    def _note(self, solver: AbstractSolver, transcription: Transcription, now: Solution, steps: int) -> None:
+        def rank(each: Solution) -> tuple[float, float]:
+            return max(float(each.violation), options.NEAR), self.problem.sign * float(each.objective)
 
-    def _rounds(self, solver: str, program: Program, state: Solution) -> Iterator[Solution]:
-        if solver == "sqp":
-            return sqp.rounds(program, state, self.settings.max_rounds)
-        return lagrangian.rounds(program, state, self.settings.max_rounds, self.settings.optimizer)
+        if self.unchecked is None or rank(now) <= rank(self.unchecked[1]):
+            self.unchecked = transcription, replace(now, status=RUNNING)
+        figures = steps + int(now.steps), float(now.objective), float(now.violation)
+        self.history.append(Progress(solver.name, knots_of(transcription.places), *figures))
+        if self.settings.progress is not None:
+            self.settings.progress(self.history[-1])
+        if time.monotonic() > self.settings.deadline:
+            raise OutOfTime
 
-    def _solve_with(self, solver: str, program: Program, state: Solution) -> tuple[Program, Solution]:
-        """A round that gains from the error of the steps is taken again, with shorter ones."""
-        done, rounds = self.history[-1].steps if self.history else 0, self._rounds(solver, program, state)
-        while (after := next(rounds, None)) is not None:
-            if (finer := _outrun(program, after)) is not None:
-                program, rounds = finer, self._rounds(solver, finer, state)
-                continue
-            self.latest = program, (state := after)
-            if not self._trail or state.violation < 0.9 * self._trail[-1][1].violation:
-                self._trail.append(self.latest)
-            figures = done + int(state.steps), float(state.objective), float(state.violation)
-            self.history.append(Progress(solver, knots_of(program), *figures))
-            if self.settings.progress is not None:
-                self.settings.progress(self.history[-1])
-        return program, state
+    def program(
+        self, transcriber: AbstractTranscriber, iterate: Iterate, tuning: Tuning, margins: Margins | None = None
+    ) -> Transcription:
+        """With `margins`, it is corrected to the true flight near the iterate."""
+        program = transcriber.transcribed(transcriber.steadied(iterate, tuning, options.STEP_ERROR), tuning)
+        return program.corrected(program.x, margins) if margins is not None and transcriber.outline.stepped else program
 
-    def _solve(self, program: Program, start: Solution) -> tuple[Program, Solution]:
-        """Each solver in turn until one converges. Two that stall at one feasible objective have converged too."""
-        self.latest, found = (program, start), []
-        order = self.settings.solvers[:: 1 if program.outline.stepped else -1]
-        for solver in sorted(order, key=lambda each: each != self._winner):
-            is_near = found and found[-1].violation < 1e-3
-            program, solution = self._solve_with(solver, program, _resumed(program, found[-1]) if is_near else start)
-            # A second solver on an adaptive flight is slow to compile, and would meet the same wall.
-            if solution.converged or (solution.status == INFEASIBLE and not program.outline.stepped):
-                self._winner = solver
+    def solved(
+        self, solver: AbstractSolver, program: Transcription, is_near: bool, most_rounds: float = np.inf
+    ) -> tuple[Transcription, Solution]:
+        """A solve that goes where its steps are far too long is stopped, and taken up again with shorter ones."""
+        transcriber, tuning, last = program.transcriber, program.tuning, len(self.history) + most_rounds
+
+        def observer(now: Solution) -> bool:
+            self._note(solver, program, now, steps)
+            if not now.rounds or now.rounds % options.OUTRUN_ROUNDS:
+                return len(self.history) < last
+            iterate = program.iterate(now.x)
+            return transcriber.steadied(iterate, tuning, options.OUTRUN * options.STEP_ERROR) is iterate
+
+        while True:
+            steps = self.history[-1].steps if self.history else 0
+            solution = solver.solve(program.nlp, program.x, is_near, observer)
+            if solution.status != RUNNING or len(self.history) >= last:
                 return program, solution
-            found.append(solution)
-        feasible = [each for each in found if each.violation <= self.settings.tolerance / 2]
-        if len(feasible) > 1 and np.ptp([each.objective for each in feasible]) < 1e-5 * program.scales[0]:
-            return program, replace(feasible[-1], status=np.int32(CONVERGED))
-        return program, min(found, key=lambda each: (max(each.violation, 1e-5), program.problem.sign * each.objective))
+            program = self.program(transcriber, program.iterate(solution.x), tuning)
 
-    def run(self, program: Program, state: Solution) -> Candidate:
-        """Follow one start to its end."""
-        refine, previous, change, candidate = self.settings.refine, np.nan, np.nan, None
-        program, self._winner = _steady(program, state.x), None
-        for _ in range(_PASSES):
-            program, solution = self._solve(program, state)
-            candidate = self.checked(program, solution, change)
-            check, outline = candidate.check, program.outline
-            state, near = _resumed(program, solution), solution.violation < 1e-5
-            if outline.stepped and near and (truer := _truer(candidate)) is not None:
-                program = truer
-                continue
-            if not (near or (program.coarse and solution.violation < 0.05)):
+    def follow(self, solver: AbstractSolver, program: Transcription, solution: Solution, is_rough: bool = True) -> None:
+        """From a first solution to a checked answer."""
+        transcriber, tuning = program.transcriber, tuning_of(self.problem, is_first=False)
+        refine, previous, change, margins, retries = self.settings.refine, np.nan, np.nan, {}, 0
+        if solution.status == RUNNING:
+            program, solution = self.solved(solver, dataclasses.replace(program, x=np.asarray(solution.x)), False)
+        for _ in range(options.PASSES):
+            if not (solution.converged or solution.violation < options.NEAR):
                 break
-            if refine is not None and knots_of(program) and np.isnan(change):
-                # An error that goes as the square of the spacing leaves a third of its last change.
-                change = abs(_corrected(candidate) - previous)
-                if program.coarse or (not change / 3 <= refine and _can_refine(program)):
-                    flown = check.lengths if outline.stepped else np.maximum(endings.flown_lengths(check.flight), 1e-3)
-                    finer = mesh.refined(program, check.parts, np.maximum(flown, 1e-6 * program.lengths))
-                    multipliers = mesh.moved_multipliers(program, finer, solution.multipliers)
-                    state = lagrangian.begin(finer, finer.guess, multipliers, 1e-5)
-                    program, previous, change = finer, _corrected(candidate), np.nan
-                    self.candidates[-1] = candidate._replace(solution=replace(solution, status=np.int32(RUNNING)))
-                    continue
-                self.candidates[-1] = candidate = candidate._replace(change=change)
-            is_done = check.violation <= self.settings.tolerance and solution.status != RUNNING
-            if is_done or not outline.stepped or solution.status > STALLED:
+            x, iterate = np.asarray(solution.x), program.iterate(solution.x)
+            margins = _pressed(program, solution) | margins
+            exact = program.exact(x, margins)
+            miss = np.nan_to_num(exact.scaled - program.nlp.values(x).scaled)[1:]
+            # The objective as the multipliers say that it will be, once the true flight meets the constraints.
+            objective = self.problem.sign * exact.objective / transcriber.scales.objective
+            objective += solution.multipliers[: len(miss)] @ miss
+            change = abs(objective - previous)
+            # An error that goes as the square of the spacing leaves a third of its last change.
+            is_fine = refine is None or (
+                change / 3 <= refine * np.clip(2 * abs(objective), 0.05, 1) and _follows(iterate)
+            )
+            if not is_fine and self._can_refine(iterate):
+                iterate, previous = transcriber.refined(self._over_its_time(program, solution)), objective
+                program = self.program(transcriber, iterate, tuning, margins)
+            elif is_rough or program.nlp.violation(exact.scaled) > options.NEAR:
+                program, refine = self.program(transcriber, iterate, tuning, margins), None
+            elif (candidate := self._finished(program, solution, margins, change)) is None:
+                program, refine = program.corrected(x, margins), None
+            elif (
+                self.succeeds(candidate)
+                or not candidate.check.disagreement
+                or (retries := retries + 1) > options.RETRIES
+            ):
+                return
+            else:
+                if strays := candidate.check.strays:
+                    margins[strays] = max(5 * margins.get(strays, 0), options.MARGIN)
+                program, refine = self.program(transcriber, iterate, tuning, margins), None
+            (program, solution), is_rough = self.solved(solver, program, is_near=True), False
+        self.checked(program, replace(solution, status=RUNNING) if is_rough else solution, change)
+
+    def _can_refine(self, iterate: Iterate) -> bool:
+        longest = max(len(each.mesh) for each in iterate.phases)
+        return 0 < 2 * knots_of(iterate) - 1 <= most_knots(self.problem) and 2 * longest - 1 <= options.MOST_KNOTS
+
+    def _over_its_time(self, program: Transcription, solution: Solution) -> Iterate:
+        """With knots that lie at fixed times moved to the time that each phase now takes."""
+        iterate = program.iterate(solution.x)
+        if program.transcriber.outline.stepped:
+            return iterate
+        lengths = endings.flown_lengths(self.checked(program, replace(solution, status=RUNNING)).check.flight)
+        for i, (own, length) in enumerate(zip(iterate.phases, np.maximum(lengths, 1e-3), strict=False)):
+            knots = mesh.interpolated(own.mesh * own.length, own.knots, own.mesh * length)
+            iterate = iterate.with_phase(i, length=np.asarray(length), knots=knots)
+        return iterate
+
+    def _finished(
+        self, program: Transcription, solution: Solution, margins: Margins, change: float
+    ) -> Candidate | None:
+        """Polish it and fly it, and polish away what the flight then shows. None if the solver must do that instead."""
+        x, offsets, candidate = np.asarray(solution.x), np.zeros(len(program.nlp.shifts)), None
+        cost, enough = program.exact(x, margins).scaled[0], options.POLISHED * self.settings.tolerance
+
+        def scaled(x: np.ndarray) -> np.ndarray:
+            return np.asarray(program.exact(x, margins).scaled) + offsets
+
+        for _ in range(options.RETRIES):
+            x, violation = newton.polished(program.nlp, x, scaled, enough)
+            if violation > 10 * enough or scaled(x)[0] - cost > options.NEAR:
                 break
-            program = replace(program, shifts=check.shifts)
-        assert candidate is not None
+            candidate = self.checked(program, replace(solution, x=x), change)
+            if (
+                candidate.check.disagreement
+                or not self.settings.tolerance < candidate.check.violation < 10 * options.NEAR
+            ):
+                break
+            offsets[:] = np.where(candidate.check.surprises == 0, offsets, candidate.check.surprises)
         return candidate
 
 
-def _corrected(candidate: Candidate) -> float:
-    """The scaled objective, as the multipliers say it will be once the adaptive flight meets the constraints."""
-    program, solution, check, _ = candidate
-    cost = solution.multipliers[: len(program.equal)] @ (check.shifts - program.shifts)[1:]
-    return float(program.problem.sign * check.objective / program.scales[0] + cost)
+def _follows(iterate: Iterate) -> bool:
+    """Two meshes that are both far too coarse for the flight's own motion may agree by chance."""
+    return all(
+        each.substeps.mean() <= options.RESOLVED for each in iterate.phases if each.knots.size and each.substeps.size
+    )
 
 
-def _resumed(program: Program, solution: Solution) -> Solution:
-    state = lagrangian.begin(program, np.asarray(solution.x), solution.multipliers, 0.0)
-    return replace(state, penalty=np.clip(solution.penalty, state.penalty, 1e5)[...])
-
-
-def _can_split(program: Program) -> bool:
-    return bool(program.substeps < _MOST_SUBSTEPS)
-
-
-def _can_refine(program: Program) -> bool:
-    return 2 * len(program.guess) <= _MOST_UNKNOWNS and 2 * knots_of(program) <= min(limits.KNOTS, mesh.PADDED_ROWS + 1)
-
-
-def _halved(program: Program, x: Unknowns) -> tuple[Program, float]:
-    """With steps half as long, and how much that changes."""
-    finer = replace(program, substeps=np.asarray(2 * program.substeps))
-    before, after = (np.asarray(evaluate(each, x).scaled) for each in (program, finer))
-    return finer, float(np.abs(after - before).max())
-
-
-def _steady(program: Program, x: Unknowns) -> Program:
-    """With steps short enough that halving them changes little at the guess."""
-    while program.outline.stepped and _can_split(program):
-        finer, change = _halved(program, x)
-        if change <= _DISCREPANCY:
-            break
-        program = finer
-    return program
-
-
-def _outrun(program: Program, state: Solution) -> Program | None:
-    """With shorter steps, if an iterate has gone where these are wrong. Near the constraints, it seldom moves far."""
-    is_due = state.violation > 1e-2 or state.rounds % 8 == 0
-    if not (is_due and program.outline.stepped and 4 * program.substeps < _MOST_SUBSTEPS):
-        return None
-    finer, change = _halved(program, state.x)
-    return finer if change > 10 * _DISCREPANCY else None
-
-
-def _truer(candidate: Candidate) -> Program | None:
-    """Where the adaptive flight went another way: shorter steps if they matter, or else a wider berth of the events
-    that it met between them."""
-    program, solution, check, _ = candidate
-    if not check.strays and check.discrepancy <= _DISCREPANCY:
-        return None
-    program = replace(program, shifts=np.zeros_like(program.shifts))
-    finer, change = _halved(program, solution.x)
-    if _can_split(program) and not (check.strays and change < max(program.margin, _FIRST_MARGIN)):
-        return finer
-    if check.strays and program.margin < _LAST_MARGIN:
-        return replace(program, margin=np.asarray(max(5 * program.margin, _FIRST_MARGIN)))
-    return None
+def _pressed(program: Transcription, solution: Solution) -> dict[tuple[str, int], float]:
+    """The first margin of each event that the flight presses on before the end of its phase."""
+    return {
+        (row.key, phase): options.MARGIN
+        for row, phase, places, _ in program.groups
+        if row.kind == "clear" and np.sum(solution.multipliers[places[:-1]]) > options.PRESSES
+    }

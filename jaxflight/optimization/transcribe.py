@@ -1,27 +1,29 @@
 """From a problem and its first guess to a program."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError
-from jaxflight.core.inputs import replace, whole
+from jaxflight.core.inputs import whole
 from jaxflight.core.numerics import is_double
-from jaxflight.optimization import endings, mesh, nodes, outputs, rows
-from jaxflight.optimization.guess import fly_guess, guessed_knots, guessed_variables, within_bounds
-from jaxflight.optimization.outline import Outline, Parts, Row, Span
-from jaxflight.optimization.outlining import outline_of, spans_of
+from jaxflight.optimization import endings, guess, options, verify
+from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.program import Program, evaluate
-from jaxflight.optimization.scaling import Extents, size_of_input
-from jaxflight.scenario import paths, validation
+from jaxflight.optimization.program import Program
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Tuning
+from jaxflight.optimization.transcription.chart import Chart
+from jaxflight.optimization.transcription.direct import Direct
+from jaxflight.optimization.transcription.iterate import Iterate
+from jaxflight.optimization.transcription.outline import model_of, outline_of
+from jaxflight.optimization.transcription.physics import Constants
+from jaxflight.optimization.transcription.scaling import Scales, scales_of
+from jaxflight.optimization.transcription.shooting import Shooting
+from jaxflight.scenario import validation
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
-from jaxflight.simulation.results import Flight
-from jaxflight.simulation.sequence import layout_of
-from jaxflight.vehicle.vehicle import OWN
 
 
 def transcribe(
@@ -32,13 +34,20 @@ def transcribe(
 
     Args:
         problem: default: `scenario.optimize`.
-        knots: of each control, and fewer in each of several phases. Default: 65, or 129 with a path constraint.
-        segments: in each phase. More than one is multiple shooting.
+        knots: of each control, and fewer in each of several phases. Default: 65.
+        segments: more than one asks for multiple shooting where there are no controls. Controls always have it.
     """
     problem = checked_problem(scenario, problem)
-    knots, segments = checked_mesh(scenario, problem, knots, segments)
-    scenario = within_bounds(scenario, problem)
-    return build(scenario, problem, fly_guess(scenario, problem), knots, segments)
+    knots, segments = checked_mesh(problem, knots, segments, is_refined=False)
+    resolved = Resolved(guess.within_bounds(scenario, problem))
+    fly = verify.flyer(resolved, problem)
+    flown = guess.fly_guess(fly, resolved, problem)
+    if guess.crash(resolved, problem, flown.flight):
+        flown = guess.repaired(fly, resolved, problem) or flown
+    transcriber, iterate = prepared(resolved, problem, flown, knots, segments)
+    tuning = tuning_of(problem, is_first=False)
+    iterate = transcriber.steadied(iterate, tuning, options.STEP_ERROR / options.OUTRUN**2)
+    return Program(transcriber.transcribed(iterate, tuning))
 
 
 def checked_problem(scenario: Scenario, problem: Problem | None) -> Problem:
@@ -52,153 +61,62 @@ def checked_problem(scenario: Scenario, problem: Problem | None) -> Problem:
     return problem
 
 
-def checked_mesh(scenario: Scenario, problem: Problem, knots: int | None, segments: int) -> tuple[int, int]:
-    """A flight that rides a path constraint needs more knots, and a finer mesh later would compile again."""
-    most = limits.KNOTS // max(1, len(problem.controls))
-    if knots is None:
-        rides = any(each.scope != "final" for each in problem.outputs(scenario))
-        knots = 129 if rides and len(problem.controls) <= 2 else min(65, most)
-    return whole("knots", knots, 3, most), whole("segments", segments, 1, limits.SEGMENTS)
+def most_knots(problem: Problem) -> int:
+    return limits.KNOTS // max(1, len(problem.controls))
 
 
-def _node_sizes(program: Program, extents: Extents) -> np.ndarray:
-    outline = program.outline
-    if outline.segments == 1:
-        return np.zeros(0)
-    sizes = [extents.of("altitude") / 2, *[extents.distance / 4] * 2, *[extents.speed / 4] * 3, *[1.0] * outline.rolls]
-    for name in nodes.plain_entries(layout_of(program.scenario, outline.plan)):
-        is_own = name.startswith(OWN)
-        quantity = name.removeprefix("vehicle.") if is_own else "mass" if name.endswith("propellant") else name
-        sizes.append(extents.of(quantity) / 10 if is_own or quantity in ("mass", "heat_load") else 1.0)
-    return np.array(sizes)
+def checked_mesh(problem: Problem, knots: int | None, segments: int, is_refined: bool) -> tuple[int, int]:
+    usual = options.KNOTS if is_refined else 2 * options.KNOTS - 1
+    knots = min(usual, most_knots(problem)) if knots is None else knots
+    return whole("knots", knots, 3, most_knots(problem)), whole("segments", segments, 1, limits.SEGMENTS)
 
 
-def _row_scale(row: Row, problem: Problem, extents: Extents, flight: Flight, scenario: Scenario) -> float:
-    """For a row that is not a defect."""
-    if row.kind in ("length", "deadline", "tank"):
-        return extents.of("mass", float(flight.final.mass)) if row.kind == "tank" else extents.of("time")
-    if row.kind in ("rate", "join"):
-        return 1.0
-    if row.kind == "corner":
-        return extents.of("speed") if row.size == 3 else 1.0
-    bounds = problem.constraints.get(row.key)
-    target = None if bounds is None else float(bounds.get(rows.BOUNDS[row.side], 0))
-    if row.output is None:
-        return (
-            max(abs(float(rows.stated_gap(row, problem, scenario, outputs.Flown.records(flight)))), abs(target or 0))
-            or 1
-        )
-    return extents.of(row.output.quantity, target)
+def tuning_of(problem: Problem, is_first: bool) -> Tuning:
+    has_objective = problem.objective is not None or problem.running_cost is not None
+    smoothing = options.SMOOTHING[not is_first] if has_objective else options.SMOOTHING_ALONE
+    return Tuning(options.ROUNDING[not is_first], smoothing, is_first)
 
 
-def _outline_for(
-    scenario: Scenario, problem: Problem, chosen: Sequence[str], intervals: int, segments: int, stepped: bool
-) -> tuple[Outline, Scenario]:
-    """In fixed steps with these endings where that can be, and otherwise on the adaptive flight."""
-    spans, possible = spans_of(scenario, problem, chosen, intervals)
-    reached = all((each.phase or 0) < len(spans) and not each.released for each in problem.outputs(scenario))
-    needs_steps = problem.running_cost is not None or segments > 1
-    if stepped and possible and reached and endings.can_step(scenario) and (problem.controls or needs_steps):
-        return outline_of(scenario, problem, spans, True, segments)
-    if needs_steps:
-        raise InputError(
-            "optimize: a running cost and multiple shooting need fixed steps, which cannot fly a closed-loop law, "
-            "a condition in Python, a component's boundaries or updates, a released body, the burnout of several "
-            "tanks, or more than 12 phases."
-        )
-    spans, _ = spans_of(scenario, problem, [""] * max(1, len(scenario.phases)), intervals)
-    return outline_of(scenario, problem, [dataclasses.replace(span, free=False) for span in spans], False, segments)
-
-
-def _first_mesh(outline: Outline) -> tuple[np.ndarray, ...]:
-    corners = [row for row in outline.rows if row.kind == "corner" and row.name.endswith("flight_path_angle")]
-    vertical = {row.phase % len(outline.spans) for row in corners}
-    return tuple(
-        mesh.first(span.intervals, i == 0 and outline.plan.may_rest, i in vertical)
-        for i, span in enumerate(outline.spans)
-    )
-
-
-def _sizes(scenario: Scenario, problem: Problem, spans: Sequence[Span], guess: Parts) -> Parts:
-    """Of the variables and the controls. The other parts are left as they are."""
-
-    def size(name: str, value: Any, group: Mapping[str, Any]) -> float:
-        return size_of_input(value, group[name], paths.describe(scenario, name).unit)
-
-    return guess._replace(
-        variables=[
-            size(*each, problem.variables) for each in zip(sorted(problem.variables), guess.variables, strict=True)
-        ],
-        knots=[
-            np.reshape([size(*each, problem.controls) for each in zip(span.controls, table, strict=True)], (-1, 1))
-            for span, table in zip(spans, guess.knots, strict=True)
-        ],
-    )
-
-
-def build(
-    scenario: Scenario,
+def prepared(
+    resolved: Resolved,
     problem: Problem,
-    flight: Flight,
+    flown: Flown,
     knots: int,
     segments: int,
     *,
     stepped: bool = True,
     forced: Mapping[int, str] | None = None,
-) -> Program:
-    """The program whose first guess is `scenario`, which flew as `flight`. `forced` names the endings of phases."""
-    chosen, flown = endings.chosen_endings(scenario, problem, flight, forced or {}), endings.flown_lengths(flight)
-    intervals = mesh.intervals_for(len(flown), knots, segments)
-    outline, bare = _outline_for(scenario, problem, chosen, intervals, segments, stepped)
-    spans, fractions = outline.spans, _first_mesh(outline)
-    lengths = np.where(flown > 0, flown, max(flown.sum(), 10.0) / 10)[: len(spans)]
-    blank = Program(bare, problem, outline, *[None] * 12)  # pyright: ignore[reportArgumentType]
-
-    centre = float(replace(blank, centre=0.0).goal(outputs.Flown.records(flight)))
-    centre = centre if np.isfinite(centre) else 0.0
-    each_phase = zip(paths.in_force(scenario), spans, np.cumsum([0, *flown]), fractions, lengths, strict=False)
-    guess = Parts(
-        variables=list(guessed_variables(scenario, problem, spans, flight).values()),
-        lengths=lengths[[span.free for span in spans]],
-        ceiling=centre,
-        knots=[
-            guessed_knots(phase, span, flight, float(start), at * length)
-            for phase, span, start, at, length in each_phase
-        ],
-        nodes=[0.0] * len(spans),
+) -> tuple[AbstractTranscriber, Iterate]:
+    """For a guess that has been `flown`. `forced` names the endings of phases."""
+    chosen = endings.chosen_endings(resolved, problem, flown.flight, forced or {})
+    needs_steps = problem.running_cost is not None or segments > 1
+    stepped &= endings.can_step(resolved, problem, chosen) and (bool(problem.controls) or needs_steps)
+    if needs_steps and not stepped:
+        raise InputError(
+            "optimize: a running cost and multiple shooting need fixed steps, which cannot fly a closed-loop law, "
+            "a condition in Python, a component's boundaries or updates, a released body, or the burnout of several "
+            "tanks, and which have no Euler parameters."
+        )
+    outline = outline_of(resolved, problem, chosen, flown, stepped)
+    model, scenario = model_of(resolved.scenario, problem, outline), flown.scenario
+    near = 0.0 if outline.objective is None else np.nan_to_num(flown(outline.objective), posinf=0, neginf=0)
+    chart = Chart.around(np.asarray(flown.flight["trajectory.position"]), float(scenario.planet.radius))
+    unscaled = Scales(1.0, {}, {}, np.zeros(0), np.zeros(0), 1.0)
+    transcriber = (Shooting if stepped else Direct)(
+        outline, Constants(model, problem, chart, np.float64(near)), unscaled
     )
-
-    extents = Extents(flight, float(scenario.planet.radius))
-    goal_size = 1.0 if outline.objective is None else extents.of(outline.objective.quantity, centre)
-    node_sizes = _node_sizes(blank, extents)
-    sizes = _sizes(scenario, problem, spans, guess)._replace(ceiling=goal_size, nodes=[node_sizes] * len(spans))
-    scales = [
-        np.tile(node_sizes, segments - 1)
-        if row.kind == "defect"
-        else np.full(row.size, _row_scale(row, problem, extents, flight, scenario))
-        for row in outline.rows
-    ]
-    program = replace(
-        blank,
-        guess=outline.join(guess) / outline.join(sizes),
-        sizes=outline.join(sizes),
-        weights=mesh.weights(outline, fractions, lengths),
-        mesh=fractions,
-        coarse=np.asarray(False),
-        lengths=lengths,
-        references=(np.ones((segments - 1, layout_of(bare, outline.plan).moving)),) * len(spans),
-        substeps=np.asarray(1.0),
-        centre=np.asarray(centre),
-        scales=np.concatenate([[goal_size], *scales]),
-        shifts=np.zeros(1 + len(outline.equal)),
-        margin=np.asarray(0.0),
-    )
-    program = mesh.joined(replace(program, guess=np.clip(program.guess, *map(np.asarray, program.bounds))))
-    return _with_goal_size(program) if outline.objective is None or problem.running_cost is not None else program
+    iterate = guess.first_iterate(outline, problem, flown, knots, model.plan.may_rest)
+    iterate = transcriber.flown(transcriber.bounded(iterate))
+    transcriber = transcriber.with_scales(scales_of(outline, problem, resolved, flown, iterate))
+    if callable(problem.objective) or problem.running_cost is not None:
+        transcriber = _with_size_of_objective(transcriber, iterate)
+    return transcriber, iterate
 
 
-def _with_goal_size(program: Program) -> Program:
+def _with_size_of_objective(transcriber: AbstractTranscriber, iterate: Iterate) -> AbstractTranscriber:
     """An objective in Python is as large as its value at the guess, or as its change nearby."""
-    here, near = (float(evaluate(program, x).objective) for x in (program.guess, mesh.nudged(program, 0.1, 0)))
-    size = np.nanmax([abs(here), abs(near - here), 0.0]) or 1.0
-    return replace(program, scales=np.concatenate([[size], program.scales[1:]]))
+    program = transcriber.transcribed(iterate, Tuning(0.0, 0.0))
+    nlp, scales = program.nlp, transcriber.scales
+    slopes = np.asarray(nlp.derivatives(program.x)[0])[nlp.first.rows == 0] * scales.objective
+    size = np.nanmax([abs(nlp.values(program.x).objective), 0.1 * abs(slopes).sum(), 0.0]) or 1.0
+    return transcriber.with_scales(scales._replace(objective=float(size)))

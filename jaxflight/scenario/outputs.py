@@ -60,7 +60,7 @@ def parse_output(name: object, resolved: Resolved, key: str = "", scopes: Collec
     quantity, axis = ".".join(rest), None
     if quantity not in resolved.catalog and rest[0] in resolved.catalog:
         quantity, axis = rest[0], ".".join(rest[1:])
-    resolved.require(quantity, where, scalar=scope != "final")
+    resolved.require(quantity, where, scalar=scope not in ("final", "initial"))
     traits = resolved.catalog[quantity]
     if axis is not None and axis not in traits.axes:
         has = f"has the components {', '.join(traits.axes)}" if traits.axes else "is one number"

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError, suggestion
@@ -63,7 +64,24 @@ def _children(node: object, spec: Input | None) -> dict[str, tuple[Any, Input | 
     return children
 
 
-def _with_child(node: Any, name: str, child: object) -> Any:
+def _is_list(node: object) -> bool:
+    return isinstance(node, np.ndarray | jax.Array) and node.ndim > 0
+
+
+def _entry(numbers: Array | np.ndarray, spec: Input | None, place: str, whole: str) -> tuple[Any, Input]:
+    """One number of a list, or one row of a table over two quantities."""
+    if not (place.isascii() and place.isdigit() and int(place) < len(numbers)):
+        raise InputError(f'{whole} is not an input: in place of "{place}", write a place from 0 to {len(numbers) - 1}.')
+    kind = "array" if numbers.ndim > 1 else "number"
+    return numbers[int(place)], dataclasses.replace(spec or _ANY, kind=kind, size=0, required=True)
+
+
+def _with_child(node: Any, name: str, child: Any) -> Any:
+    if _is_list(node):
+        if np.shape(child) != node.shape[1:]:
+            raise InputError(f"entry {name} of a list takes {' by '.join(map(str, node.shape[1:])) or 'one'} number.")
+        is_chosen = (np.arange(len(node)) == int(name)).reshape(-1, *[1] * (node.ndim - 1))
+        return (jnp if is_traced(node) or is_traced(child) else np).where(is_chosen, child, node)
     if isinstance(node, Table) and name in node.over:
         node = replace(
             node, points=tuple(child if over == name else old for over, old in zip(node.over, node.points, strict=True))
@@ -89,6 +107,8 @@ def _descend(
     """
     if node is None and spec is not None and spec.make is not None:
         node = spec.make()
+    if _is_list(node):
+        return node, parts[0], *_entry(node, spec, parts[0], whole)
     children, name = _children(node, spec), parts[0]
     if isinstance(node, Until) and (name not in children or (len(parts) > 1 and name == "time")):
         name = ".".join(parts[:2])

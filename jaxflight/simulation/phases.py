@@ -1,15 +1,14 @@
 """Fly the phases of a flight, one after the other."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar
@@ -20,7 +19,7 @@ from jaxflight.frames import Vector
 from jaxflight.integration.masks import select, when
 from jaxflight.integration.solve import shifted, solve
 from jaxflight.integration.system import RUNNING, SKIPPED, InitialValueProblem, Integration
-from jaxflight.simulation.sequence import PhaseSequence, ReadyPhase, strong
+from jaxflight.simulation.sequence import PhaseSequence, ReadyPhase, alike, picked, strong
 from jaxflight.simulation.state import FlightState
 
 NOT_REACHED = 0
@@ -161,25 +160,12 @@ def _scan(
     if len(phases) == 1:
         carry, report = step(carry, phases[0])
         return carry, [report]
-    groups: list[tuple[tuple[Hashable, list, list], list[ReadyPhase]]] = []
-    places = []
-    for phase in phases:
-        arrays, rest = eqx.partition(phase, eqx.is_array)
-        kind = jax.tree.structure(phase), [leaf.shape for leaf in jax.tree.leaves(arrays)], jax.tree.leaves(rest)
-        group = next((i for i, (other, _) in enumerate(groups) if other == kind), len(groups))
-        if group == len(groups):
-            groups.append((kind, []))
-        places.append((group, len(groups[group][1])))
-        groups[group][1].append(phase)
+    groups, places = alike(phases)
 
     def branch(members: list[ReadyPhase], carry: _Carry, member: Array) -> tuple[_Carry, Report]:
-        def pick(*leaves: PyTree) -> PyTree:
-            alike = not eqx.is_array(leaves[0]) or all(leaf is leaves[0] for leaf in leaves)
-            return leaves[0] if alike else jnp.stack(leaves)[member]
+        return step(carry, picked(members, member))
 
-        return step(carry, jax.tree.map(pick, *members))
-
-    branches = [functools.partial(branch, members) for _, members in groups]
+    branches = [functools.partial(branch, members) for members in groups]
     carry, reports = lax.scan(
         lambda carry, place: lax.switch(place[0], branches, carry, place[1]), carry, np.array(places)
     )

@@ -1,6 +1,7 @@
 """From one phase to the next: what each phase brings, and the state that passes between them."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxflight.core.curves import delayed
 from jaxflight.core.inputs import is_exactly, replace
@@ -63,8 +64,8 @@ class PhaseSequence:
         self.setting = Setting(parts, scenario.launch, self.start, form, reads, plan.may_rest, plan.steered)
         by_phase = [components_of(each, self.setting) for each in parts]
         # Each as it is in the first phase that has it.
-        self._components = {name: own[name] for own in reversed(by_phase) for name in own}
-        self._first = {name: each.initial_state() for name, each in self._components.items()}
+        self.components = {name: own[name] for own in reversed(by_phase) for name in own}
+        self._first = {name: each.initial_state() for name, each in self.components.items()}
         self.layout = self._layout(any(defines(each, "mass_rate") for own in by_phase for each in own.values()))
 
         events = [phase.events for phase in resolved.phases]
@@ -89,20 +90,20 @@ class PhaseSequence:
         ]
 
     def _has_clock(self, name: str) -> bool:
-        return name.startswith(OWN) or defines(self._components[name], "started")
+        return name.startswith(OWN) or defines(self.components[name], "started")
 
     def _restarts(self, place: int, inputs: str) -> dict[str, Flag]:
         phase = self.resolved.phases[place]
         return {
             name: _sets(phase, place, name, *(f"{name}.{key}" for key in getattr(each, inputs)))
-            for name, each in self._components.items()
+            for name, each in self.components.items()
         }
 
     def _layout(self, loses_mass: bool) -> Layout:
         slots = tuple(Slot.of(name, self._first[name]) for name in sorted(self._first))
         integrated, updated, transient = ["mass"] * loses_mass, [], []
         for slot in slots:
-            component = self._components[slot.name]
+            component = self.components[slot.name]
             integrated += slot.entries * (not component.discrete)
             updated += slot.entries * (component.discrete and defines(component, "update"))
             transient += slot.entries * component.transient
@@ -195,10 +196,26 @@ class PhaseSequence:
         return replace(state, entries=entries, phase=state.phase + 1, entered=jnp.zeros((), bool))
 
 
-@eqx.filter_jit
-def layout_of(scenario: Scenario, plan: Plan) -> Layout:
-    """It holds no array, so all that `jit` does is to remember it."""
-    return PhaseSequence(Resolved(scenario), plan).layout
+def alike(phases: Sequence[ReadyPhase]) -> tuple[list[list[ReadyPhase]], list[tuple[int, int]]]:
+    """The groups of phases that differ only in their numbers, and for each phase its group and its place in that."""
+    kinds, groups, places = [], [], []
+    for phase in phases:
+        arrays, rest = eqx.partition(phase, eqx.is_array)
+        kind = jax.tree.structure(phase), [leaf.shape for leaf in jax.tree.leaves(arrays)], jax.tree.leaves(rest)
+        if kind not in kinds:
+            kinds.append(kind)
+            groups.append([])
+        places.append((group := kinds.index(kind), len(groups[group])))
+        groups[group].append(phase)
+    return groups, places
+
+
+def picked(group: Sequence[ReadyPhase], member: Int[Array, ""]) -> ReadyPhase:
+    def pick(*leaves: PyTree) -> PyTree:
+        is_shared = not eqx.is_array(leaves[0]) or all(leaf is leaves[0] for leaf in leaves)
+        return leaves[0] if is_shared else jnp.stack(leaves)[member]
+
+    return jax.tree.map(pick, *group)
 
 
 def strong(tree: PyTree) -> PyTree:

@@ -37,6 +37,19 @@ class Vehicle(eqx.Module):
         return {label: each for label, each in sorted(self.components.items()) if each is not None}
 
     @property
+    def sole_reserve(self) -> str | None:
+        """The name of its one engine, if that burns until its propellant is gone."""
+        engines = self.all_engines
+        limited = [name for name, each in engines.items() if each.propellant_mass is not None and each.curve is None]
+        return limited[0] if len(engines) == len(limited) == 1 else None
+
+    @property
+    def burnout_is_timed(self) -> bool:
+        """Whether every engine ends with its thrust table."""
+        engines = self.all_engines.values()
+        return all(each.curve is not None or (not callable(each.thrust) and each.thrust == 0) for each in engines)
+
+    @property
     def is_heated(self) -> bool:
         if isinstance(self.heating, Heating):
             return self.heating.coefficient is not None and self.nose_radius is not None

@@ -21,6 +21,7 @@ def test_the_answer_is_reported_in_degrees_and_written(cli, tmp_path):
     assert report["variables"]["initial.flight_path_angle"] == {"value": pytest.approx(30, abs=1e-3), "unit": "deg"}
     # The range is 4 h / tan γ, whose slope along the optimum is 4 / tan 2γ.
     assert report["constraints"]["peak.altitude"]["multiplier"]["value"] == pytest.approx(2.3094, rel=1e-3)
+    assert answer.err.startswith("sqp: step") and "violation" in answer.err
     assert "866.0" in cli("optimize", "answer.toml", "--out", "a.kml", "--report", "a.html").out
     assert "<name>highest</name>" in (tmp_path / "a.kml").read_text()
     assert "at most 125 m" in (tmp_path / "a.html").read_text("utf-8")
@@ -31,6 +32,15 @@ def test_an_impossible_problem_exits_with_1(cli, tmp_path):
     answer = cli("optimize", "throw.toml", "--json")
     assert answer.code == 1 and answer.json["status"].startswith("infeasible: peak.altitude is 3.79")
     assert "peak.altitude" in answer.err
+
+
+def test_a_solve_that_runs_out_of_time_exits_with_1(cli, tmp_path):
+    (tmp_path / "throw.toml").write_text(THROW)
+    answer = cli("optimize", "throw.toml", "--json", "--solver", "ipopt", "--time-limit", "1e-6")
+    assert answer.code == 1 and answer.json["status"].startswith("time_limit")
+    assert cli("optimize", "throw.toml", "--json", "--solver", "ipopt").json["objective"] == pytest.approx(
+        866.025, abs=0.01
+    )
 
 
 @pytest.mark.parametrize(

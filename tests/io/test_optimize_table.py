@@ -36,6 +36,27 @@ def test_values_are_read_in_si_under_quoted_or_nested_names():
     }
 
 
+@pytest.mark.parametrize("objective", ["", 'minimize = "wind.east.value.1"'])
+def test_outputs_as_bounds_and_entries_as_variables_are_written_and_read_back(objective):
+    table = """
+        variables."wind.east.value.1" = { max = "36 km/h" }
+        constraints."final.heading" = "initial.heading"
+        constraints."path.speed" = { min = "wind.east.value.1", max = "8 km/s" }
+        """
+    scenario = loads(GLIDER + objective + table, set={"wind.east": {"altitude": [0, 900], "value": [1, 5]}})
+    problem = loads(dumps(scenario)).optimize
+    assert problem.variables == {"wind.east.value.1": {"max": pytest.approx(10)}} and bool(problem.objective) == bool(
+        objective
+    )
+    assert problem.constraints == {
+        "final.heading": {"equal": "initial.heading"},
+        "path.speed": {"min": "wind.east.value.1", "max": 8000},
+    }
+    assert list(scenario.replace({"wind.east.value.1": 7})["wind.east.value"]) == [1, 7]
+    with pytest.raises(jf.InputError, match="a place from 0 to 1"):
+        scenario["wind.east.value.2"]
+
+
 @pytest.mark.parametrize("name", ["shuttle", "goddard", "delta-iii"])
 def test_bundled_problems_are_written_and_read_back(name):
     problem = (scenario := jf.load(bundled()[name])).optimize
@@ -72,6 +93,12 @@ def test_bundled_problems_are_written_and_read_back(name):
         (FAR + BANK + 'constraints."path.load" = 3', "`min` or `max`"),
         (FAR + BANK + 'constraints."final.speed" = {}', "either one value"),
         (FAR + BANK + 'constraints."final.speed" = "3 kg"', "final.speed"),
+        (FAR + BANK + 'constraints."final.speed" = "initial.sped"', 'Did you mean "speed"'),
+        (FAR + BANK + 'constraints."final.speed" = "initial.altitude"', "cannot be compared"),
+        (FAR + BANK + 'constraints."final.speed" = "final.speed"', "compared with itself"),
+        (FAR + BANK + 'constraints."final.speed" = "path.speed"', "no single number"),
+        (BANK + 'minimize = "vehicle.mass"', "not an output"),
+        (FAR + 'variables."vehicle.aero.drag.value.0" = {}', "nothing under it"),
         (FAR + BANK + 'constraints."path.heat_rate" = { max = 1 }', "vehicle.nose_radius"),
     ],
 )
@@ -88,6 +115,7 @@ def test_a_mistake_is_named(table, message):
         ({"starts": 1.5}, "starts must be"),
         ({"solver": "slsqp"}, '"sqp"'),
         ({"tolerance": 0}, "tolerance must be"),
+        ({"time_limit": -1}, "time_limit must be"),
         ({"warm_start": 1}, "earlier Optimum"),
     ],
 )

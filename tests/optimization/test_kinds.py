@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxflight as jf
-from jaxflight.optimization.guess import fly_guess
+from jaxflight.optimization import guess, verify
+from jaxflight.scenario.resolved import Resolved
 
 # Full throttle gives 10 m/s².
 BURN = jf.Scenario(
@@ -15,7 +16,7 @@ BURN = jf.Scenario(
     stop=jf.Stop(time=10.0),
 )
 THROTTLE = {"guidance.throttle": {"min": 0.1, "max": 1}}
-FEW = {"solver": "sqp", "knots": 9, "refine": None}
+FEW = {"knots": 9, "refine": None}
 
 
 def test_the_least_peak_load_is_an_even_one():
@@ -24,7 +25,6 @@ def test_the_least_peak_load_is_an_even_one():
     assert optimum.ok and optimum.objective == pytest.approx(6 / 9.80665, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_an_answer_that_presses_on_another_ending_is_solved_again_with_that_one():
     """The guess ends at 60 m/s. The best flight that ends so scores 9.4; one that idles until its time is up, 9.8."""
     problem = jf.Problem(maximize=lambda flight: flight.final.time - flight.final.speed / 100, controls=THROTTLE)
@@ -52,5 +52,51 @@ def test_controls_beside_a_law_go_through_the_adaptive_flight():
 def test_a_guess_over_the_whole_flight_keeps_its_times_in_every_phase():
     phases = [jf.Phase("first", until=jf.Until(speed={"above": 30.0})), jf.Phase("second")]
     scenario = BURN.replace({"guidance.throttle": jf.Table(time=[0, 10], value=[1, 0]), "phases": phases})
-    flight = fly_guess(scenario, jf.Problem(maximize="final.altitude", controls=THROTTLE))
+    resolved, problem = Resolved(scenario), jf.Problem(maximize="final.altitude", controls=THROTTLE)
+    flight = guess.fly_guess(verify.flyer(resolved, problem), resolved, problem).flight
     assert (flight.final.speed, flight.final.altitude) == pytest.approx((60, 100 + 500 - 1000 / 6), rel=1e-7)
+
+
+def test_constraints_alone_are_met_by_an_even_control():
+    optimum = jf.optimize(BURN, jf.Problem(controls=THROTTLE, constraints={"final.speed": 60.0}), **FEW)
+    assert optimum.ok and optimum.objective == 0
+    assert optimum.controls["guidance.throttle"].value == pytest.approx(0.5, abs=0.01)
+
+
+# The same under a gravity of 5 m/s², from 100 m.
+HOP = BURN.replace({"planet.mu": 5e18, "initial.altitude": 100.0})
+
+
+def test_a_cycle_closes_on_the_least_value_of_a_tables_entry():
+    """To come back with the speed of the start, the mean acceleration is nil. It falls first and then rises, so the two
+    entries of the thrust's polynomial have c0 + 5 c1 = 500 N, and the least c1 is that of the greatest c0."""
+    scenario = HOP.replace({"vehicle.engine.thrust": jf.Polynomial([450.0, 20.0], over="time")})
+    first, second = (f"vehicle.engine.thrust.polynomial.{i}" for i in (0, 1))
+    problem = jf.Problem(
+        minimize=second,
+        variables={first: {"min": 0, "max": 400}, second: {}},
+        constraints={"final.vertical_speed": "initial.vertical_speed"},
+    )
+    optimum = jf.optimize(scenario.replace({second: 35.0}), problem, segments=2, **FEW)
+    assert optimum.ok and optimum.objective == optimum.variables[second] == pytest.approx(20, rel=1e-5)
+    assert optimum.constraints["final.vertical_speed"].bounds == {"equal": pytest.approx(10)}
+
+
+def test_a_peak_is_raised_while_a_path_keeps_under_another_output():
+    """The speed may not pass that of the start, so the best is to keep it for as long as it can still be lost."""
+    constraints = {"path.vertical_speed": {"max": "initial.speed"}, "final.vertical_speed": {"max": -10}}
+    problem = jf.Problem(maximize="peak.altitude", controls=THROTTLE, constraints=constraints)
+    optimum = jf.optimize(HOP.replace({"guidance.throttle": 0.3}), problem, knots=33, refine=None)
+    assert optimum.ok and optimum.objective == pytest.approx(100 + 10 * 5 + 100 / 8, abs=0.05)
+
+
+def test_a_guess_that_crashes_at_once_is_repaired_or_named():
+    low = {"initial.altitude": 0.0, "initial.speed": 1e-3, "guidance.throttle": 0.3}
+    problem = jf.Problem(maximize="final.altitude", controls=THROTTLE)
+    optimum = jf.optimize(HOP.replace(low), problem, **FEW)
+    assert optimum.ok and optimum.objective == pytest.approx(250.01, rel=1e-5)
+    hopeless = jf.optimize(HOP.replace(low | {"vehicle.mass": 300.0}), problem, **FEW)
+    assert (
+        hopeless.status.startswith("bad_guess: the first guess ends by the ground after 0.0005 s")
+        and not hopeless.history
+    )

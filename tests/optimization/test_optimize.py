@@ -11,6 +11,7 @@ from scipy.optimize import fsolve
 
 import jaxflight as jf
 from jaxflight.io.scenario import dumps, loads
+from jaxflight.optimization import verify
 
 FEW = {"knots": 17, "refine": None}
 
@@ -38,10 +39,10 @@ def restated(scenario, **constraints):
 
 @pytest.fixture(scope="module")
 def optimum(steering):
-    return jf.optimize(steering, solver="optax", knots=17, refine=1e-2)
+    return jf.optimize(steering, knots=17, refine=1e-2)
 
 
-def test_optax_finds_the_bilinear_tangent_law(optimum):
+def test_ipopt_finds_the_bilinear_tangent_law(optimum):
     end, slope = least_time()
     pitch = optimum.controls["guidance.pitch"]
     assert optimum.ok and optimum.violation <= 1e-6
@@ -50,14 +51,15 @@ def test_optax_finds_the_bilinear_tangent_law(optimum):
     assert optimum.flight.final.altitude == pytest.approx(1100, abs=0.01)
 
 
-def test_sqp_agrees(steering):
-    optimum = jf.optimize(steering, solver="sqp", **FEW)
-    assert optimum.ok and {each.solver for each in optimum.history} == {"sqp"}
+@pytest.mark.parametrize("solver", ["optax", "sqp"])
+def test_the_other_solvers_agree(steering, solver):
+    optimum = jf.optimize(steering, solver=solver, **FEW)
+    assert optimum.ok and {each.solver for each in optimum.history} == {solver}
     assert optimum.objective == pytest.approx(least_time()[0], rel=2e-5)
 
 
 def test_the_mesh_was_refined_and_the_result_tells_its_story(optimum):
-    assert [optimum.history[i].knots for i in (0, -1)] == [9, 17]
+    assert [optimum.history[i].knots for i in (0, -1)] == [9, 17] and optimum.history[0].solver == "ipopt"
     assert 0 < optimum.mesh_change < 1e-2
     assert optimum.constraints["final.speed"].active and not optimum.constraints["path.vertical_speed"].active
     assert "final.speed" in repr(optimum) and "equal to 300 m/s" in repr(optimum)
@@ -109,15 +111,50 @@ def test_an_impossible_problem_names_its_constraint(steering):
     optimum = jf.optimize(steering, restated(steering, speed=2000.0), **FEW)
     assert not optimum.ok and optimum.status.startswith("infeasible: final.speed is")
     assert optimum.flight.final.speed > 1000  # The most that 60 s can give is 1210 m/s.
+    assert optimum.constraints["final.speed"].state == "VIOLATED" and not optimum.constraints["final.speed"].active
 
 
 def test_an_interrupt_keeps_the_best_so_far(steering):
     def progress(now):
-        if now.steps > 10:
+        if now.violation < 1e-3:
             raise KeyboardInterrupt
 
     optimum = jf.optimize(steering, progress=progress, **FEW)
     assert optimum.status.startswith("interrupted") and optimum.violation < 0.1
+    assert not optimum.ok and "ok" not in optimum.status
+
+
+def test_a_time_limit_ends_the_solve(steering):
+    optimum = jf.optimize(steering, time_limit=1e-6, **FEW)
+    assert optimum.status.startswith("time_limit: stopped after") and len(optimum.history) == 1
+
+
+def test_a_solver_that_has_not_converged_is_not_ok(steering, monkeypatch):
+    monkeypatch.setattr("jaxflight.optimization.nlp.ipopt._STATUS", {})
+    optimum = jf.optimize(steering, **FEW)
+    assert optimum.status.startswith("not_converged: every constraint holds")
+
+
+def test_a_flight_that_is_not_the_solvers_is_not_ok(steering, monkeypatch):
+    """Here the flight meets every constraint, but it is made to last longer than the solver meant."""
+    applied = verify.applied
+    monkeypatch.setattr(verify, "applied", lambda *given: applied(*given).replace({"stop.time": 30.0}))
+    old = steering.optimize
+    problem = jf.Problem(
+        minimize=old.objective,
+        controls=old.controls,
+        variables=old.variables,
+        constraints={"final.speed": {"min": 300}},
+    )
+    optimum = jf.optimize(steering, problem, **FEW)
+    assert optimum.status.startswith(
+        "not_converged: flown again, the flight ends at 30 s by stop.time, and not at 14.5"
+    )
+
+
+def test_another_mesh_and_another_solver_compile_no_kernel(steering, optimum, monkeypatch):
+    monkeypatch.setattr("jaxflight.native.backends._build", lambda _: pytest.fail("A kernel was compiled."))
+    assert jf.optimize(steering, solver="sqp", knots=23, refine=None).ok
 
 
 def test_the_answer_is_a_scenario_file(optimum):
@@ -133,7 +170,16 @@ def test_the_plain_functions_match_differences(optimum):
     differences = np.asarray(program.scaled(x + 1e-4 * way) - program.scaled(x - 1e-4 * way)) / 2e-4
     assert program.gradient(x) @ way == pytest.approx(differences[0], abs=1e-5)
     assert np.asarray(program.jacobian(x)) @ way == pytest.approx(differences[1:], abs=1e-4)
+    assert jax.grad(program.objective)(x) == pytest.approx(np.asarray(program.gradient(x)), abs=1e-12)
     assert len(program.names) == len(program.equal) == len(program.constraints(x))
+
+
+def test_a_sweep_of_whole_solves_is_one_vmap(steering):
+    program, masses = jf.transcribe(steering, knots=17), np.array([90.0, 120.0])
+    sweep = jax.jit(jax.vmap(lambda mass: program.replace({"vehicle.mass": mass}).solve()))(masses)
+    assert sweep.converged.all() and sweep.objective == pytest.approx(
+        [least_time(2000 / m)[0] for m in masses], rel=1e-4
+    )
 
 
 def test_a_sweep_lowers_for_accelerators_with_no_host_callback(optimum):
@@ -186,6 +232,6 @@ def test_multiple_shooting_with_a_running_cost_to_an_event():
         controls={"guidance.throttle": {"min": 0.1, "max": 1}},
     )
     # The cost is (1/4 + u²) 5 / u, which is least at u = 1/2.
-    optimum = jf.optimize(scenario, problem, solver="sqp", knots=9, segments=4, refine=None)
+    optimum = jf.optimize(scenario, problem, knots=9, segments=4, refine=None)
     assert optimum.ok and optimum.objective == pytest.approx(5, rel=1e-5)
     assert optimum.controls["guidance.throttle"].value == pytest.approx(0.5, abs=5e-3)

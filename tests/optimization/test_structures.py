@@ -1,11 +1,8 @@
-"""Phases, a rail, the rv form and `Program.solve`, against closed forms for a flat planet with no air.
-
-Compiling takes nearly all of the time, so two small problems carry two of these each.
-"""
+"""Phases and a rail, against a closed form for a flat planet with no air."""
 
 import numpy as np
 import pytest
-from scipy.optimize import fsolve, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 import jaxflight as jf
 
@@ -24,7 +21,6 @@ def shot(elevation):
     return distance + across * coast, BURN + coast, exit_speed
 
 
-@pytest.mark.slow
 def test_the_longest_shot_from_a_rail_through_a_burn_and_a_coast():
     scenario = jf.Scenario(
         planet=jf.Planet(radius=1e9, mu=GRAVITY * 1e18),
@@ -40,7 +36,7 @@ def test_the_longest_shot_from_a_rail_through_a_burn_and_a_coast():
         controls={"phases.burn.guidance.throttle": {"min": 0.6, "max": 1}},
         variables={"initial.flight_path_angle": {"min": 0.7, "max": 1.4}},
     )
-    optimum = jf.optimize(scenario, problem, solver="sqp", knots=5, refine=None)
+    optimum = jf.optimize(scenario, problem, knots=5, refine=None)
 
     best = minimize_scalar(lambda angle: -shot(angle)[0], bounds=(0.7, 1.4), options={"xatol": 1e-9}).x
     distance, time, exit_speed = shot(best)
@@ -50,32 +46,3 @@ def test_the_longest_shot_from_a_rail_through_a_burn_and_a_coast():
     assert optimum.controls["phases.burn.guidance.throttle"].value == pytest.approx(1, abs=1e-5)
     assert (flight.final.time, flight.final.rail_exit_speed) == pytest.approx((time, exit_speed), rel=1e-4)
     assert flight.phases["burn"].final.time == pytest.approx(BURN) and flight.ended_by == "ground"
-
-
-def least_time(acceleration, climb, gain):
-    """The tangent of the best pitch falls linearly from `slope` to minus that, which integrates in closed form."""
-
-    def misses(unknowns):
-        end, slope = unknowns
-        speed = acceleration * end * np.arcsinh(slope) / slope
-        height = acceleration * end**2 * (slope * np.hypot(1, slope) - np.arcsinh(slope)) / (4 * slope**2)
-        return speed - gain, height - climb
-
-    return fsolve(misses, [20.0, 1.0], xtol=1e-12)[0]
-
-
-@pytest.mark.slow
-def test_a_program_in_the_rv_form_solves_for_the_least_time_for_each_mass(steering):
-    problem = jf.Problem(
-        minimize="final.time",
-        controls={"guidance.pitch": {"min": -1.5, "max": 1.5}},
-        variables={"stop.time": {"min": 5, "max": 60}},
-        constraints={"final.altitude": 1100.0, "final.vertical_speed": 0.0, "final.speed": 400.0},
-    )
-    # A brisk start turns the velocity slowly, so that few steps follow it.
-    scenario = steering.replace({"solver.parameterization": "rv", "initial.speed": 110.0})
-    program = jf.transcribe(scenario, problem, knots=9)
-    for mass in (90.0, 120.0):
-        solution = program.replace({"vehicle.mass": mass}).solve()
-        assert solution.converged
-        assert float(solution.objective) == pytest.approx(least_time(2000 / mass, 1000, 290), rel=1e-4)

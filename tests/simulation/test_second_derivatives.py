@@ -61,7 +61,6 @@ def test_landing_time_peak_load_and_a_sample():
         assert_close(hessian(x, max_step), expected, steps)
 
 
-@pytest.mark.slow
 def test_the_drift_of_a_rocket_under_its_parachutes():
     rocket = jf.load_example("sounding-rocket").replace({"solver.tolerance": 1e-14})
     names = ["vehicle.mass", "wind.north", "phases.drogue.until.altitude.below", "launch.rail"]

@@ -30,6 +30,7 @@ class Propulsion(AbstractComponent):
     metered: bool = eqx.field(static=True)
     burn: tuple[Scalar, Scalar] = (0.0, 0.0)
     flow_per_thrust: Scalar = 0.0
+    guarded: Flag | None = None  # see `never_spent`
 
     @classmethod
     def of(cls, name: str, parts: Parts, setting: Setting) -> Self:
@@ -76,11 +77,19 @@ class Propulsion(AbstractComponent):
         if not self.metered:
             return None
         flow = -self.mass_rate(state, now)
-        return jnp.where(flow > 0, state["propellant"] / jnp.where(flow > 0, flow, 1), jnp.inf)
+        drains = (flow > 0) & jnp.logical_not(False if self.guarded is None else self.guarded)
+        return jnp.where(drains, state["propellant"] / jnp.where(drains, flow, 1), jnp.inf)
+
+    def reserve(self, state: Tank, now: Instant) -> Scalar | None:
+        return state.get("propellant")
+
+    def never_spent(self, guarded: Flag) -> Self:
+        return replace(self, guarded=guarded)
 
     @switch
     def is_spent(self, state: Tank, now: Instant) -> Flag:
-        return (now.soon >= self.burn[1]) | (state.get("propellant", 1.0) <= 0)
+        is_dry = state.get("propellant", 1.0) <= 0
+        return (now.soon >= self.burn[1]) | (is_dry if self.guarded is None else is_dry & jnp.logical_not(self.guarded))
 
     @switch
     def lit(self, state: Tank, now: Instant) -> Flag:

@@ -1,0 +1,65 @@
+"""What is tried beside the first start, in order. The benchmarks or the tests are worse without any of them."""
+
+import dataclasses
+import itertools
+
+from jaxflight.core.inputs import replace
+from jaxflight.optimization import options, transcribe
+from jaxflight.optimization.endings import input_of
+from jaxflight.optimization.nlp.program import INFEASIBLE
+from jaxflight.optimization.starts import Starts
+from jaxflight.optimization.transcription import mesh
+
+
+def from_more_starts(starts: Starts) -> None:
+    """A program that the solver has found hard is likely to have several optima, and an easier way to them.
+    A finer mesh tells them apart better."""
+    if len(starts.attempts) > 1 or (starts.best.solution.converged and starts.rounds <= starts.solvers[0].usual_rounds):
+        return
+    if starts.search.settings.refine is not None:
+        meshes = [mesh.halved(each.mesh) if each.knots.size else each.mesh for each in starts.guess.phases]
+        starts.guess = starts.transcriber.remeshed(starts.guess, meshes)
+    for _ in itertools.islice(starts.others(), options.MORE_STARTS):
+        if len(starts.attempts) > options.LEAST_STARTS and starts.is_confirmed:
+            return
+
+
+def with_elastic_constraints(starts: Starts) -> None:
+    """Come as near to the stated constraints as a true flight can. If that is all the way, go on from there. If it is
+    not, that flight shows which of them is to blame."""
+    search = starts.search
+    if starts.best.solution.converged or not (starts.transcriber.outline.stepped and search.problem.constraints):
+        return
+    program, solution = starts.attempt(starts.guess, elastic=True)
+    search.checked(program, replace(solution, status=INFEASIBLE))
+    if program.misses(solution.x) < options.OUTRUN * options.STEP_ERROR:
+        starts.attempt(program.iterate(solution.x))
+
+
+def with_the_other_solver(starts: Starts) -> None:
+    """Of those that `auto` has for this kind of program."""
+    for solver in starts.solvers[1:]:
+        if not starts.search.has_succeeded:
+            starts.follow(starts.attempt(starts.guess, solver), solver)
+
+
+def with_a_rival_ending(starts: Starts) -> None:
+    """A phase that presses on another of its endings may do better to end by that one."""
+    search, best = starts.search, starts.search.best()
+    outline = best.transcription.transcriber.outline
+    for row, place, rows, _ in best.transcription.groups:
+        if row.kind not in ("clear", "deadline") or best.solution.multipliers[rows[-1]] < options.RIVAL:
+            continue
+        ending, ends_flight = outline.phases[place].ending, row.key == "ground" or row.key.startswith("stop.")
+        is_varied = ending.is_timed and input_of(search.resolved.phases[place], ending.name) in outline.variables
+        if row.key != ending.name and not is_varied and (not ends_flight or place == len(outline.phases) - 1):
+            given = search.resolved, search.problem, best.check.flown, starts.knots, starts.segments
+            transcriber, guess = transcribe.prepared(*given, forced={place: row.key})
+            rival = dataclasses.replace(starts, transcriber=transcriber, guess=guess, attempts=[])
+            rival.follow(rival.attempt(guess))
+            return
+
+
+# Before the best start is followed to its end, and after.
+BEFORE = (from_more_starts, with_elastic_constraints)
+AFTER = (with_the_other_solver, with_a_rival_ending)

@@ -1,0 +1,116 @@
+"""The starts of a search. Each is solved roughly on the first mesh, and only the best is followed to its end."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxflight.optimization import options
+from jaxflight.optimization.endings import input_of
+from jaxflight.optimization.nlp.program import Solution
+from jaxflight.optimization.nlp.solver import AbstractSolver
+from jaxflight.optimization.search import Search
+from jaxflight.optimization.transcribe import tuning_of
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription
+from jaxflight.optimization.transcription.chart import MOTION
+from jaxflight.optimization.transcription.iterate import Iterate
+
+
+class Attempt(NamedTuple):
+    program: Transcription
+    solution: Solution
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """One that has converged goes by its cost, and any other after those, by its violation."""
+        cost = self.program.nlp.values(self.solution.x).scaled[0]
+        return 0.0 if self.solution.converged else float(self.solution.violation) + 1, float(
+            np.nan_to_num(cost, nan=np.inf)
+        )
+
+
+@dataclasses.dataclass
+class Starts:
+    """`guess` lies on the first mesh, which has these `knots`. The first of the `solvers` is the one that is chosen."""
+
+    search: Search
+    solvers: Sequence[AbstractSolver]
+    transcriber: AbstractTranscriber
+    guess: Iterate
+    knots: int
+    segments: int
+    random: np.random.Generator
+    attempts: list[Attempt] = dataclasses.field(default_factory=list)
+    rounds: int = 0  # that the last attempt took
+
+    def nudged(self, size: float) -> Iterate:
+        """The guess, with its variables moved and smooth waves on its controls. Its nodes stay."""
+        own, iterate, normal = self.transcriber, self.guess, self.random.normal
+        for i, phase in enumerate(iterate.phases):
+            waves = np.cos(np.pi * np.arange(3) * phase.mesh[:, None]) / np.arange(1, 4)
+            moves = waves @ normal(size=(3, phase.knots.shape[1])) * own.control_sizes(i)
+            iterate = iterate.with_phase(i, knots=phase.knots + size * moves)
+        moves = normal(size=len(iterate.variables)) * [own.scales.inputs[name] for name in own.outline.variables]
+        share = options.VARIABLES_NUDGED if self.search.problem.controls else 1
+        return own.bounded(iterate._replace(variables=iterate.variables + size * share * moves))
+
+    def _shortened(self, iterate: Iterate, share: float) -> Iterate:
+        """As far as the length of its last phase is free."""
+        outline, last = self.transcriber.outline, len(iterate.phases) - 1
+        name, length = (
+            input_of(self.search.resolved.phases[last], outline.phases[last].ending.name),
+            iterate.lengths[last],
+        )
+        ends_it = [each == name and outline.phases[last].ending.is_timed for each in outline.variables]
+        variables = iterate.variables - (1 - share) * length * np.array(ends_it)
+        return self.transcriber.bounded(iterate._replace(variables=variables).with_phase(last, length=share * length))
+
+    def others(self) -> Iterator[Attempt]:
+        """Further attempts: those that `options` lists, and then gentle ones from random starts."""
+        own, uniform = self.transcriber, self.random.uniform
+        listed = [(each, options.NUDGES[0]) for each in options.FURTHER_STARTS if own.outline.stepped]
+        randoms = (
+            (options.Start(uniform(*options.LENGTHS), is_gentle=True), options.NUDGES[1]) for _ in itertools.count()
+        )
+        for start, size in itertools.chain(listed, randoms):
+            iterate = self.nudged(size)
+            iterate = own.flown(self._shortened(iterate, start.length)) if own.outline.stepped else iterate
+            yield self.attempt(_straightened(iterate) if start.is_straight else iterate, is_gentle=start.is_gentle)
+
+    def attempt(
+        self, iterate: Iterate, solver: AbstractSolver | None = None, *, is_gentle: bool = False, elastic: bool = False
+    ) -> Attempt:
+        search, solver, before = self.search, solver or self.solvers[0], len(self.search.history)
+        program = search.program(self.transcriber, iterate, tuning_of(search.problem, True)._replace(elastic=elastic))
+        rough, rounds = dataclasses.replace(solver, rough=True), options.ATTEMPT * solver.usual_rounds
+        for penalty in solver.gentle_penalties if is_gentle and self.transcriber.outline.stepped else ():
+            program, solution = search.solved(dataclasses.replace(rough, penalty=penalty), program, False, rounds / 2)
+            program = dataclasses.replace(program, x=np.asarray(solution.x))
+        attempt = Attempt(*search.solved(rough, program, False, rounds))
+        self.attempts += [] if elastic else [attempt]
+        self.rounds = len(search.history) - before
+        return attempt
+
+    @property
+    def best(self) -> Attempt:
+        return min(self.attempts, key=lambda each: each.rank)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether two attempts have found the best."""
+        ranks = sorted(each.rank for each in self.attempts)
+        return len(ranks) > 1 and ranks[1][0] == 0 and ranks[1][1] - ranks[0][1] < options.SAME
+
+    def follow(self, attempt: Attempt, solver: AbstractSolver | None = None) -> None:
+        self.search.follow(solver or self.solvers[0], *attempt)
+
+
+def _straightened(iterate: Iterate) -> Iterate:
+    """With the position and the velocity on a line from the start of each phase to its end."""
+    for i, phase in enumerate(iterate.phases):
+        nodes, (first, last) = phase.nodes.copy(), phase.nodes[[0, -1], :MOTION]
+        nodes[:, :MOTION] = first + phase.mesh[:, None] * (last - first)
+        iterate = iterate.with_phase(i, nodes=nodes)
+    return iterate

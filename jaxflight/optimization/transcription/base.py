@@ -1,0 +1,272 @@
+"""What both ways to transcribe a problem share: the unknowns of the variables and controls, and the rows on those."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxflight.core.inputs import replace
+from jaxflight.optimization import options
+from jaxflight.optimization.nlp.builder import Builder, Terms
+from jaxflight.optimization.nlp.elements import AbstractElement
+from jaxflight.optimization.nlp.program import NLP, Values
+from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.transcription import mesh
+from jaxflight.optimization.transcription.iterate import Iterate
+from jaxflight.optimization.transcription.outline import Outline
+from jaxflight.optimization.transcription.physics import Constants
+from jaxflight.optimization.transcription.rows import STATED, Row
+from jaxflight.optimization.transcription.scaling import Scales
+
+# By ending and phase, how far the flight keeps off an event.
+Margins = Mapping[tuple[str, int], float]
+
+
+class Tuning(NamedTuple):
+    """See `options`. If it is `elastic`, the stated constraints may be missed at a cost."""
+
+    rounding: float
+    smoothing: float
+    is_rough: bool = False
+    elastic: bool = False
+
+
+class Between(NamedTuple):
+    """For each sample of a path: the symbols of its overshoots in the intervals on both sides, whether the larger
+    of those is added to it, and the factor on its margin."""
+
+    overshoots: np.ndarray
+    rises: np.ndarray
+    ramp: np.ndarray
+
+
+class Group(NamedTuple):
+    """The constraints of one row in one phase."""
+
+    row: Row
+    phase: int
+    places: np.ndarray
+    between: Between | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Transcription:
+    """A program on one mesh. `places` says where each number of an iterate lies among its symbols."""
+
+    transcriber: "AbstractTranscriber"
+    tuning: Tuning
+    nlp: NLP
+    x: np.ndarray
+    places: Iterate
+    groups: list[Group]
+    rounding: np.ndarray  # the place of that
+    costs: np.ndarray  # those of the running cost of each interval
+    slacks: np.ndarray  # and those of the misses, if it is elastic
+
+    def iterate(self, x: Vector) -> Iterate:
+        values = np.append(np.clip(x, self.nlp.low, self.nlp.high) * self.nlp.sizes, self.nlp.known)
+        return jax.tree.map(lambda places: np.asarray(values[places]), self.places)
+
+    def misses(self, x: Vector) -> float:
+        return float(np.max(x[self.slacks], initial=0))
+
+    @functools.cached_property
+    def _last(self) -> dict[str, Any]:
+        return {}
+
+    @functools.cached_property
+    def fine(self) -> NLP:
+        """With sharp corners, and steps so short that they have next to no error."""
+        known, steps = (
+            np.array(self.nlp.known),
+            np.concatenate([each.substeps for each in self.places.phases]) - len(self.x),
+        )
+        known[steps] = np.maximum(options.FINE * known[steps], options.MOST_SUBSTEPS)
+        known[self.rounding - len(self.x)] = 0
+        return replace(self.nlp, known=known, shifts=np.zeros_like(self.nlp.shifts))
+
+    def exact(self, x: Vector, margins: Margins, caution: float = 1.0) -> Values:
+        """Those of the `fine` program, with the paths as they are between their samples. With `caution`, their
+        overshoots and margins count that many times."""
+        if self._last.get("x") != (key := np.asarray(x).tobytes()):
+            self._last.update(x=key, values=self.fine.values(x))
+        values, scales = (
+            self._last["values"]._replace(scaled=self._last["values"].scaled.copy()),
+            self.transcriber.scales,
+        )
+        for row, phase, places, between in self.groups:
+            if between is not None:
+                rise = np.nan_to_num(values.symbols[between.overshoots]).max(axis=1) / scales.rows[row]
+                margin = margins.get((row.key, phase), 0.0)
+                np.asarray(values.scaled)[1 + places] += caution * (between.rises * rise + between.ramp * margin)
+        return values
+
+    def corrected(self, x: Vector, margins: Margins) -> "Transcription":
+        """With each constraint shifted, so that at x it is `exact` with some caution."""
+        miss = np.nan_to_num(
+            self.exact(x, margins, options.CAUTION).scaled - self.nlp.values(x).scaled, posinf=0, neginf=0
+        )
+        shifts = np.append(0, (self.nlp.shifts + miss)[1:])
+        return dataclasses.replace(self, nlp=replace(self.nlp, shifts=shifts), x=np.asarray(x))
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractTranscriber(abc.ABC):
+    outline: Outline
+    constants: Constants
+    scales: Scales
+
+    @abc.abstractmethod
+    def flown(self, iterate: Iterate) -> Iterate:
+        """With all that follows from its variables, controls and lengths."""
+
+    @abc.abstractmethod
+    def remeshed(self, iterate: Iterate, meshes: Sequence[np.ndarray]) -> Iterate: ...
+
+    @abc.abstractmethod
+    def transcribed(self, iterate: Iterate, tuning: Tuning) -> Transcription: ...
+
+    def steadied(self, iterate: Iterate, tuning: Tuning, error: float) -> Iterate:
+        """With steps short enough for this error over the whole flight. If they are already, it is the same object."""
+        return iterate
+
+    @staticmethod
+    @abc.abstractmethod
+    def elements(outline: Outline, constants: Constants) -> list[tuple[AbstractElement, Vector]]:
+        """Those of the program's blocks, each with its constants."""
+
+    def adopted(self, iterate: Iterate) -> Iterate:
+        """An iterate of the same problem for another scenario."""
+        return iterate
+
+    def with_scales(self, scales: Scales) -> Self:
+        return replace(self, scales=scales)
+
+    def bounded(self, iterate: Iterate) -> Iterate:
+        for i, own in enumerate(iterate.phases):
+            iterate = iterate.with_phase(i, knots=np.clip(own.knots, *self.knot_bounds(i, len(own.mesh))))
+        low, high = np.reshape([self.bounds(name) for name in self.outline.variables], (-1, 2)).T
+        return iterate._replace(variables=np.clip(iterate.variables, low, high))
+
+    def control_sizes(self, place: int) -> np.ndarray:
+        return np.array([self.scales.inputs[name] for name in self.outline.phases[place].controls])
+
+    def refined(self, iterate: Iterate) -> Iterate:
+        """With twice the knots, of which more lie where the controls bend."""
+        meshes = [
+            mesh.adapted(own.mesh, own.knots / self.control_sizes(i), 2 * (len(own.mesh) - 1))
+            if own.knots.size
+            else own.mesh
+            for i, own in enumerate(iterate.phases)
+        ]
+        return self.remeshed(iterate, meshes)
+
+    @functools.cached_property
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        model, problem = self.constants[:2]
+        return {name: problem.limits(model.scenario, name) for name in (*problem.variables, *problem.controls)}
+
+    def bounds(self, name: str) -> tuple[float, float]:
+        """Of a variable or a control."""
+        return self._bounds[name]
+
+    def knot_bounds(self, place: int, points: int) -> np.ndarray:
+        """The lowest and the highest, by point and control."""
+        names = self.outline.phases[place].controls
+        bounds = np.tile(np.reshape([self.bounds(name) for name in names], (-1, 2)).T[:, None], (1, points, 1))
+        for column, name in enumerate(names):
+            acting = [i for i, each in enumerate(self.outline.phases) if name in each.controls]
+            for pin, end in [("initial", 0), ("final", -1)]:
+                if pin in (given := self.constants.problem.controls[name]) and place == acting[end]:
+                    bounds[:, end, column] = given[pin]
+        return bounds
+
+
+class Assembly:
+    """A program in the making."""
+
+    def __init__(self, transcriber: AbstractTranscriber, iterate: Iterate, tuning: Tuning):
+        self.transcriber, self.iterate, self.tuning = transcriber, iterate, tuning
+        self.outline, self.scales, self.problem = transcriber.outline, transcriber.scales, transcriber.constants.problem
+        self.builder, self.groups, self.costs, self.shares = Builder(), [], [], mesh.shares(iterate.lengths)
+        names, self._misses = self.outline.variables, {}
+        low, high = np.reshape([transcriber.bounds(name) for name in names], (-1, 2)).T
+        self.variables = self.builder.unknowns(
+            iterate.variables, [self.scales.inputs[name] for name in names], low, high
+        )
+        self.rounding = self.builder.known(tuning.rounding)
+
+    def objective(self, terms: Terms) -> None:
+        weight = self.problem.sign / self.scales.objective * (options.ELASTIC_OBJECTIVE if self.tuning.elastic else 1)
+        self.builder.report(terms)
+        self.builder.minimize([(symbols, np.multiply(factors, weight)) for symbols, factors in terms])
+
+    def stiffness(self, place: int) -> np.ndarray:
+        """The cost of a change of each control over each interval, for each unit squared."""
+        widths = np.diff(self.iterate.phases[place].mesh)[:, None] * self.shares[place]
+        return self.tuning.smoothing / (widths * self.transcriber.control_sizes(place) ** 2)
+
+    def row(
+        self, row: Row, phase: int, terms: Terms, share: np.ndarray | float = 1.0, between: Between | None = None
+    ) -> None:
+        places = self.builder.constraints(terms, self.scales.rows.get(row, 1.0), row.side == 0, share)
+        self.groups.append(Group(row, phase, places, between))
+        if self.tuning.elastic and row.kind in STATED:
+            if row not in self._misses:
+                self._misses[row] = self.builder.slacks((1 if row.side else 2, row.size))
+                self.builder.minimize([(self._misses[row], 1.0)])
+            self.builder.add(places, list(zip(self._misses[row], (-1.0, 1.0), strict=False)))
+
+    def points(self, gaps: Sequence[Sequence[int] | np.ndarray]) -> None:
+        for row, own in zip(self.outline.points, gaps, strict=True):
+            self.row(row, row.phases[0] if row.phases else -1, [(np.array(own), 1.0)])
+
+    def rates(self, places: Iterate) -> None:
+        """A control with a limit on its rate does not jump between phases either."""
+        ends: dict[str, tuple[int, int]] = {}
+        for i, (phase, own, now) in enumerate(
+            zip(self.outline.phases, places.phases, self.iterate.phases, strict=True)
+        ):
+            widths, length = np.diff(now.mesh), self.shares[i] * self.scales.time
+            for name, knots in zip(phase.controls, own.knots.T, strict=True):
+                if "rate" not in self.problem.controls[name]:
+                    continue
+                row = Row(f"the rate of {name}", "rate", name, 1)
+                per_change = 1 / (float(self.problem.controls[name]["rate"]) * widths * length)
+                for side in (1, -1):
+                    terms = [
+                        (knots[1:], side * per_change),
+                        (knots[:-1], -side * per_change),
+                        (own.length, -1 / length),
+                    ]
+                    self.row(row, i, terms, widths * self.shares[i])
+                if ends.get(name, (None,))[0] == i - 1:
+                    self.row(
+                        row._replace(side=0),
+                        i,
+                        [(knots[:1], 1 / (size := self.scales.inputs[name])), (ends[name][1], -1 / size)],
+                    )
+                ends[name] = i, knots[-1]
+
+    def finished(self, places: Iterate, passes: int = 0) -> Transcription:
+        self.rates(places)
+        nlp, x, symbols, rows = self.builder.built(passes)
+        groups = []
+        for row, phase, own, between in self.groups:
+            kept = rows[own] >= 0
+            if between is not None:
+                between = Between(symbols[between.overshoots][kept], between.rises[kept], between.ramp[kept])
+            groups.append(Group(row, phase, rows[own][kept], between))
+        places = jax.tree.map(lambda each: symbols[each], places)
+        costs, slacks = (
+            symbols[np.concatenate([np.zeros(0, int), *each], axis=None)]
+            for each in (self.costs, self._misses.values())
+        )
+        groups = [each for each in groups if len(each.places)]
+        return Transcription(
+            self.transcriber, self.tuning, nlp, x, places, groups, symbols[self.rounding], costs, slacks
+        )
