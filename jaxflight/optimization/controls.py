@@ -1,5 +1,6 @@
 """Where a control acts, its first guess, and how its knots go back into a scenario."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError
+from jaxflight.core.inputs import replace
 from jaxflight.scenario import paths
 from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.resolved import Resolved
@@ -97,17 +99,24 @@ def guess_at(curve: Any, inner: str, flown: Mapping[str, Any]) -> np.ndarray:
 
 def with_schedules(scenario: Scenario, schedules: Sequence[Mapping[str, tuple[Any, Any]]], rows: int = 0) -> Scenario:
     """For each phase, set inputs to tables of (times in the phase, values), padded to at least `rows`."""
-    in_force, changes = paths.in_force(scenario), {}
-    for i, schedule in enumerate(schedules):
-        prefix = f"phases.{scenario.phases[i].name}." if scenario.phases else ""
-        for inner, (times, values) in schedule.items():
-            # The thrust of a table over `time` ends with the table.
-            clock = "phase_time" if prefix or inner.endswith(".thrust") else "time"
-            table = Table(value=values, **{clock: times})
-            changes[prefix + inner] = table.padded(rows) if rows > len(values) else table
-            if i + 1 < len(in_force) and _is_inherited(scenario.phases[i + 1], inner) and _acts(in_force[i + 1], inner):
-                changes[f"phases.{scenario.phases[i + 1].name}.{inner}"] = default_of(in_force[i + 1], inner)
-    return scenario.replace(changes)
+
+    def table(inner: str, times: Any, values: Any) -> Table:
+        # The thrust of a table over `time` ends with the table.
+        clock = "phase_time" if scenario.phases or inner.endswith(".thrust") else "time"
+        own = Table(value=values, **{clock: times})
+        return own.padded(rows) if rows > len(values) else own
+
+    changes = [{inner: table(inner, *each) for inner, each in schedule.items()} for schedule in schedules]
+    if not scenario.phases:
+        return scenario.replace(changes[0])
+    in_force, phases = functools.cache(lambda: paths.in_force(scenario)), list(scenario.phases)
+    for i, (phase, own, before) in enumerate(zip(phases, [*changes, {}], [{}, *schedules], strict=False)):
+        for inner in before.keys() - own.keys():
+            if _is_inherited(phase, inner) and _acts(in_force()[i], inner):
+                own[inner] = default_of(in_force()[i], inner)
+        kept = {key: old for key, old in phase.changes.items() if not key.startswith(tuple(f"{each}." for each in own))}
+        phases[i] = replace(phase, changes=kept | own)
+    return replace(scenario, phases=tuple(phases))
 
 
 def _is_inherited(phase: Phase, inner: str) -> bool:

@@ -43,6 +43,17 @@ def with_the_other_solver(starts: Starts) -> None:
             starts.follow(starts.attempt(starts.guess, solver), solver)
 
 
+def through_the_adaptive_flight(starts: Starts) -> None:
+    """Fixed steps can fail on a state that flips, as a rocket's axis does at the top of a vertical shot."""
+    search, best = starts.search, starts.search.best()
+    is_near = best.check.violation < options.OUTRUN * options.STEP_ERROR
+    if is_near and not search.has_succeeded and starts.transcriber.outline.stepped and not search.problem.running_cost:
+        given = search.resolved, search.problem, best.check.flown, starts.knots, 1
+        transcriber, guess = transcribe.prepared(*given, stepped=False)
+        direct = dataclasses.replace(starts, transcriber=transcriber, guess=guess, attempts=[])
+        direct.follow(direct.attempt(guess))
+
+
 def with_a_rival_ending(starts: Starts) -> None:
     """A phase that presses on another of its endings may do better to end by that one."""
     search, best = starts.search, starts.search.best()
@@ -62,4 +73,4 @@ def with_a_rival_ending(starts: Starts) -> None:
 
 # Before the best start is followed to its end, and after.
 BEFORE = (from_more_starts, with_elastic_constraints)
-AFTER = (with_the_other_solver, with_a_rival_ending)
+AFTER = (with_the_other_solver, through_the_adaptive_flight, with_a_rival_ending)

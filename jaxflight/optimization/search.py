@@ -140,7 +140,6 @@ class Search:
             if not (solution.converged or solution.violation < options.NEAR):
                 break
             x, iterate = np.asarray(solution.x), program.iterate(solution.x)
-            margins = _pressed(program, solution) | margins
             exact = program.exact(x, margins)
             miss = np.nan_to_num(exact.scaled - program.nlp.values(x).scaled)[1:]
             # The objective as the multipliers say that it will be, once the true flight meets the constraints.
@@ -166,7 +165,7 @@ class Search:
                 return
             else:
                 if strays := candidate.check.strays:
-                    margins[strays] = max(5 * margins.get(strays, 0), options.MARGIN)
+                    margins[strays] = 5 * margins.get(strays, options.MARGIN)
                 program, refine = self.program(transcriber, iterate, tuning, margins), None
             (program, solution), is_rough = self.solved(solver, program, is_near=True), False
         self.checked(program, replace(solution, status=RUNNING) if is_rough else solution, change)
@@ -215,12 +214,3 @@ def _follows(iterate: Iterate) -> bool:
     return all(
         each.substeps.mean() <= options.RESOLVED for each in iterate.phases if each.knots.size and each.substeps.size
     )
-
-
-def _pressed(program: Transcription, solution: Solution) -> dict[tuple[str, int], float]:
-    """The first margin of each event that the flight presses on before the end of its phase."""
-    return {
-        (row.key, phase): options.MARGIN
-        for row, phase, places, _ in program.groups
-        if row.kind == "clear" and np.sum(solution.multipliers[places[:-1]]) > options.PRESSES
-    }

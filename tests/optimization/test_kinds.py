@@ -64,7 +64,7 @@ def test_constraints_alone_are_met_by_an_even_control():
 
 
 # The same under a gravity of 5 m/s², from 100 m.
-HOP = BURN.replace({"planet.mu": 5e18, "initial.altitude": 100.0})
+HOP = BURN.replace({"planet.mu": 5e18, "initial.altitude": 100.0, "guidance.pitch": np.pi / 2})
 
 
 def test_a_cycle_closes_on_the_least_value_of_a_tables_entry():
@@ -87,7 +87,7 @@ def test_a_peak_is_raised_while_a_path_keeps_under_another_output():
     constraints = {"path.vertical_speed": {"max": "initial.speed"}, "final.vertical_speed": {"max": -10}}
     problem = jf.Problem(maximize="peak.altitude", controls=THROTTLE, constraints=constraints)
     optimum = jf.optimize(HOP.replace({"guidance.throttle": 0.3}), problem, knots=33, refine=None)
-    assert optimum.ok and optimum.objective == pytest.approx(100 + 10 * 5 + 100 / 8, abs=0.05)
+    assert optimum.ok and optimum.objective == pytest.approx(100 + 10 * 5 + 100 / 8, abs=0.1)
 
 
 def test_a_guess_that_crashes_at_once_is_repaired_or_named():

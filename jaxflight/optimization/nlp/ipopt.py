@@ -32,7 +32,7 @@ class Ipopt(AbstractSolver):
     iterations_a_round: int = 3
     cost_factor: float = 100.0  # so that the barriers of hundreds of bounds do not outweigh the cost
     first_barrier: float = 0.1
-    near_barrier: float = 1e-4
+    near_barrier: float = 1e-5
     # The sum of the misses may grow to this, or by a fifth. Far outside the constraints, the physics means nothing.
     most_miss: float = 2.0
 
@@ -51,8 +51,8 @@ class Ipopt(AbstractSolver):
             "mumps_mem_percent": 100,
             "min_refinement_steps": 0,
             "max_iter": min(self.iterations_a_round * self.max_rounds, 2**31 - 1),
-            "tol": 1e-2 if self.rough else 1e-5,
-            "compl_inf_tol": 1.0,
+            "tol": 1e-2 if self.rough else 1e-3,
+            "compl_inf_tol": 1.0 if self.rough else 1e-7,
             "theta_max_fact": max(1.2, self.most_miss / max(miss, 1)),
             "constr_viol_tol": 1e-4 if self.rough else 1e-7,
             "acceptable_tol": 1e-3,

@@ -22,7 +22,7 @@ from jaxflight.optimization.transcription.physics import Constants
 from jaxflight.optimization.transcription.rows import STATED, Row
 from jaxflight.optimization.transcription.scaling import Scales
 
-# By ending and phase, how far the flight keeps off an event.
+# By ending and phase, how far the flight keeps off an event, where that is not the usual margin.
 Margins = Mapping[tuple[str, int], float]
 
 
@@ -101,7 +101,7 @@ class Transcription:
         for row, phase, places, between in self.groups:
             if between is not None:
                 rise = np.nan_to_num(values.symbols[between.overshoots]).max(axis=1) / scales.rows[row]
-                margin = margins.get((row.key, phase), 0.0)
+                margin = margins.get((row.key, phase), options.MARGIN)
                 np.asarray(values.scaled)[1 + places] += caution * (between.rises * rise + between.ramp * margin)
         return values
 

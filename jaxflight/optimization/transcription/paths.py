@@ -49,6 +49,14 @@ class Paths:
         """The interval of each, and how much of that it flies."""
         return [-side for side in self._sides], [abs(side - options.PROBE) for side in self._sides]
 
+    def _ramp(self, at: np.ndarray, ends_it: bool) -> np.ndarray:
+        """The share of the margin that holds at each sample. A flight may start along an event and end along it, but it
+        must cross the one that ends its phase."""
+        own, total = self._assembly.iterate.phases[self._place], self._assembly.scales.time
+        fractions, reach = np.interp(at, np.arange(len(own.mesh)), own.mesh), own.length / (options.RAMP * total)
+        to_end = len(self.widths) - at if ends_it else ((1 - fractions) * reach) ** 2
+        return np.minimum((fractions * reach) ** 2, np.minimum(to_end, 1))
+
     def add(self, outputs: interval.Outputs, levels: np.ndarray) -> None:
         assembly, count, outline = self._assembly, len(self.widths), self._assembly.outline
         for column, held in self._held.items():
@@ -63,8 +71,7 @@ class Paths:
                     gaps, rises = np.append(ends[count + i], gaps), np.append(False, rises)
                     at = np.append(abs(side * count - options.PROBE), at)
             beside = np.clip(np.column_stack([np.ceil(at) - 1, np.floor(at)]), 0, count - 1).astype(int)
-            # A flight may start along an event and end along it, but it must cross the one that ends its phase.
-            ramp = np.minimum(np.minimum(at**2, (count - at) ** (1 if ends_it else 2)), 1) * (row.kind == "clear")
+            ramp = self._ramp(at, ends_it) * (row.kind == "clear")
             level = [] if row.reference is None else [(levels[outline.levels.index(row.reference)], -row.side)]
             between = Between(outputs.overshoot[beside, column], rises, ramp)
             assembly.row(row, self._place, [(gaps, 1.0), *level], self.widths[beside[:, 0]] / 2, between)
