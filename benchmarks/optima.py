@@ -1,89 +1,91 @@
-"""Published optima from plain guesses, with each solver; then 20 variations of the shuttle, and a sensitivity."""
+"""Optimal-control problems with known answers, each with the plain guess that a user would give."""
 
 import runpy
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxflight as jf
+from jaxflight.examples import bundled
 
 jax.config.update("jax_enable_x64", True)
 
 FOOT, BTU = 0.3048, 1055.05585262
-SOLVERS = ("optax", "sqp")
+ROOT = Path(__file__).resolve().parents[1]
+EVERYDAY = ROOT.parent / "shared" / "scenarios" / "optima"
 
 
-def _heated(shuttle):
-    old = shuttle.optimize
-    constraints = old.constraints | {"path.heat_rate": {"max": 70 * BTU / FOOT**2}}
-    problem = jf.Problem(
-        maximize=old.objective, controls=old.controls, variables=old.variables, constraints=constraints
-    )
-    return shuttle.replace({"optimize": problem})
+class Case(NamedTuple):
+    """`factor` takes our objective to the unit of the reference."""
+
+    title: str
+    file: Path
+    reference: float
+    factor: float = 1.0
+    constraints: dict | None = None
+
+    def load(self):
+        scenario = jf.load(self.file)
+        old = scenario.optimize
+        sense = {"minimize" if old.sign > 0 else "maximize": old.objective}
+        constraints = old.constraints | (self.constraints or {})
+        return scenario.replace(
+            {"optimize": jf.Problem(**sense, controls=old.controls, variables=old.variables, constraints=constraints)}
+        )
 
 
-def optima(solvers=("auto",)):
-    """Rows of (case, ours, published). A solve that fails its check gives NaN."""
-    shuttle, goddard, delta = (jf.load_example(name) for name in ("shuttle", "goddard", "delta-iii"))
-    cases = [
-        ("Shuttle, latitude in deg", shuttle, np.degrees(1), 34.1412),
-        ("Shuttle with limited heating, latitude in deg", _heated(shuttle), np.degrees(1), 30.6255),
-        ("Goddard, altitude in ft", goddard, 1 / FOOT, 18550.872),
-        ("Delta III, mass in kg", delta, 1.0, 7529.712),
-    ]
-    for case, scenario, factor, published in cases:
-        for solver in solvers:
-            optimum = jf.optimize(scenario, solver=solver)
-            yield (
-                case + f" ({solver})" * (solver != "auto"),
-                factor * optimum.objective if optimum.ok else np.nan,
-                published,
-            )
+_HEATING = {"path.heat_rate": {"max": 70 * BTU / FOOT**2}}
+PUBLISHED = {
+    "shuttle": Case("Shuttle, latitude in deg", bundled()["shuttle"], 34.1412, np.degrees(1)),
+    "shuttle, heated": Case(
+        "Shuttle with limited heating, latitude in deg", bundled()["shuttle"], 30.6255, np.degrees(1), _HEATING
+    ),
+    "goddard": Case("Goddard, altitude in ft", bundled()["goddard"], 18550.872, 1 / FOOT),
+    "delta-iii": Case("Delta III, mass in kg", bundled()["delta-iii"], 7529.712),
+    "dynamic-soaring": Case("Zhao's soaring, wind gradient in 1/s", bundled()["dynamic-soaring"], 0.0635866),
+}
+# By Radau collocation with CasADi and IPOPT on the same models. Their files are not part of the project.
+_REFERENCES = {
+    "lunar-ascent": 425.50358,
+    "mars-entry": 11671.1,
+    "launcher": 1283.41,
+    "glider": 8434.17,
+    "climb": 321.59,
+    "soaring": 69.375,
+}
+CASES = PUBLISHED | {
+    name: Case(name, EVERYDAY / f"{name}.toml", value) for name, value in _REFERENCES.items() if EVERYDAY.is_dir()
+}
+# The most that each input is varied, as a share of itself.
+VARIED = {
+    "glider": {"vehicle.mass": 0.2, "initial.speed": 0.2, "initial.altitude": 0.4, "vehicle.aero.lift": 0.3},
+    "climb": {"vehicle.mass": 0.08, "initial.speed": 0.15, "vehicle.aero.drag_scale": 0.08, "stop.time": 0.2},
+    "launcher": {
+        "vehicle.engine.thrust": 0.05,
+        "vehicle.engine.isp": 0.02,
+        "vehicle.aero.drag_scale": 0.2,
+        "phases.coast.until.duration": 0.5,
+    },
+}
 
 
-def paper():
-    """The paper prints no optimum. The figure is that of Radau collocation on 100 intervals of degree 4."""
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "paper_example.py"))
-    optimum = example["solve"]()
-    return "Miller and Rao's example, J", optimum.objective if optimum.ok else np.nan, 25.39
+def variations(name, count=10):
+    scenario, shares = CASES[name].load(), VARIED[name]
+    for draws in np.random.default_rng(0).uniform(-1, 1, (count, len(shares))):
+        yield scenario.replace(
+            {key: scenario[key] * (1 + shares[key] * draw) for key, draw in zip(shares, draws, strict=True)}
+        )
+
+
+def paper(seed=0):
+    """The paper prints no optimum. Radau collocation on 100 intervals of degree 4 gives 25.39."""
+    return runpy.run_path(str(ROOT / "examples" / "paper_example.py"))["solve"](seed)
 
 
 def rows():
-    """For the validation page."""
-    return [*optima(), paper()]
-
-
-def variations(count=20, seed=0):
-    """How many converge from the one guess, with the mass within 20%, the speed within 5% and the angle within 0.5°."""
-    shuttle, converged = jf.load_example("shuttle"), 0
-    for mass, speed, angle in np.random.default_rng(seed).uniform(-1, 1, (count, 3)):
-        changes = {
-            "vehicle.mass": shuttle.vehicle.mass * (1 + 0.2 * mass),
-            "initial.speed": shuttle.initial.speed * (1 + 0.05 * speed),
-            "initial.flight_path_angle": shuttle.initial.flight_path_angle + np.radians(0.5 * angle),
-        }
-        optimum = jf.optimize(shuttle.replace(changes))
-        converged += optimum.ok
-        if not optimum.ok:
-            print(f"  {changes}: {optimum.status}")
-    return converged
-
-
-def mass_sensitivity():
-    """In degrees a tonne: from the multipliers, and from two more solves."""
-    shuttle = jf.load_example("shuttle")
-    optimum, step = jf.optimize(shuttle), 0.01 * shuttle.vehicle.mass
-    heavy, light = (
-        jf.optimize(shuttle.replace({"vehicle.mass": shuttle.vehicle.mass + change}), warm_start=optimum).objective
-        for change in (step, -step)
-    )
-    return np.degrees(1e3 * optimum.sensitivity("vehicle.mass")), np.degrees(1e3 * (heavy - light) / (2 * step))
-
-
-if __name__ == "__main__":
-    print(f"{'case':<54} {'ours':>12} {'published':>10} {'relative':>9}")
-    for case, ours, published in optima(SOLVERS):
-        print(f"{case:<54} {ours:12.5f} {published:10} {ours / published - 1:9.1e}", flush=True)
-    print(f"variations of the shuttle that converge: {variations()} of 20", flush=True)
-    print("latitude by mass, deg/t: {:.6f} from the multipliers, {:.6f} from two solves".format(*mass_sensitivity()))
+    """For the validation page: the case, ours and the published figure. A solve that fails its check gives NaN."""
+    found = [(case.title, case.factor, jf.optimize(case.load()), case.reference) for case in PUBLISHED.values()]
+    found.append(("Miller and Rao's example, J", 1.0, paper(), 25.39))
+    return [(title, factor * each.objective if each.ok else np.nan, known) for title, factor, each, known in found]

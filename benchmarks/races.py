@@ -141,7 +141,7 @@ def scale():
 def shuttle():
     import optimization
 
-    ours, theirs = optimization.warm_shuttle()
+    ours, theirs = optimization.race("shuttle")[:2]
     return {"shuttle": (ours / theirs, f"{ours:.2f} s, {theirs:.2f} s")}
 
 

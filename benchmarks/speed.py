@@ -31,7 +31,7 @@ ROWS = {
     "lander": ("To the ground on US76, J2 and a Mach table: times faster than stock Diffrax", True, 5, 20),
     "cores": ("A batch on two cores: times faster than on one", True, 1.7, 1.9),
     "million": ("Time a flight at 1,000,000, over that at 10,000", False, 1.1, 1),
-    "shuttle": ("Shuttle optimum on a chosen mesh, warm, over YAPSS", False, 2, 1),
+    "shuttle": ("Shuttle optimum, warm, over YAPSS", False, 2, 1),
     "startup": ("A second `jaxflight run`, over import", False, 2.5, 1.5),
 }
 RACES = ("capsule", "rv", "peaks", "campaign", "gradient", "gradient_cores", "single", "later", "first", "xla")

@@ -1,8 +1,8 @@
 """The example of A. T. Miller and A. V. Rao, "Nonsingular Euler Parameterizations for Motion of a Point Mass in
 Atmospheric Flight": an entry that ends exactly vertical, solved in the rv form.
 
-It takes about ten minutes, and draws the paper's six plots to paper_example.png. With --quick, it only flies and draws
-the first guess.
+It takes about half a minute, and draws the paper's six plots to paper_example.png. With --quick, it only flies and
+draws the first guess.
 """
 
 import sys
@@ -57,10 +57,8 @@ problem = jf.Problem(
 )
 
 
-def solve():
-    """The problem has several local optima. Look for them on a coarse mesh, and refine the best."""
-    rough = jf.optimize(scenario, problem, solver="optax", knots=65, refine=None, starts=8, max_rounds=150)
-    return jf.optimize(rough.scenario, problem)
+def solve(seed=0):
+    return jf.optimize(scenario, problem, seed=seed)
 
 
 def draw(path):

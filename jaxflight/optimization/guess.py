@@ -54,18 +54,14 @@ def fly_guess(
         return with_schedules(scenario, schedules, PADDED_ROWS)
 
     # An answer's tables count from the start of their phase. Each flight gets one more of those starts right.
-    starts = _timed_starts(resolved)
-    for _ in starts:
-        flight = fly(guess := written(starts), 0.0)
+    starts = np.cumsum([0.0, *(float(each.declared.until.duration or 0) for each in resolved.phases[:-1])])
+    flight = fly(guess := written(starts), 0.0)
+    for _ in starts[1:] if problem.controls else ():
         starts, before = np.cumsum([0, *endings.flown_lengths(flight)[:-1]]), starts
-        if not problem.controls or np.allclose(starts, before, rtol=1e-12, atol=0):
+        if np.allclose(starts, before, rtol=1e-12, atol=0):
             break
+        flight = fly(guess := written(starts), 0.0)
     return Flown(guess, whole_flight(fly, guess, float(np.nan_to_num(flight.final.time))))
-
-
-def _timed_starts(resolved: Resolved) -> np.ndarray:
-    """Of the phases, if each but the last ends with its duration."""
-    return np.cumsum([0.0, *(phase.declared.until.duration or 0.0 for phase in resolved.phases[:-1])])
 
 
 def crash(resolved: Resolved, problem: Problem, flight: Flight) -> str | None:
@@ -147,7 +143,7 @@ def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, 
     for i, (phase, start) in enumerate(zip(outline.phases, np.cumsum([0, *lengths]), strict=False)):
         length = lengths[i] if lengths[i] > 0 else max(np.nansum(lengths), 10.0) / 10
         points = mesh.first(intervals, i == 0 and from_rest, i in vertical)
-        values = _knots(resolved.phases[i].scenario, phase, flight, start, points * length)
+        values = _knots(resolved.phases[i].scenario, phase, flight, float(start), points * length)
         phases.append(
             PhaseIterate(np.asarray(start), np.asarray(length), none, values, np.zeros((len(points), 0)), points, none)
         )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxflight.core.errors import InputError, printable
 from jaxflight.optimization import options, verify
 from jaxflight.optimization.nlp.program import Solution
+from jaxflight.optimization.nlp.tracing import Vector
 from jaxflight.optimization.outputs import Outputs
 from jaxflight.optimization.problem import Problem, Reference
 from jaxflight.optimization.program import Program
@@ -123,7 +124,7 @@ def wanted(bounds: Mapping[str, float], unit: str, shown: Callable[[float, str],
 
 
 @eqx.filter_jit
-def _slopes(program: Program, x: np.ndarray, name: str, value: np.ndarray) -> jax.Array:
+def _slopes(program: Program, x: Vector, name: str, value: np.ndarray) -> jax.Array:
     return jax.jvp(lambda value: program.replace({name: value}).scaled(x), (value,), (1.0,))[1]
 
 
@@ -160,7 +161,8 @@ def _control(search: Search, candidate: Candidate, name: str) -> Control:
     ]
     bounds = {key: float(value) for key, value in search.problem.controls[name].items()}
     unit = paths.describe(search.resolved.scenario, name).unit
-    return Control(*np.concatenate([np.zeros((2, 0)), *pieces], axis=1), unit, bounds)
+    time, value = np.concatenate([np.zeros((2, 0)), *pieces], axis=1)
+    return Control(time, value, unit, bounds)
 
 
 def _fault(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str | None:

@@ -32,12 +32,13 @@ NEAR = 1e-4  # a miss that is polished away. After a larger one, the program is 
 POLISHED = 0.02  # the share of the tolerance that a polish may leave
 CAUTION = 1.5  # times its rise between two samples, a path keeps from its bound
 PROBE = 1 / 64  # of an interval, from an end at which a path lies on its bound
-MARGIN = 1e-5  # by which a flight keeps off each event at first
-RETRIES = 4  # with five times the margin each, or with what the flight has shown
+MARGIN = 1e-5  # by which a flight keeps off each event. It grows fivefold if the flight still meets that.
+POLISHES = 4  # each with what the flight has shown of the last
 RAMP = 0.1  # the share of the flight over which the margin grows from the ends of a phase
 AGREEMENT = 1e-4  # of the objective and of the ends of the phases, between the solver and the flight
 ACTIVE = 1e-4  # the room within which a constraint is called active
-PASSES = 16  # solves from one start
+PASSES = 8  # solves on the last mesh
+STALLS = 2  # of those, that may end without converging
 
 # Starts
 NUDGES = 1e-3, 0.5  # how far the first start and the others lie from the guess, which may be a saddle

@@ -181,13 +181,15 @@ def as_limits(group: str, name: str, given: Any) -> Limits:
         if group != "constraints":
             raise InputError(f"{key} takes a table with `min` and `max`.")
         given = {"equal": given}
-    bounds = {side: Reference(each) if isinstance(each, str) else as_array(each) for side, each in given.items()}
+    bounds: Limits = {
+        side: Reference(each) if isinstance(each, str) else as_array(each) for side, each in given.items()
+    }
     for side, value in bounds.items():
         if side not in known:
             raise InputError(f'{key} has no "{side}". {suggestion(str(side), known)}')
         if group == "constraints" and isinstance(value, Reference):
             continue
-        if not eqx.is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+        if not eqx.is_array(value) or np.ndim(value) or not (is_traced(value) or np.isfinite(value)):
             raise InputError(f"{key}.{side} takes one finite number.")
     if group == "constraints" and (not bounds or ("equal" in bounds and len(bounds) > 1)):
         raise InputError(f"{key} takes either one value, or `min` and `max`.")

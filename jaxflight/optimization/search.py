@@ -10,7 +10,7 @@ import numpy as np
 from jaxflight.core.inputs import replace
 from jaxflight.optimization import endings, options, verify
 from jaxflight.optimization.nlp import newton
-from jaxflight.optimization.nlp.program import RUNNING, Solution
+from jaxflight.optimization.nlp.program import RUNNING, STALLED, Solution
 from jaxflight.optimization.nlp.solver import AbstractSolver
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.transcribe import most_knots, tuning_of
@@ -132,43 +132,56 @@ class Search:
 
     def follow(self, solver: AbstractSolver, program: Transcription, solution: Solution, is_rough: bool = True) -> None:
         """From a first solution to a checked answer."""
-        transcriber, tuning = program.transcriber, tuning_of(self.problem, is_first=False)
-        refine, previous, change, margins, retries = self.settings.refine, np.nan, np.nan, {}, 0
         if solution.status == RUNNING:
             program, solution = self.solved(solver, dataclasses.replace(program, x=np.asarray(solution.x)), False)
+        program, solution, change = self._refined(solver, program, solution, is_rough)
+        margins: dict[tuple[str, int], float] = {}
+        transcriber, stalls = program.transcriber, 0
         for _ in range(options.PASSES):
-            if not (solution.converged or solution.violation < options.NEAR):
+            stalls += not solution.converged
+            if stalls > options.STALLS or not _is_near(solution):
                 break
-            x, iterate = np.asarray(solution.x), program.iterate(solution.x)
-            exact = program.exact(x, margins)
-            miss = np.nan_to_num(exact.scaled - program.nlp.values(x).scaled)[1:]
-            # The objective as the multipliers say that it will be, once the true flight meets the constraints.
-            objective = self.problem.sign * exact.objective / transcriber.scales.objective
-            objective += solution.multipliers[: len(miss)] @ miss
-            change = abs(objective - previous)
-            # An error that goes as the square of the spacing leaves a third of its last change.
-            is_fine = refine is None or (
-                change / 3 <= refine * np.clip(2 * abs(objective), 0.05, 1) and _follows(iterate)
+            iterate, miss = (
+                program.iterate(solution.x),
+                program.nlp.violation(program.exact(solution.x, margins).scaled),
             )
-            if not is_fine and self._can_refine(iterate):
-                iterate, previous = transcriber.refined(self._over_its_time(program, solution)), objective
-                program = self.program(transcriber, iterate, tuning, margins)
-            elif is_rough or program.nlp.violation(exact.scaled) > options.NEAR:
-                program, refine = self.program(transcriber, iterate, tuning, margins), None
+            if miss > options.NEAR or not solution.converged:
+                program = self.program(transcriber, iterate, program.tuning, margins)
             elif (candidate := self._finished(program, solution, margins, change)) is None:
-                program, refine = program.corrected(x, margins), None
-            elif (
-                self.succeeds(candidate)
-                or not candidate.check.disagreement
-                or (retries := retries + 1) > options.RETRIES
-            ):
+                program = program.corrected(solution.x, margins)
+            elif self.succeeds(candidate) or not candidate.check.disagreement:
                 return
             else:
                 if strays := candidate.check.strays:
                     margins[strays] = 5 * margins.get(strays, options.MARGIN)
-                program, refine = self.program(transcriber, iterate, tuning, margins), None
-            (program, solution), is_rough = self.solved(solver, program, is_near=True), False
-        self.checked(program, replace(solution, status=RUNNING) if is_rough else solution, change)
+                program = self.program(transcriber, iterate, program.tuning, margins)
+            program, solution = self.solved(solver, program, is_near=True)
+        if not (_is_near(solution) and self._finished(program, solution, margins, change)):
+            self.checked(program, solution, change)
+
+    def _refined(
+        self, solver: AbstractSolver, program: Transcription, solution: Solution, is_rough: bool
+    ) -> tuple[Transcription, Solution, float]:
+        """On finer meshes until the objective settles, with its last change."""
+        transcriber, refine, previous = program.transcriber, self.settings.refine, np.nan
+        while _is_near(solution):
+            iterate, exact = program.iterate(solution.x), program.exact(solution.x, {})
+            miss = np.nan_to_num(exact.scaled - program.nlp.values(solution.x).scaled)[1:]
+            # The objective as the multipliers say that it will be, once the true flight meets the constraints.
+            objective = self.problem.sign * exact.objective / transcriber.scales.objective
+            objective += solution.multipliers[: len(miss)] @ miss
+            change, size = abs(objective - previous), np.clip(2 * abs(objective), 0.05, 1)
+            # An error that goes as the square of the spacing leaves a third of its last change.
+            is_fine = refine is None or (change / 3 <= refine * size and _follows(iterate))
+            if (solution.converged or is_rough) and not is_fine and self._can_refine(iterate):
+                iterate = transcriber.refined(self._over_its_time(program, solution))
+            elif not is_rough:
+                return program, solution, float(change)
+            else:
+                refine, objective = None, np.nan
+            program = self.program(transcriber, iterate, tuning_of(self.problem, is_first=False), {})
+            (program, solution), previous, is_rough = self.solved(solver, program, is_near=True), objective, False
+        return program, replace(solution, status=STALLED), np.nan
 
     def _can_refine(self, iterate: Iterate) -> bool:
         longest = max(len(each.mesh) for each in iterate.phases)
@@ -195,7 +208,7 @@ class Search:
         def scaled(x: np.ndarray) -> np.ndarray:
             return np.asarray(program.exact(x, margins).scaled) + offsets
 
-        for _ in range(options.RETRIES):
+        for _ in range(options.POLISHES):
             x, violation = newton.polished(program.nlp, x, scaled, enough)
             if violation > 10 * enough or scaled(x)[0] - cost > options.NEAR:
                 break
@@ -207,6 +220,10 @@ class Search:
                 break
             offsets[:] = np.where(candidate.check.surprises == 0, offsets, candidate.check.surprises)
         return candidate
+
+
+def _is_near(solution: Solution) -> bool:
+    return bool(solution.converged or solution.violation < options.NEAR)
 
 
 def _follows(iterate: Iterate) -> bool:

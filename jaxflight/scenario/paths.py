@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError, suggestion
@@ -64,11 +64,11 @@ def _children(node: object, spec: Input | None) -> dict[str, tuple[Any, Input | 
     return children
 
 
-def _is_list(node: object) -> bool:
+def _is_list(node: object) -> TypeGuard[np.ndarray]:
     return isinstance(node, np.ndarray | jax.Array) and node.ndim > 0
 
 
-def _entry(numbers: Array | np.ndarray, spec: Input | None, place: str, whole: str) -> tuple[Any, Input]:
+def _entry(numbers: np.ndarray, spec: Input | None, place: str, whole: str) -> tuple[Any, Input]:
     """One number of a list, or one row of a table over two quantities."""
     if not (place.isascii() and place.isdigit() and int(place) < len(numbers)):
         raise InputError(f'{whole} is not an input: in place of "{place}", write a place from 0 to {len(numbers) - 1}.')

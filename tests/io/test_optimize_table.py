@@ -57,7 +57,7 @@ def test_outputs_as_bounds_and_entries_as_variables_are_written_and_read_back(ob
         scenario["wind.east.value.2"]
 
 
-@pytest.mark.parametrize("name", ["shuttle", "goddard", "delta-iii"])
+@pytest.mark.parametrize("name", ["shuttle", "goddard", "delta-iii", "dynamic-soaring"])
 def test_bundled_problems_are_written_and_read_back(name):
     problem = (scenario := jf.load(bundled()[name])).optimize
     again = loads(dumps(scenario)).optimize

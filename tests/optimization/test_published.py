@@ -53,6 +53,8 @@ def test_a_climb_is_not_stopped_by_the_corners_of_its_tables(shared):
     assert optimum.ok and optimum.objective == pytest.approx(321.59, rel=5e-4)
 
 
-def test_a_guess_that_loops_twice_leads_to_the_one_loop_that_is_best(shared):
-    optimum = jf.optimize(jf.load(shared / "scenarios/optima/soaring.toml"))
-    assert optimum.ok and optimum.objective == pytest.approx(69.375, rel=5e-4)
+def test_zhaos_loop_is_found_from_a_guess_that_loops_twice():
+    optimum = jf.optimize(jf.load_example("dynamic-soaring"))
+    assert optimum.ok and optimum.objective == pytest.approx(0.0635866, rel=1e-3)
+    assert optimum.flight.final.time == pytest.approx(25.37, abs=0.1)
+    assert optimum.flight.final.speed == pytest.approx(optimum.variables["initial.speed"], abs=1e-3)

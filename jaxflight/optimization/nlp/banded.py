@@ -28,7 +28,8 @@ class Factor(NamedTuple):
 
         def down(above: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
             inverse, under, own = block
-            return (_times(inverse, own - _times(under, above)),) * 2
+            own = _times(inverse, own - _times(under, above))
+            return own, own
 
         given = self.inverses, self.under, jnp.reshape(vector[: blocks * width], (blocks, width))
         _, inner = lax.scan(down, jnp.zeros(width), given)

@@ -141,7 +141,8 @@ class Builder:
         rows, columns, factors = _stacked(self._terms, int, int, float)
         kept = np.bincount(rows[(rows >= 0) & moving[columns]], minlength=self._rows) > 0
         numbers = np.where(kept, np.cumsum(kept), -1)
-        targets = np.append(numbers, [kept.sum() + 1, 0])[rows]
+        size = int(kept.sum()) + 1
+        targets = np.append(numbers, [size, 0])[rows]
         used = (targets >= 0) & (factors != 0)
         sums = Map(targets[used], symbols[columns[used]], factors[used])
 
@@ -149,7 +150,7 @@ class Builder:
         defining, defined = _stacked(self._defined, int, int)
         is_solved = moving[defined]
         blocks = [each._replace(places=symbols[each.places], outputs=symbols[each.outputs]) for each in self._blocks]
-        lanes, first, second = _sparsity(blocks, sums, sizes[free], kept.sum() + 1, self._symbols)
+        lanes, first, second = _sparsity(blocks, sums, sizes[free], size, self._symbols)
         border = symbols[np.concatenate([self._blocks[0].places, *self._slacks], axis=None)]
         nlp = NLP(
             blocks=lanes,
@@ -160,7 +161,7 @@ class Builder:
             weights=weights[free],
             border=np.unique(border[border < count]),
             shares=shares[kept],
-            shifts=np.zeros(kept.sum() + 1),
+            shifts=np.zeros(size),
             sums=sums,
             first=first,
             second=second,
@@ -193,8 +194,8 @@ def _sparsity(
     """The lanes that each block needs, and where their results go. The results start with a 1, for the linear terms."""
     count, start, lanes, bends = len(sizes), 1, [], []
     slopes = [[np.arange(count), np.arange(count), np.zeros(count, int)]]
-    sums = Map(*(np.asarray(each)[np.asarray(sums.targets) < rows] for each in sums))
-    is_used = np.bincount(sums.sources, minlength=symbols) > 0
+    targets, terms, factors = (np.asarray(each)[np.asarray(sums.targets) < rows] for each in sums)
+    is_used = np.bincount(terms, minlength=symbols) > 0
     for element, constants, places, names in blocks:
         outputs, inputs = element.depends.shape
         depends = element.depends & is_used[names].any(axis=0)[:, None]
@@ -213,7 +214,7 @@ def _sparsity(
         start += 2 * (outputs + inputs) * len(members)
 
     of, by, sources = _stacked(slopes, int, int, int)
-    slope, term = matching(of, np.asarray(sums.sources))
-    first = _sparse(sums.targets[term], by[slope], sources[slope], sums.factors[term] * sizes[by[slope]], max(count, 1))
+    slope, term = matching(of, terms)
+    first = _sparse(targets[term], by[slope], sources[slope], factors[term] * sizes[by[slope]], max(count, 1))
     lower, by, sources = _stacked(bends, int, int, int)
     return tuple(lanes), first, _sparse(lower, by, sources, sizes[lower] * sizes[by], max(count, 1))

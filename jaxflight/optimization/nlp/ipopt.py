@@ -19,9 +19,6 @@ from jaxflight.optimization.nlp.solver import AbstractSolver, Observer
 
 _STATUS = {c.SOLVED: CONVERGED, c.ACCEPTABLE: CONVERGED, c.LOCALLY_INFEASIBLE: INFEASIBLE, c.STOPPED: RUNNING}
 _FAR = 1e20  # IPOPT's infinity
-EXTRA: dict = {}
-FAR: dict = {}
-NEAR: dict = {}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,8 +63,6 @@ class Ipopt(AbstractSolver):
             "bound_mult_init_method": "mu-based",
             "constr_mult_init_max": 1e6,
             **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), push),
-            **EXTRA,
-            **(NEAR if is_near else FAR),
         }
 
     def solve(self, nlp: NLP, x: np.ndarray, is_near: bool, observer: Observer) -> Solution:

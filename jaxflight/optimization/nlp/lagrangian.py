@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.core.optimizers import check_optimizer
 from jaxflight.integration.masks import select
 from jaxflight.optimization.nlp.banded import Band, Factor
 from jaxflight.optimization.nlp.newton import balancing_multipliers
-from jaxflight.optimization.nlp.program import CONVERGED, INFEASIBLE, NLP, RUNNING, STALLED, Map, Solution
+from jaxflight.optimization.nlp.program import CONVERGED, INFEASIBLE, NLP, RUNNING, STALLED, Count, Map, Solution
 from jaxflight.optimization.nlp.solver import AbstractSolver, Observer
 from jaxflight.optimization.nlp.tracing import Vector
 
@@ -60,8 +60,8 @@ class State(eqx.Module):
     barrier: Scalar
     radius: Scalar
     damping: Scalar
-    settled: Bool[Array, ""]  # whether x minimizes the Lagrangian of these multipliers
-    age: Int[Array, ""]  # of the multipliers, in rounds
+    settled: Flag  # whether x minimizes the Lagrangian of these multipliers
+    age: Count  # of the multipliers, in rounds
     last_violation: Scalar  # when they last changed
     gained: Scalar  # how far the Lagrangian has fallen since then
 
@@ -116,7 +116,7 @@ class _Rows:
         larger = (abs(push) + spread) / 2
         new = jnp.where(push > 0, larger, penalty * barrier / larger)
         one_sided = _Terms((new**2 - old**2) / (2 * penalty) + barrier * jnp.log(new), new, penalty * new / spread)
-        exact = _Terms(gaps * (old + push) / 2, push, penalty)
+        exact = _Terms(gaps * (old + push) / 2, jnp.asarray(push), penalty)
         return _Terms(*(self.used * jnp.where(self.equal, *each) for each in zip(exact, one_sided, strict=True)))
 
     def weights(self, terms: _Terms) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ def _whitening(nlp: NLP, band: Band, matrix: Vector, gradient: Array, state: Sta
         factor = band.factor(matrix, (damping := 4 * last[2]) * nlp.weights)
         whitened = factor.solve(band.spread(gradient))
         step = factor.solve_transposed(whitened)[band.order]
-        return factor, whitened, damping, ~(nlp.weights @ step**2 <= state.radius**2) & (damping < 1e15)
+        return factor, whitened, damping, ~(jnp.dot(nlp.weights, step**2) <= state.radius**2) & (damping < 1e15)
 
     blocks, width, border = band.shape
     blank = Factor(*map(jnp.zeros, [(blocks, width, width)] * 2 + [(blocks, width, border), (border, border)]))
@@ -197,7 +197,7 @@ def _updated(state: State, rows: _Rows, gaps: Array, constants: Constants) -> St
 
 def _round(nlp: NLP, band: Band, optimizer: optax.GradientTransformation, constants: Constants, before: State) -> State:
     rows, x = _Rows(nlp), before.solution.x
-    scaled, objective, _ = nlp.values(x)
+    scaled, objective = nlp.values(x)[:2]
     gaps = rows.gaps(x, scaled)
     due, violation = before.settled | (before.age >= constants.patience), rows.violation(gaps)
     state = select(due, _updated(before, rows, gaps, constants), before)
@@ -209,7 +209,7 @@ def _round(nlp: NLP, band: Band, optimizer: optax.GradientTransformation, consta
     weights, by_bounds = rows.weights(terms)
     jacobian, hessian = nlp.derivatives(x, weights)
     assert hessian is not None
-    gradient = Map(nlp.first.columns, nlp.first.rows, jacobian)(weights, len(x)) + by_bounds
+    gradient = by_bounds + Map(nlp.first.columns, nlp.first.rows, jacobian)(weights, len(x))
     walls = sum(jnp.split(terms.stiffness[rows.count :], 2)) + (0 if nlp.is_curved else 0.1) * nlp.weights
     matrix = band.matrix(nlp, hessian, jacobian, terms.stiffness, walls)
     factor, whitened, damping = _whitening(nlp, band, matrix, gradient, state)
@@ -225,7 +225,7 @@ def _round(nlp: NLP, band: Band, optimizer: optax.GradientTransformation, consta
     status = jnp.where(jnp.isfinite(value + expected), status, STALLED).astype(jnp.int32)
 
     def moved(z: Array) -> Array:
-        return x + factor.solve_transposed(z * jnp.sqrt(expected))[band.order]
+        return factor.solve_transposed(z * jnp.sqrt(expected))[band.order] + x
 
     @jax.custom_jvp
     def lagrangian(z: Array) -> Array:
@@ -275,9 +275,14 @@ def _round(nlp: NLP, band: Band, optimizer: optax.GradientTransformation, consta
 
 @eqx.filter_jit
 def _advance(
-    nlp: NLP, band: Band, optimizer: optax.GradientTransformation, constants: Constants, state: State, until: Array
+    nlp: NLP,
+    band: Band,
+    optimizer: optax.GradientTransformation,
+    constants: Constants,
+    state: State,
+    until: Array | np.ndarray,
 ) -> State:
-    def goes_on(state: State) -> Array:
+    def goes_on(state: State) -> Flag:
         return (state.solution.status == RUNNING) & (state.solution.rounds < until)
 
     return lax.while_loop(goes_on, functools.partial(_round, nlp, band, optimizer, constants), state)
@@ -295,9 +300,7 @@ class AugmentedLagrangian(AbstractSolver):
         optimizer = _lbfgs() if self.optimizer is None else self.optimizer
         constants = self.constants._replace(feasible=1e-4, last_barrier=1e-5) if self.rough else self.constants
         # As arrays, they are not compiled in.
-        return _advance(
-            nlp, band, optimizer, Constants(*map(np.asarray, constants)), state, np.asarray(until, np.int32)
-        )
+        return _advance(nlp, band, optimizer, jax.tree.map(np.asarray, constants), state, np.asarray(until, np.int32))
 
     def whole_solve(self, nlp: NLP, band: Band, x: Vector, multipliers: Vector | None = None) -> Solution:
         """As one pure function."""

@@ -27,12 +27,12 @@ class _Rows:
     """The constraints and then the bounds, linearized."""
 
     def __init__(self, nlp: NLP, x: np.ndarray):
-        from scipy.sparse import eye_array, vstack
+        from scipy.sparse import csr_array, eye_array, vstack
 
         jacobian, bounds = jacobian_of(nlp, x), eye_array(len(x), format="csr")
         self._last: tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]] = np.zeros(0), np.copy
         self.nlp, self.equal = nlp, np.pad(nlp.equal, (0, 2 * len(x)))
-        self.gradient, self.matrix = jacobian[[0]].toarray()[0], vstack([jacobian[1:], bounds, -bounds], "csr")
+        self.gradient, self.matrix = jacobian[[0]].toarray()[0], csr_array(vstack([jacobian[1:], bounds, -bounds]))
 
     def gaps(self, x: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         return np.concatenate([scaled[1:], x - self.nlp.high, self.nlp.low - x])
@@ -57,7 +57,7 @@ def balancing_multipliers(nlp: NLP, x: np.ndarray) -> np.ndarray:
     while True:
         multipliers = np.zeros(len(gaps))
         solve = rows.solver(held, _FIRM + (room / _NEAR) ** 2)
-        multipliers[held] = solve(np.pad(-rows.gradient, (0, held.sum())))[len(x) :]
+        multipliers[held] = solve(np.pad(-rows.gradient, (0, int(held.sum()))))[len(x) :]
         pulls = ~rows.equal & (multipliers < -1e-9)
         if not pulls.any():
             return np.where(rows.equal, multipliers, np.maximum(multipliers, 0))
@@ -66,7 +66,7 @@ def balancing_multipliers(nlp: NLP, x: np.ndarray) -> np.ndarray:
 
 def _least_move(rows: _Rows, gaps: np.ndarray, held: np.ndarray, enough: float) -> tuple[np.ndarray, np.ndarray]:
     """With the rows that it holds: those that it would otherwise break, less those that then pull."""
-    size = rows.matrix.shape[1]
+    size = len(rows.gradient)
     for _ in range(_EXCHANGES):
         step, multipliers = np.split(rows.solver(held, _FIRM)(np.pad(-gaps[held], (size, 0))), [size])
         new = gaps + rows.matrix @ step > enough

@@ -17,11 +17,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import Scalar, is_traced
+from jaxflight.core.numerics import Flag, Scalar, is_traced
 from jaxflight.optimization.nlp.elements import AbstractElement
 from jaxflight.optimization.nlp.tracing import Vector
 
 Places = Int[Array | np.ndarray, " _size"]
+Count = Int[Array, ""] | np.integer | int
 Table = Float[Array | np.ndarray, "lanes columns"]
 
 
@@ -75,7 +76,7 @@ class Block:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run(elements: tuple[AbstractElement, ...], constants: list[Vector], given: list[Table]) -> list[Table]:
-    return [element.kernel(*own) for element, *own in zip(elements, constants, given, strict=True)]
+    return [each.kernel(own, jnp.asarray(rows)) for each, own, rows in zip(elements, constants, given, strict=True)]
 
 
 def _lanes(blocks: Sequence[tuple[AbstractElement, Vector]], given: list[Table]) -> list[Table]:
@@ -229,10 +230,10 @@ class Solution:
     objective: Scalar
     violation: Scalar
     multipliers: Vector
-    status: Int[Array, ""] | int
-    rounds: Int[Array, ""] | int
-    steps: Int[Array, ""] | int
+    status: Count
+    rounds: Count
+    steps: Count
 
     @property
-    def converged(self) -> Array | bool:
+    def converged(self) -> Flag:
         return self.status == CONVERGED

@@ -16,7 +16,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, PyTree
 
 from jaxflight.core.numerics import Scalar, Structure, is_traced
-from jaxflight.native.jaxprs import opened, trace
+from jaxflight.native.jaxprs import opened, trace, type_in
 
 Vector = Float[Array | np.ndarray, " _size"]
 Scalars = Sequence[Scalar]
@@ -76,7 +76,7 @@ class Traced:
         for equation in self._jaxpr.eqns:
             if equation.primitive.name != "stop_gradient":
                 union = functools.reduce(operator.or_, map(of, equation.invars), 0)
-                masks |= {each: union for each in equation.outvars if jnp.issubdtype(each.aval.dtype, jnp.floating)}
+                masks |= {each: union for each in equation.outvars if jnp.issubdtype(type_in(each).dtype, jnp.floating)}
         return list(map(of, self._jaxpr.outvars))
 
 

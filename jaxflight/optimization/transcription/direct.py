@@ -86,7 +86,8 @@ class Direct(AbstractTranscriber):
         builder, phases = assembly.builder, []
         for i, phase in enumerate(iterate.phases):
             weights = mesh.point_weights(phase.mesh)[:, None] * assembly.shares[i]
-            knots = builder.unknowns(phase.knots, self.control_sizes(i), *self.knot_bounds(i, len(phase.mesh)), weights)
+            low, high = self.knot_bounds(i, len(phase.mesh))
+            knots = builder.unknowns(phase.knots, self.control_sizes(i), low, high, weights)
             phases.append(jax.tree.map(builder.known, phase)._replace(knots=knots))
         places = Iterate(assembly.variables, builder.known(iterate.levels), tuple(phases))
         inputs = np.concatenate([places.variables, *(each.knots for each in phases)], axis=None)

@@ -90,8 +90,8 @@ class Interval:
         self._outline, self._packing, self._group, self._controls = outline, packing, group, phase.controls
         paths, crests = len(outline.paths), len(outline.crests)
         self._states = states = sizes.node - crests
-        self.inputs, self.data = sizes, Data(*[None] * 5, sizes.first)
-        self._carry = _Carry(None, None, states + 1, states + 1, crests, states + 1, *[paths] * 4, None)
+        self.inputs, self.data = sizes, Data(None, None, None, None, None, sizes.first)
+        self._carry = _Carry(None, None, states + 1, states + 1, crests, states + 1, paths, paths, paths, paths, None)
         self.outputs = Outputs(sizes.node, None, None, paths, paths, paths)
         self._count, data, carry = (
             sum(1 if n is None else n for n in each) for each in (sizes, self.data, self._carry)
@@ -180,7 +180,7 @@ class Interval:
         return cost(now, dict.fromkeys(physics.problem.controls, 0.0) | dict(zip(self._controls, rates, strict=True)))
 
 
-def _raised(counts: Any, tops: list[Scalar], values: list[Scalar]) -> list[Scalar]:
+def _raised(counts: Any, tops: list[Scalar], values: Scalars) -> list[Scalar]:
     return [jnp.where(counts & (value > top), value, top) for top, value in zip(tops, values, strict=True)]
 
 

@@ -3,12 +3,14 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxflight.dynamics.component import defines
+from jaxflight.dynamics.layout import Layout
 from jaxflight.optimization.nlp.program import outputs_of
 from jaxflight.optimization.nlp.tracing import Packing, Vector, packed
 from jaxflight.optimization.transcription import boundary, interval
@@ -19,24 +21,37 @@ from jaxflight.optimization.transcription.physics import Constants, Physics, con
 from jaxflight.simulation.sequence import alike
 
 
+class _Structure(NamedTuple):
+    layout: Layout
+    places: list[tuple[int, int]]  # of each phase: its group, and its place in that
+    clocks: list[list[int]]  # of each phase: those at whose starts its clocks started
+    settling: np.ndarray  # which coordinates of a node forget their errors
+
+
+def _structure(outline: Outline, packing: Packing) -> _Structure:
+    found = []
+
+    def note(vector: Vector, variables: Vector) -> None:
+        physics, clocks = Physics(outline, packing.unpacked(vector), list(variables)), []
+        for i, phase in enumerate(physics.phases):
+            flags = [flag for _, flag in sorted(phase.new_clock.items())]
+            clocks.append([i if flag else clocks[-1][place] for place, flag in enumerate(flags)])
+        layout, components = physics.layout, physics.sequence.components
+        stiff = {
+            each for slot in layout.slots if defines(components[slot.name], "settling_rate") for each in slot.entries
+        }
+        settling = np.pad(np.array([each in stiff for each in layout.integrated], bool), (MOTION, len(outline.crests)))
+        found.append(_Structure(layout, alike(physics.phases)[1], clocks, settling))
+
+    jax.eval_shape(note, np.zeros(packing.size), np.zeros(len(outline.variables)))
+    return found[0]
+
+
 class Elements:
     """An interval for each group of like phases, and the boundary."""
 
     def __init__(self, outline: Outline, packing: Packing):
-        def note_structure(vector: Vector, variables: Vector) -> None:
-            physics = Physics(outline, packing.unpacked(vector), list(variables))
-            self.layout, self.places = physics.layout, alike(physics.phases)[1]
-            self.clocks: list[list[int]] = []
-            for i, phase in enumerate(physics.phases):
-                flags = [flag for _, flag in sorted(phase.new_clock.items())]
-                self.clocks.append([i if flag else self.clocks[-1][place] for place, flag in enumerate(flags)])
-
-            stiff = [name for name, each in physics.sequence.components.items() if defines(each, "settling_rate")]
-            own = [any(entry in self.layout.slot[name].entries for name in stiff) for entry in self.layout.integrated]
-            # Which coordinates of a node forget their errors.
-            self.settling = np.pad(np.array(own, bool), (MOTION, len(outline.crests)))
-
-        jax.eval_shape(note_structure, np.zeros(packing.size), np.zeros(len(outline.variables)))
+        self.layout, self.places, self.clocks, self.settling = _structure(outline, packing)
         self.node, self.constants = self.layout.moving + len(outline.crests), 1 + len(constant_entries(self.layout))
         groups: dict[int, interval.Interval] = {}
         for phase, (group, _) in zip(outline.phases, self.places, strict=True):

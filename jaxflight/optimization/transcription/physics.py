@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxflight.core.curves import AbstractPiecewise
 from jaxflight.core.inputs import replace
@@ -113,7 +112,12 @@ class Physics:
     def system(self, phase: ReadyPhase, state: FlightState) -> PhaseSystem:
         system, reserves = self.sequence.system(phase, state), [each.ending.reserve for each in self.outline.phases]
         components = OrderedDict(
-            (name, each.never_spent(jnp.asarray(np.equal(reserves, name))[phase.place]) if name in reserves else each)
+            (
+                name,
+                each.never_spent(jnp.asarray([own == name for own in reserves])[phase.place])
+                if name in reserves
+                else each,
+            )
             for name, each in system.components.items()
         )
         return replace(system, components=components)
