@@ -78,9 +78,7 @@ def optimum(outcome="ok"):
     }
     history = tuple(Progress("optax", 11 if i < 3 else 21, 5 * i, 1e5 - 1e4 / 3**i, 10.0**-i) for i in range(6))
     answer = {"vehicle.mass": 123.0}, {"guidance.bank": bank}, constraints
-    return jf.Optimum(
-        outcome, 1e5, 1e-7, scenario(), flight(), *answer, history, np.nan, "final.downrange", "m", None, None
-    )
+    return jf.Optimum(outcome, 1e5, 1e-7, scenario(), flight(), *answer, history, np.nan, "final.downrange", "m", None)
 
 
 def corridor(width=np.radians(2.0), outcome="ok"):  # noqa: B008

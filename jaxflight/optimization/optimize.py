@@ -15,12 +15,11 @@ from jaxflight.optimization import guess, options, rescues, transcribe
 from jaxflight.optimization.nlp import ipopt_library
 from jaxflight.optimization.nlp.ipopt import Ipopt
 from jaxflight.optimization.nlp.program import STALLED, Solution
-from jaxflight.optimization.nlp.solver import AbstractSolver
 from jaxflight.optimization.nlp.sqp import Sqp
 from jaxflight.optimization.optimum import Optimum, optimum_of
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.search import OutOfTime, Progress, Search, Settings
-from jaxflight.optimization.starts import Starts
+from jaxflight.optimization.starts import Chooser, Starts
 from jaxflight.optimization.transcription.outline import model_of
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -30,8 +29,6 @@ if TYPE_CHECKING:
     import optax
 
 SOLVERS = ("auto", "ipopt", "optax", "sqp")
-# From whether a program has second derivatives, to the solvers that are tried on it, in order.
-Chooser = Callable[[bool], list[AbstractSolver]]
 
 
 def optimize(
@@ -104,21 +101,19 @@ def optimize(
 def _chooser(name: str, optimizer: "optax.GradientTransformation | None", max_rounds: int) -> Chooser:
     if name not in SOLVERS:
         raise InputError(f"solver = {name!r} is not a choice. {suggestion(str(name), SOLVERS)}")
-    ipopt, sqp = Ipopt(max_rounds=max_rounds), Sqp(max_rounds=max_rounds)
+    sqp = Sqp(max_rounds=max_rounds)
     if optimizer is not None or name == "optax" or (name == "auto" and not ipopt_library.is_available()):
         from jaxflight.optimization.nlp import lagrangian
 
         if optimizer is not None:
             lagrangian.check(optimizer)
-        own = lagrangian.AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
-        if name == "auto" and optimizer is None:
-            return lambda is_curved: [own, sqp] if is_curved else [sqp]
         if name in ("auto", "optax"):
-            return lambda _: [own]
+            own = lagrangian.AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
+            return lambda is_curved: own if is_curved or name == "optax" or optimizer is not None else sqp
     if name == "sqp":
-        return lambda _: [sqp]
+        return lambda _: sqp
     ipopt_library.library()
-    return lambda is_curved: [ipopt] if is_curved or name == "ipopt" else [sqp, ipopt]
+    return lambda is_curved: Ipopt(max_rounds=max_rounds) if is_curved or name == "ipopt" else sqp
 
 
 def _from_guess(search: Search, choose: Chooser, knots: int, segments: int, count: int, seed: int) -> str | None:
@@ -128,8 +123,7 @@ def _from_guess(search: Search, choose: Chooser, knots: int, segments: int, coun
     crash = guess.crash(resolved, problem, flown.flight)
     repaired = guess.repaired(search.fly, resolved, problem) if crash else flown
     transcriber, iterate = transcribe.prepared(resolved, problem, repaired or flown, knots, segments)
-    solvers, random = choose(transcriber.outline.stepped), np.random.default_rng(seed)
-    starts = Starts(search, solvers, transcriber, iterate, knots, segments, random)
+    starts = Starts(search, choose, transcriber, iterate, knots, segments, np.random.default_rng(seed))
     if repaired is None and not problem.variables:
         program = transcriber.transcribed(iterate, transcribe.tuning_of(problem, True))
         none = np.zeros(len(program.nlp.equal) + 2 * len(program.x))
@@ -148,7 +142,7 @@ def _from_guess(search: Search, choose: Chooser, knots: int, segments: int, coun
 def _from_answer(search: Search, choose: Chooser, earlier: Optimum) -> None:
     if not isinstance(earlier, Optimum):
         raise InputError(f"warm_start takes an earlier Optimum, not {type(earlier).__name__}.")
-    old, scenario, problem = earlier.transcription.transcriber, search.resolved.scenario, search.problem
+    old, scenario, problem = earlier.solve.transcriber, search.resolved.scenario, search.problem
     phases = [[phase.name for phase in each.phases] for each in (scenario, earlier.scenario)]
     if jax.tree.structure(problem) != jax.tree.structure(old.constants.problem) or phases[0] != phases[1]:
         raise InputError("warm_start must answer a problem with the same phases, objective, unknowns and constraints.")
@@ -156,8 +150,9 @@ def _from_answer(search: Search, choose: Chooser, earlier: Optimum) -> None:
     if model.plan.may_rest != old.constants.model.plan.may_rest:
         raise InputError("warm_start must start at rest if this scenario does, and only then.")
     transcriber = type(old)(old.outline, old.constants._replace(model=model, problem=problem), old.scales)
-    iterate = transcriber.adopted(transcriber.bounded(earlier.transcription.iterate(earlier.solution.x)))
+    iterate = transcriber.adopted(transcriber.bounded(earlier.solve.answer))
     program = search.program(transcriber, iterate, transcribe.tuning_of(problem, is_first=False), {})
-    for solver, is_near in itertools.product(choose(old.outline.stepped), (True, False)):
+    solver = choose(old.outline.stepped)
+    for is_near in (True, False):
         if not search.has_succeeded:
             search.follow(solver, *search.solved(solver, program, is_near), is_rough=False)

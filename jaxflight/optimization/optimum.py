@@ -1,7 +1,6 @@
 """What the optimizer gives back."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -17,7 +16,8 @@ from jaxflight.optimization.outputs import Outputs
 from jaxflight.optimization.problem import Problem, Reference
 from jaxflight.optimization.program import Program
 from jaxflight.optimization.search import Candidate, Progress, Search
-from jaxflight.optimization.transcription.base import Transcription
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription, Tuning
+from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.scenario import paths
 from jaxflight.scenario.outputs import SIGNS
 from jaxflight.scenario.printing import shown
@@ -53,6 +53,20 @@ class Constraint(NamedTuple):
         return "active" * bool(self.active) if self.violation <= self.tolerance else "VIOLATED"
 
 
+class Solve(NamedTuple):
+    """How the solver ended, with no compiled code in it, so that an optimum can be pickled."""
+
+    transcriber: AbstractTranscriber
+    origin: Iterate
+    tuning: Tuning
+    answer: Iterate
+    solution: Solution
+
+    def transcription(self) -> Transcription:
+        with jax.core.eval_context():  # It may be asked for under `jit`.
+            return self.transcriber.transcribed(self.origin, self.tuning)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Optimum:
     """The best iterate, in SI units and radians. Every figure is of its adaptive `flight`, which has a trajectory.
@@ -72,30 +86,33 @@ class Optimum:
     mesh_change: float
     objective_name: str
     unit: str  # of the objective
-    transcription: Transcription
-    solution: Solution
+    solve: Solve
 
     @property
     def ok(self) -> bool:
         return self.status == "ok"
 
-    @functools.cached_property
+    @property
+    def solution(self) -> Solution:
+        return self.solve.solution
+
+    @property
     def program(self) -> Program:
         """On the last mesh."""
-        return Program(self.transcription)
+        return Program(self.solve.transcription())
 
     def sensitivity(self, name: str) -> float:
         """The derivative of the optimum with respect to a scalar input, with the controls free to follow.
 
         It takes no new solve: at an optimum it is the Lagrangian's own derivative.
         """
-        transcriber, x = self.transcription.transcriber, self.solution.x
+        transcriber, x = self.solve.transcriber, self.solution.x
         problem = transcriber.constants.problem
         check_sensitivity(self.scenario, problem, name)
         if not self.ok:
             raise InputError(f"this is no optimum, so it has no derivatives: {self.status}")
         # The error of the fixed steps has a derivative too, which can outweigh a small one of the flight.
-        program = Program(dataclasses.replace(self.transcription, nlp=self.transcription.fine))
+        program = Program(dataclasses.replace(own := self.solve.transcription(), nlp=own.fine))
         weights = np.append(1.0, self.solution.multipliers[: len(program.equal)])
         slopes = _slopes(program, x, name, np.asarray(self.scenario[name], float))
         return float(problem.sign * transcriber.scales.objective * (weights @ np.asarray(slopes)))
@@ -202,6 +219,5 @@ def optimum_of(search: Search, cause: str | None) -> Optimum:
         mesh_change=float(best.change * transcriber.scales.objective),
         objective_name=problem.objective if isinstance(problem.objective, str) else "objective",
         unit="" if output is None or problem.running_cost else output.traits.unit,
-        transcription=best.transcription,
-        solution=best.solution,
+        solve=Solve(transcriber, best.transcription.origin, best.transcription.tuning, check.iterate, best.solution),
     )

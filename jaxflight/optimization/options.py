@@ -34,6 +34,7 @@ CAUTION = 1.5  # times its rise between two samples, a path keeps from its bound
 PROBE = 1 / 64  # of an interval, from an end at which a path lies on its bound
 MARGIN = 1e-5  # by which a flight keeps off each event. It grows fivefold if the flight still meets that.
 POLISHES = 4  # each with what the flight has shown of the last
+SHORT = 0.3  # the share of the tolerance by which it ends short of one that an equality puts it on
 RAMP = 0.1  # the share of the flight over which the margin grows from the ends of a phase
 AGREEMENT = 1e-4  # of the objective and of the ends of the phases, between the solver and the flight
 ACTIVE = 1e-4  # the room within which a constraint is called active

@@ -14,7 +14,7 @@ from jaxflight.optimization.transcription import mesh
 def from_more_starts(starts: Starts) -> None:
     """A program that the solver has found hard is likely to have several optima, and an easier way to them.
     A finer mesh tells them apart better."""
-    if len(starts.attempts) > 1 or (starts.best.solution.converged and starts.rounds <= starts.solvers[0].usual_rounds):
+    if len(starts.attempts) > 1 or (starts.best.solution.converged and starts.rounds <= starts.solver.usual_rounds):
         return
     if starts.search.settings.refine is not None:
         meshes = [mesh.halved(each.mesh) if each.knots.size else each.mesh for each in starts.guess.phases]
@@ -34,13 +34,6 @@ def with_elastic_constraints(starts: Starts) -> None:
     search.checked(program, replace(solution, status=INFEASIBLE))
     if program.misses(solution.x) < options.OUTRUN * options.STEP_ERROR:
         starts.attempt(program.iterate(solution.x))
-
-
-def with_the_other_solver(starts: Starts) -> None:
-    """Of those that `auto` has for this kind of program."""
-    for solver in starts.solvers[1:]:
-        if not starts.search.has_succeeded:
-            starts.follow(starts.attempt(starts.guess, solver), solver)
 
 
 def through_the_adaptive_flight(starts: Starts) -> None:
@@ -73,4 +66,4 @@ def with_a_rival_ending(starts: Starts) -> None:
 
 # Before the best start is followed to its end, and after.
 BEFORE = (from_more_starts, with_elastic_constraints)
-AFTER = (with_the_other_solver, through_the_adaptive_flight, with_a_rival_ending)
+AFTER = (through_the_adaptive_flight, with_a_rival_ending)

@@ -107,6 +107,7 @@ class Search:
         self, transcriber: AbstractTranscriber, iterate: Iterate, tuning: Tuning, margins: Margins | None = None
     ) -> Transcription:
         """With `margins`, it is corrected to the true flight near the iterate."""
+        tuning = tuning._replace(short=options.SHORT * self.settings.tolerance)
         program = transcriber.transcribed(transcriber.steadied(iterate, tuning, options.STEP_ERROR), tuning)
         return program.corrected(program.x, margins) if margins is not None and transcriber.outline.stepped else program
 

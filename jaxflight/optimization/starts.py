@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,9 @@ from jaxflight.optimization.transcribe import tuning_of
 from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription
 from jaxflight.optimization.transcription.chart import MOTION
 from jaxflight.optimization.transcription.iterate import Iterate
+
+# From whether a program has second derivatives, to the solver that suits it.
+Chooser = Callable[[bool], AbstractSolver]
 
 
 class Attempt(NamedTuple):
@@ -33,10 +36,10 @@ class Attempt(NamedTuple):
 
 @dataclasses.dataclass
 class Starts:
-    """`guess` lies on the first mesh, which has these `knots`. The first of the `solvers` is the one that is chosen."""
+    """`guess` lies on the first mesh, which has these `knots`."""
 
     search: Search
-    solvers: Sequence[AbstractSolver]
+    choose: Chooser
     transcriber: AbstractTranscriber
     guess: Iterate
     knots: int
@@ -44,6 +47,10 @@ class Starts:
     random: np.random.Generator
     attempts: list[Attempt] = dataclasses.field(default_factory=list)
     rounds: int = 0  # that the last attempt took
+
+    @property
+    def solver(self) -> AbstractSolver:
+        return self.choose(self.transcriber.outline.stepped)
 
     def nudged(self, size: float) -> Iterate:
         """The guess, with its variables moved and smooth waves on its controls. Its nodes stay."""
@@ -79,10 +86,8 @@ class Starts:
             iterate = own.flown(self._shortened(iterate, start.length)) if own.outline.stepped else iterate
             yield self.attempt(_straightened(iterate) if start.is_straight else iterate, is_gentle=start.is_gentle)
 
-    def attempt(
-        self, iterate: Iterate, solver: AbstractSolver | None = None, *, is_gentle: bool = False, elastic: bool = False
-    ) -> Attempt:
-        search, solver, before = self.search, solver or self.solvers[0], len(self.search.history)
+    def attempt(self, iterate: Iterate, *, is_gentle: bool = False, elastic: bool = False) -> Attempt:
+        search, solver, before = self.search, self.solver, len(self.search.history)
         program = search.program(self.transcriber, iterate, tuning_of(search.problem, True)._replace(elastic=elastic))
         rough, rounds = dataclasses.replace(solver, rough=True), options.ATTEMPT * solver.usual_rounds
         for penalty in solver.gentle_penalties if is_gentle and self.transcriber.outline.stepped else ():
@@ -103,8 +108,8 @@ class Starts:
         ranks = sorted(each.rank for each in self.attempts)
         return len(ranks) > 1 and ranks[1][0] == 0 and ranks[1][1] - ranks[0][1] < options.SAME
 
-    def follow(self, attempt: Attempt, solver: AbstractSolver | None = None) -> None:
-        self.search.follow(solver or self.solvers[0], *attempt)
+    def follow(self, attempt: Attempt) -> None:
+        self.search.follow(self.solver, *attempt)
 
 
 def _straightened(iterate: Iterate) -> Iterate:

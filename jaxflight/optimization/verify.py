@@ -124,6 +124,7 @@ def _surprises(transcription: Transcription, stated: dict[rows.Row, np.ndarray],
 
 
 def check(fly: Flyer, resolved: Resolved, transcription: Transcription, x: np.ndarray) -> Check:
+    x = transcription.lowered(x)
     transcriber, iterate, exact = transcription.transcriber, transcription.iterate(x), transcription.exact(x, {})
     outline, (_, problem, _, near, _) = transcriber.outline, transcriber.constants
     answer, ends = applied(resolved.scenario, outline, iterate, PADDED_ROWS), np.cumsum(np.maximum(iterate.lengths, 0))

@@ -97,6 +97,20 @@ def test_a_guess_that_crashes_at_once_is_repaired_or_named():
     assert optimum.ok and optimum.objective == pytest.approx(250.01, rel=1e-5)
     hopeless = jf.optimize(HOP.replace(low | {"vehicle.mass": 300.0}), problem, **FEW)
     assert (
-        hopeless.status.startswith("bad_guess: the first guess ends by the ground after 0.0005 s")
+        hopeless.status.startswith("bad_guess: the first guess ends by the ground after 0.000556")
         and not hopeless.history
     )
+
+
+def test_a_soft_landing_ends_on_time_and_not_a_moment_before_on_the_ground():
+    """The quickest way down is to fall at 4 m/s² and then brake at 5, each for as long as the other allows."""
+    problem = jf.Problem(
+        minimize="final.time",
+        controls=THROTTLE,
+        variables={"stop.time": {"min": 1, "max": 60}},
+        constraints={"final.altitude": 0.0, "final.vertical_speed": 0.0},
+    )
+    optimum = jf.optimize(HOP.replace({"guidance.throttle": 0.2}), problem)
+    fastest = np.sqrt((100 + 100 / 8) / (1 / 8 + 1 / 10))
+    assert optimum.ok and optimum.objective == pytest.approx(10 / 4 + fastest / 4 + fastest / 5, rel=5e-4)
+    assert optimum.flight.ended_by == "stop.time"

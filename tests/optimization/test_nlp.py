@@ -175,3 +175,13 @@ def test_ipopt_prints_nothing_and_reads_no_file_of_options(capfd, tmp_path, monk
     monkeypatch.chdir(tmp_path)
     assert Ipopt().solve(*hock_71(), False, lambda _: True).converged
     assert capfd.readouterr() == ("", "") and os.listdir() == ["ipopt.opt"]  # noqa: PTH208
+
+
+@pytest.mark.falls_back
+def test_a_function_that_has_no_kernel_runs_on_xla_in_blocks():
+    """The logarithm of the gamma function is least at 1.4616321."""
+    builder = Builder()
+    x = builder.unknowns(np.linspace(1, 3, 70)[:, None], 1.0, 0.5, 9)
+    builder.minimize([(builder.elements(formula(lambda x: [jax.lax.lgamma(x)], 1), NONE, x), 1.0)])
+    solution = Ipopt().solve(*builder.built()[:2], False, lambda _: True)
+    assert solution.converged and solution.x == approx(1.4616321, abs=1e-5)

@@ -1,6 +1,7 @@
 """Whole solves, against the bilinear tangent law and the ballistic range. They share few compiled programs."""
 
 import functools
+import pickle
 import re
 
 import jax
@@ -51,9 +52,12 @@ def test_ipopt_finds_the_bilinear_tangent_law(optimum):
     assert optimum.flight.final.altitude == pytest.approx(1100, abs=0.01)
 
 
-@pytest.mark.parametrize("solver", ["optax", "sqp"])
-def test_the_other_solvers_agree(steering, solver):
-    optimum = jf.optimize(steering, solver=solver, **FEW)
+@pytest.mark.parametrize(("asked", "solver"), [("auto", "optax"), ("sqp", "sqp")])
+def test_the_other_solvers_agree_and_need_no_ipopt(steering, asked, solver, monkeypatch):
+    monkeypatch.setattr("jaxflight.optimization.nlp.ipopt_library._loaded", lambda: "it is not installed")
+    with pytest.raises(jf.InputError, match="IPOPT cannot be loaded: it is not installed"):
+        jf.optimize(steering, solver="ipopt")
+    optimum = jf.optimize(steering, solver=asked, **FEW)
     assert optimum.ok and {each.solver for each in optimum.history} == {solver}
     assert optimum.objective == pytest.approx(least_time()[0], rel=2e-5)
 
@@ -131,6 +135,7 @@ def test_a_time_limit_ends_the_solve(steering):
 
 def test_a_solver_that_has_not_converged_is_not_ok(steering, monkeypatch):
     monkeypatch.setattr("jaxflight.optimization.nlp.ipopt._STATUS", {})
+    monkeypatch.setattr("jaxflight.optimization.rescues.AFTER", ())
     optimum = jf.optimize(steering, **FEW)
     assert optimum.status.startswith("not_converged: every constraint holds")
 
@@ -162,6 +167,12 @@ def test_the_answer_is_a_scenario_file(optimum):
     assert again.stop.time == optimum.variables["stop.time"]
     assert again.guidance.pitch.value == pytest.approx(optimum.controls["guidance.pitch"].value, abs=1e-15)
     assert jax.tree.all(jax.tree.map(np.array_equal, again.optimize, optimum.scenario.optimize))
+
+
+def test_an_optimum_and_a_program_can_be_pickled(steering, optimum):
+    again, program = pickle.loads(pickle.dumps((optimum, optimum.program)))
+    assert jf.optimize(steering, warm_start=again).objective == pytest.approx(optimum.objective, rel=1e-7)
+    assert program.objective(again.solution.x) == optimum.program.objective(optimum.solution.x)
 
 
 def test_the_plain_functions_match_differences(optimum):

@@ -19,10 +19,12 @@ from jaxflight import native
 from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.integration.masks import repeat_most, while_any
 from jaxflight.integration.tape import get, put
+from jaxflight.native.explain import explain_backend
 from jaxflight.optimization.nlp.tracing import Scalars, Traced, Vector
 
 TAPE_ROUNDS = 257  # of a loop. A longer one has no second derivatives.
 _MOST_ROUNDS = 100_000
+_BLOCK = 64
 _Function = Callable[[list[Array]], list[Array]]
 
 
@@ -60,6 +62,10 @@ class AbstractElement(abc.ABC):
     data: int
     depends: Bool[np.ndarray, "outputs inputs"]
     is_curved: bool = True  # whether it has second derivatives
+    recipe: tuple[Callable[..., "AbstractElement"], tuple]  # from its maker, since compiled code cannot be pickled
+
+    def __reduce__(self) -> tuple[Callable[..., "AbstractElement"], tuple]:
+        return self.recipe
 
     @abc.abstractmethod
     def values(self, constants: Vector, data: Scalars, inputs: list[Array]) -> list[Array]:
@@ -86,6 +92,23 @@ class AbstractElement(abc.ABC):
             return jnp.stack([*results.values, *results.slopes, *gradient.values, *gradient.slopes])
 
         return jax.vmap(native.kernel(lane), (None, 0))
+
+    def is_native(self, constants: Vector) -> bool:
+        if "_is_native" not in vars(self):
+            outputs, inputs = self.depends.shape
+            given = np.zeros((1, 2 * inputs + self.data + outputs + 1))
+            self._is_native = explain_backend(self.kernel, constants, given) == "native"
+        return self._is_native
+
+    def in_blocks(self, constants: Vector, given: np.ndarray) -> np.ndarray:
+        """For XLA, which would compile the whole kernel again for each count of lanes."""
+        lanes = _BLOCK if self.is_curved else _BLOCK // 8
+        blocks = np.pad(given, [(0, -len(given) % lanes), (0, 0)], "edge").reshape(-1, lanes, given.shape[1])
+        return np.concatenate([self._compiled(constants, each) for each in blocks])[: len(given)]
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[Vector, np.ndarray], Array]:
+        return jax.jit(self.kernel)
 
     @functools.cached_property
     def plain_kernel(self) -> Callable[[Vector, Float[Array, "lanes given"]], Float[Array, "lanes outputs"]]:

@@ -80,6 +80,9 @@ def _run(elements: tuple[AbstractElement, ...], constants: list[Vector], given: 
 
 
 def _lanes(blocks: Sequence[tuple[AbstractElement, Vector]], given: list[Table]) -> list[Table]:
+    is_known = not any(map(is_traced, [*given, *(constants for _, constants in blocks)]))
+    if is_known and not all(element.is_native(constants) for element, constants in blocks):
+        return [each.in_blocks(own, np.asarray(rows)) for (each, own), rows in zip(blocks, given, strict=True)]
     results = _run(tuple(element for element, _ in blocks), [constants for _, constants in blocks], given)
     return results if is_traced(results[0]) else list(map(np.asarray, results))
 

@@ -33,6 +33,13 @@ class Packing(NamedTuple):
     def size(self) -> int:
         return sum(math.prod(each[0]) for each in self.types if each is not None)
 
+    def __reduce__(self) -> tuple[Callable[[PyTree], "Packing"], tuple[PyTree]]:
+        """As a pytree, since the structure of an Equinox module does not survive by itself."""
+        leaves = [
+            other if kind is None else np.zeros(*kind) for kind, other in zip(self.types, self.others, strict=True)
+        ]
+        return _packing_of, (self.structure.unflatten(leaves),)
+
     def unpacked(self, vector: Vector) -> PyTree:
         leaves, start = list(self.others), 0
         for place, each in enumerate(self.types):
@@ -49,6 +56,10 @@ def packed(tree: PyTree) -> tuple[Packing, Vector]:
     arrays = [leaf for leaf, kind in zip(leaves, types, strict=True) if kind]
     numerics = jnp if any(map(is_traced, arrays)) else np
     return Packing(structure, types, others), numerics.concatenate([np.zeros(0), *arrays], axis=None)
+
+
+def _packing_of(tree: PyTree) -> Packing:
+    return packed(tree)[0]
 
 
 class Traced:

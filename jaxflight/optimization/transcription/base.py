@@ -1,4 +1,4 @@
-"""What both ways to transcribe a problem share: the unknowns of the variables and controls, and the rows on those."""
+"""A program on one mesh, and what makes one from an iterate."""
 
 import abc
 import dataclasses
@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxflight.core.inputs import replace
 from jaxflight.optimization import options
-from jaxflight.optimization.nlp.builder import Builder, Terms
 from jaxflight.optimization.nlp.elements import AbstractElement
 from jaxflight.optimization.nlp.program import NLP, Values
 from jaxflight.optimization.nlp.tracing import Vector
@@ -19,7 +18,7 @@ from jaxflight.optimization.transcription import mesh
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.outline import Outline
 from jaxflight.optimization.transcription.physics import Constants
-from jaxflight.optimization.transcription.rows import STATED, Row
+from jaxflight.optimization.transcription.rows import Row
 from jaxflight.optimization.transcription.scaling import Scales
 
 # By ending and phase, how far the flight keeps off an event, where that is not the usual margin.
@@ -33,6 +32,7 @@ class Tuning(NamedTuple):
     smoothing: float
     is_rough: bool = False
     elastic: bool = False
+    short: float = 0.0  # how far short of an event a `Touch` ends
 
 
 class Between(NamedTuple):
@@ -42,6 +42,15 @@ class Between(NamedTuple):
     overshoots: np.ndarray
     rises: np.ndarray
     ramp: np.ndarray
+
+
+class Touch(NamedTuple):
+    """An equality that may end a phase on an event which is not its ending, as a landing at a given time does. `gap` is
+    the symbol of that event's gap."""
+
+    equality: Row
+    event: Row
+    gap: int
 
 
 class Group(NamedTuple):
@@ -61,8 +70,10 @@ class Transcription:
     tuning: Tuning
     nlp: NLP
     x: np.ndarray
+    origin: Iterate  # from which it was made
     places: Iterate
     groups: list[Group]
+    touches: list[Touch]
     rounding: np.ndarray  # the place of that
     costs: np.ndarray  # those of the running cost of each interval
     slacks: np.ndarray  # and those of the misses, if it is elastic
@@ -103,7 +114,21 @@ class Transcription:
                 rise = np.nan_to_num(values.symbols[between.overshoots]).max(axis=1) / scales.rows[row]
                 margin = margins.get((row.key, phase), options.MARGIN)
                 np.asarray(values.scaled)[1 + places] += caution * (between.rises * rise + between.ramp * margin)
+        for equality, event, gap in self.touches:
+            if abs(values.symbols[gap]) < options.ACTIVE * scales.rows[event]:
+                for group in (each for each in self.groups if each.row == equality):
+                    np.asarray(values.scaled)[1 + group.places] += event.side * self.tuning.short
         return values
+
+    def lowered(self, x: Vector) -> np.ndarray:
+        """With each ceiling on its path, where it lies only a little over that."""
+        x, scaled, outline = np.array(x), self.exact(x, {}).scaled, self.transcriber.outline
+        for row in (each for each in outline.paths if each.kind == "ceiling" and each.reference is not None):
+            room = -max((scaled[1 + each.places].max() for each in self.groups if each.row == row), default=0.0)
+            place = self.places.levels[outline.levels.index(row.reference)]  # pyright: ignore[reportArgumentType]
+            if room < options.OUTRUN * options.STEP_ERROR:
+                x[place] -= row.side * room * self.transcriber.scales.rows[row] / self.nlp.sizes[place]
+        return x
 
     def corrected(self, x: Vector, margins: Margins) -> "Transcription":
         """With each constraint shifted, so that at x it is `exact` with some caution."""
@@ -142,6 +167,10 @@ class AbstractTranscriber(abc.ABC):
     def adopted(self, iterate: Iterate) -> Iterate:
         """An iterate of the same problem for another scenario."""
         return iterate
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without its compiled code."""
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
     def with_scales(self, scales: Scales) -> Self:
         return replace(self, scales=scales)
@@ -184,89 +213,3 @@ class AbstractTranscriber(abc.ABC):
                 if pin in (given := self.constants.problem.controls[name]) and place == acting[end]:
                     bounds[:, end, column] = given[pin]
         return bounds
-
-
-class Assembly:
-    """A program in the making."""
-
-    def __init__(self, transcriber: AbstractTranscriber, iterate: Iterate, tuning: Tuning):
-        self.transcriber, self.iterate, self.tuning = transcriber, iterate, tuning
-        self.outline, self.scales, self.problem = transcriber.outline, transcriber.scales, transcriber.constants.problem
-        self.builder, self.groups, self.costs, self.shares = Builder(), [], [], mesh.shares(iterate.lengths)
-        names, self._misses = self.outline.variables, {}
-        low, high = np.reshape([transcriber.bounds(name) for name in names], (-1, 2)).T
-        self.variables = self.builder.unknowns(
-            iterate.variables, [self.scales.inputs[name] for name in names], low, high
-        )
-        self.rounding = self.builder.known(tuning.rounding)
-
-    def objective(self, terms: Terms) -> None:
-        weight = self.problem.sign / self.scales.objective * (options.ELASTIC_OBJECTIVE if self.tuning.elastic else 1)
-        self.builder.report(terms)
-        self.builder.minimize([(symbols, np.multiply(factors, weight)) for symbols, factors in terms])
-
-    def stiffness(self, place: int) -> np.ndarray:
-        """The cost of a change of each control over each interval, for each unit squared."""
-        widths = np.diff(self.iterate.phases[place].mesh)[:, None] * self.shares[place]
-        return self.tuning.smoothing / (widths * self.transcriber.control_sizes(place) ** 2)
-
-    def row(
-        self, row: Row, phase: int, terms: Terms, share: np.ndarray | float = 1.0, between: Between | None = None
-    ) -> None:
-        places = self.builder.constraints(terms, self.scales.rows.get(row, 1.0), row.side == 0, share)
-        self.groups.append(Group(row, phase, places, between))
-        if self.tuning.elastic and row.kind in STATED:
-            if row not in self._misses:
-                self._misses[row] = self.builder.slacks((1 if row.side else 2, row.size))
-                self.builder.minimize([(self._misses[row], 1.0)])
-            self.builder.add(places, list(zip(self._misses[row], (-1.0, 1.0), strict=False)))
-
-    def points(self, gaps: Sequence[Sequence[int] | np.ndarray]) -> None:
-        for row, own in zip(self.outline.points, gaps, strict=True):
-            self.row(row, row.phases[0] if row.phases else -1, [(np.array(own), 1.0)])
-
-    def rates(self, places: Iterate) -> None:
-        """A control with a limit on its rate does not jump between phases either."""
-        ends: dict[str, tuple[int, int]] = {}
-        for i, (phase, own, now) in enumerate(
-            zip(self.outline.phases, places.phases, self.iterate.phases, strict=True)
-        ):
-            widths, length = np.diff(now.mesh), self.shares[i] * self.scales.time
-            for name, knots in zip(phase.controls, own.knots.T, strict=True):
-                if "rate" not in self.problem.controls[name]:
-                    continue
-                row = Row(f"the rate of {name}", "rate", name, 1)
-                per_change = 1 / (float(self.problem.controls[name]["rate"]) * widths * length)
-                for side in (1, -1):
-                    terms = [
-                        (knots[1:], side * per_change),
-                        (knots[:-1], -side * per_change),
-                        (own.length, -1 / length),
-                    ]
-                    self.row(row, i, terms, widths * self.shares[i])
-                if ends.get(name, (None,))[0] == i - 1:
-                    self.row(
-                        row._replace(side=0),
-                        i,
-                        [(knots[:1], 1 / (size := self.scales.inputs[name])), (ends[name][1], -1 / size)],
-                    )
-                ends[name] = i, knots[-1]
-
-    def finished(self, places: Iterate, passes: int = 0) -> Transcription:
-        self.rates(places)
-        nlp, x, symbols, rows = self.builder.built(passes)
-        groups = []
-        for row, phase, own, between in self.groups:
-            kept = rows[own] >= 0
-            if between is not None:
-                between = Between(symbols[between.overshoots][kept], between.rises[kept], between.ramp[kept])
-            groups.append(Group(row, phase, rows[own][kept], between))
-        places = jax.tree.map(lambda each: symbols[each], places)
-        costs, slacks = (
-            symbols[np.concatenate([np.zeros(0, int), *each], axis=None)]
-            for each in (self.costs, self._misses.values())
-        )
-        groups = [each for each in groups if len(each.places)]
-        return Transcription(
-            self.transcriber, self.tuning, nlp, x, places, groups, symbols[self.rounding], costs, slacks
-        )

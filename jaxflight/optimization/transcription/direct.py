@@ -16,7 +16,8 @@ from jaxflight.optimization.nlp.tracing import Packing, Vector, packed
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import allowed_range
 from jaxflight.optimization.transcription import mesh, rows
-from jaxflight.optimization.transcription.base import AbstractTranscriber, Assembly, Transcription, Tuning
+from jaxflight.optimization.transcription.assembly import Assembly
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription, Tuning
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.outline import Outline
 from jaxflight.optimization.transcription.physics import Constants
@@ -54,7 +55,9 @@ def _element(outline: Outline, packing: Packing) -> BlackBox:
         results = jnp.array([rows.goal(problem, outline.objective, resolved, flown, near), roughness, *gaps])
         return jnp.where(flight.first_failure() == "ok", results, jnp.nan)
 
-    return BlackBox(values, int(sum(sizes)), 2 + sum(row.size for row in outline.points))
+    element = BlackBox(values, int(sum(sizes)), 2 + sum(row.size for row in outline.points))
+    element.recipe = _element, (outline, packing)
+    return element
 
 
 def _shapes(packing: Packing) -> list[tuple[int, int]]:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxflight.dynamics.component import defines
 from jaxflight.dynamics.layout import Layout
+from jaxflight.optimization.nlp.elements import AbstractElement
 from jaxflight.optimization.nlp.program import outputs_of
 from jaxflight.optimization.nlp.tracing import Packing, Vector, packed
 from jaxflight.optimization.transcription import boundary, interval
@@ -63,6 +64,8 @@ class Elements:
         phases = [self.blank(np.zeros((2, len(each.controls))), np.arange(2.0)) for each in outline.phases]
         like = Iterate(np.zeros(len(outline.variables)), np.zeros(len(outline.levels)), tuple(phases))
         self.boundary = boundary.Boundary(outline, packing, self.clocks, boundary.Inputs.of(like))
+        for place, each in enumerate([self.boundary, *self.intervals]):
+            each.element.recipe = _element, (outline, packing, place)
 
     def blank(self, knots: np.ndarray, mesh: np.ndarray, length: float = 1.0) -> PhaseIterate:
         nodes, substeps = np.ones((len(mesh), self.node)), np.full(len(mesh) - 1, 2.0)
@@ -70,6 +73,10 @@ class Elements:
 
 
 _elements = functools.lru_cache(maxsize=32)(Elements)
+
+
+def _element(outline: Outline, packing: Packing, place: int) -> AbstractElement:
+    return [(own := _elements(outline, packing)).boundary, *own.intervals][place].element
 
 
 class Kernels:

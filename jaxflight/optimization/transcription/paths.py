@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxflight.optimization import options
 from jaxflight.optimization.transcription import interval
-from jaxflight.optimization.transcription.base import Assembly, Between
+from jaxflight.optimization.transcription.assembly import Assembly
+from jaxflight.optimization.transcription.base import Between, Touch
 from jaxflight.optimization.transcription.rows import Row
 
 _ALIKE = {"height": "altitude"}
@@ -26,23 +27,22 @@ class Paths:
         for column, row in enumerate(assembly.outline.paths):
             if place in row.phases:
                 is_near = row.reference is not None or abs(gaps[column]) < options.ACTIVE * assembly.scales.rows[row]
-                is_given = place == 0 or self._is_fixed(row, place - 1)
-                self._held[column] = is_near and is_given and row.kind != "ceiling", self._is_fixed(row, place)
+                is_given = place == 0 or bool(self._equality(row, place - 1))
+                self._held[column] = is_near and is_given and row.kind != "ceiling", bool(self._equality(row, place))
         is_probed = not assembly.tuning.is_rough
         self._sides = [side for side in (0, 1) if is_probed and any(each[side] for each in self._held.values())]
 
-    def _is_fixed(self, row: Row, place: int) -> bool:
-        """Whether an equality holds the row's quantity at the end of a phase, at what may be the row's bound."""
-        outline = self._assembly.outline
+    def _equality(self, row: Row, place: int) -> Row | None:
+        """One that holds the row's quantity at the end of a phase, at what may be the row's bound."""
         assert row.output is not None
-        quantity = _ALIKE.get(row.output.quantity, row.output.quantity)
+        outline, quantity = self._assembly.outline, _ALIKE.get(row.output.quantity, row.output.quantity)
         for point in outline.points:
             if point.side or (own := point.output) is None or own.scope != "final":
                 continue
             phase = len(outline.phases) - 1 if own.phase is None else own.phase
             if (phase, _ALIKE.get(own.quantity, own.quantity)) == (place, quantity):
-                return True
-        return False
+                return point
+        return None
 
     @property
     def probes(self) -> tuple[list[int], list[float]]:
@@ -62,6 +62,8 @@ class Paths:
         for column, held in self._held.items():
             row, ends = outline.paths[column], outputs.end[:, column]
             ends_it = row.kind == "clear" and row.key == outline.phases[self._place].ending.name
+            if row.kind == "clear" and not ends_it and (equality := self._equality(row, self._place)):
+                assembly.touches.append(Touch(equality, row, ends[count - 1]))
             gaps = np.append(self._firsts[column], np.column_stack([outputs.middle[:count, column], ends[:count]]))
             at = np.arange(len(gaps)) / 2  # in intervals
             gaps, at = (each[(row.kind == "clear") : len(gaps) - held[1]] for each in (gaps, at))

@@ -11,7 +11,8 @@ from jaxflight.optimization import options
 from jaxflight.optimization.nlp.elements import AbstractElement
 from jaxflight.optimization.nlp.tracing import Vector
 from jaxflight.optimization.transcription import boundary, mesh
-from jaxflight.optimization.transcription.base import AbstractTranscriber, Assembly, Group, Transcription, Tuning
+from jaxflight.optimization.transcription.assembly import Assembly
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Group, Transcription, Tuning
 from jaxflight.optimization.transcription.chart import MOTION
 from jaxflight.optimization.transcription.iterate import Iterate, PhaseIterate
 from jaxflight.optimization.transcription.kernels import Kernels
