@@ -20,7 +20,7 @@ import optima
 import jaxflight as jf
 
 # How near to the reference YAPSS must come. Ours is printed beside it.
-TOLERANCES = {"shuttle": 0.001, "delta-iii": 0.753, "goddard": 0.2, "dynamic-soaring": 3e-5}
+TOLERANCES = {"shuttle": 0.001, "delta-iii": 0.753, "dynamic-soaring": 3e-5}
 warnings.simplefilter("ignore", jf.InputWarning)
 
 
@@ -44,7 +44,8 @@ def cold():
         base = min(_process("-c", "import jax, diffrax")[1] for _ in range(2))
         code, seconds, memory = _process("-m", "jaxflight", "optimize", case.file, "--json")
         peer = ""
-        if name in collocation.CASES and (mesh := collocation.coarsest(name, case.reference, TOLERANCES[name])[0]):
+        if name in collocation.CASES:
+            mesh, _ = collocation.coarsest(name, case.reference, TOLERANCES[name])
             peer = f"{_process('-c', f'import collocation; collocation.solver({name!r}, {mesh})()')[1] / base:.1f}"
         print(
             f"{name:<18} {seconds:6.1f} {seconds / base:9.1f} {memory:5.2f} {peer:>15}{'  FAILED' * bool(code)}",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 from jaxflight.core.errors import InputError, printable
