@@ -40,7 +40,8 @@ def flyer(resolved: Resolved, problem: Problem) -> Flyer:
     def fly(scenario: Scenario, end: float) -> Flight:
         tight = replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT))
         times = np.linspace(0, end, _ROWS)
-        flight = simulate_quietly(replace(scenario, solver=tight, optimize=None), times, peaks=peaks, lowest=lowest)
+        # It is flown only a few times, so it is compiled in haste.
+        flight = simulate_quietly(replace(scenario, solver=tight, optimize=None), times, False, peaks, lowest, True)
         return jax.tree.map(np.asarray, flight)
 
     return fly

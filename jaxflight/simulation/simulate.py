@@ -61,6 +61,7 @@ def simulate_quietly(
     trajectory: bool | int = False,
     peaks: Sequence[str] | None = None,
     lowest: Sequence[str] = (),
+    hasty: bool = False,
 ) -> Flight:
     """With no warning of a table that is left, for a flight that is only a step on the way to an answer."""
     rows = _GRID_ROWS if trajectory is True else int(trajectory)
@@ -68,7 +69,7 @@ def simulate_quietly(
 
     def run(model: Model) -> Flight:
         if times is not None or rows <= 0:
-            return fly_in_full(model, grid, peaks is None)
+            return fly_in_full(model, grid, peaks is None, hasty)
         # The grid needs the length of the flight, so the same compiled flight runs twice.
         spans = fly_in_full(model, np.zeros((1 + len(model.plan.bodies), rows)), peaks is None).spans()
         numerics = jnp if is_traced(spans[0][1]) else np
