@@ -130,12 +130,14 @@ def _from_guess(search: Search, choose: Chooser, knots: int, segments: int, coun
         search.checked(program, Solution(program.x, np.nan, np.inf, none, STALLED, 0, 0))
     else:
         starts.attempt(starts.nudged(options.NUDGES[0]))
-        list(itertools.islice(starts.others(), count - 1))
+        list(itertools.islice(starts.at_random(), count - 1))
         for rescue in rescues.BEFORE:
             rescue(starts)
         starts.follow(starts.best)
         for rescue in rescues.AFTER:
             rescue(starts)
+        if not search.has_succeeded and search.unchecked is not None:
+            search.checked(*search.unchecked)
     return f"bad_guess: {crash}. Give one that flies" if crash and not search.has_succeeded else None
 
 

@@ -15,6 +15,7 @@ class Start(NamedTuple):
 # The mesh
 KNOTS = 33  # of each control, unless the user says. The first solve has half as many intervals.
 MOST_KNOTS = 513  # past which the mesh is not refined
+MOST_ADAPTIVE_KNOTS = 129  # likewise through the adaptive flight, which each mesh compiles again
 MOST_SUBSTEPS = 32  # in an interval
 STEP_ERROR = 3e-3  # over a whole flight, at which steps are halved
 OUTRUN = 10.0  # times that error, at which a solve is stopped, since it may be gaining from the error

@@ -14,13 +14,14 @@ from jaxflight.optimization.transcription import mesh
 def from_more_starts(starts: Starts) -> None:
     """A program that the solver has found hard is likely to have several optima, and an easier way to them.
     A finer mesh tells them apart better."""
-    if len(starts.attempts) > 1 or (starts.best.solution.converged and starts.rounds <= starts.solver.usual_rounds):
+    if (first := starts.attempts[0]).solution.converged and first.rounds <= starts.solver.usual_rounds:
         return
     if starts.search.settings.refine is not None:
         meshes = [mesh.halved(each.mesh) if each.knots.size else each.mesh for each in starts.guess.phases]
         starts.guess = starts.transcriber.remeshed(starts.guess, meshes)
-    for _ in itertools.islice(starts.others(), options.MORE_STARTS):
-        if len(starts.attempts) > options.LEAST_STARTS and starts.is_confirmed:
+    further = itertools.islice(itertools.chain(starts.listed(), starts.at_random()), options.MORE_STARTS)
+    for count, _ in enumerate(further, start=1):
+        if count >= options.LEAST_STARTS and starts.is_confirmed:
             return
 
 
@@ -30,7 +31,7 @@ def with_elastic_constraints(starts: Starts) -> None:
     search = starts.search
     if starts.best.solution.converged or not (starts.transcriber.outline.stepped and search.problem.constraints):
         return
-    program, solution = starts.attempt(starts.guess, elastic=True)
+    program, solution, _ = starts.attempt(starts.guess, elastic=True)
     search.checked(program, replace(solution, status=INFEASIBLE))
     if program.misses(solution.x) < options.OUTRUN * options.STEP_ERROR:
         starts.attempt(program.iterate(solution.x))

@@ -142,10 +142,8 @@ class Search:
             stalls += not solution.converged
             if stalls > options.STALLS or not _is_near(solution):
                 break
-            iterate, miss = (
-                program.iterate(solution.x),
-                program.nlp.violation(program.exact(solution.x, margins).scaled),
-            )
+            iterate = program.iterate(solution.x)
+            miss = program.nlp.violation(program.exact(solution.x, margins).scaled)
             if miss > options.NEAR or not solution.converged:
                 program = self.program(transcriber, iterate, program.tuning, margins)
             elif (candidate := self._finished(program, solution, margins, change)) is None:
@@ -174,7 +172,7 @@ class Search:
             change, size = abs(objective - previous), np.clip(2 * abs(objective), 0.05, 1)
             # An error that goes as the square of the spacing leaves a third of its last change.
             is_fine = refine is None or (change / 3 <= refine * size and _follows(iterate))
-            if (solution.converged or is_rough) and not is_fine and self._can_refine(iterate):
+            if (solution.converged or is_rough) and not is_fine and self._can_refine(transcriber, iterate):
                 iterate = transcriber.refined(self._over_its_time(program, solution))
             elif not is_rough:
                 return program, solution, float(change)
@@ -184,9 +182,10 @@ class Search:
             (program, solution), previous, is_rough = self.solved(solver, program, is_near=True), objective, False
         return program, replace(solution, status=STALLED), np.nan
 
-    def _can_refine(self, iterate: Iterate) -> bool:
+    def _can_refine(self, transcriber: AbstractTranscriber, iterate: Iterate) -> bool:
         longest = max(len(each.mesh) for each in iterate.phases)
-        return 0 < 2 * knots_of(iterate) - 1 <= most_knots(self.problem) and 2 * longest - 1 <= options.MOST_KNOTS
+        most = options.MOST_KNOTS if transcriber.outline.stepped else options.MOST_ADAPTIVE_KNOTS
+        return 0 < 2 * knots_of(iterate) - 1 <= most_knots(self.problem) and 2 * longest - 1 <= most
 
     def _over_its_time(self, program: Transcription, solution: Solution) -> Iterate:
         """With knots that lie at fixed times moved to the time that each phase now takes."""

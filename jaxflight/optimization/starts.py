@@ -1,7 +1,6 @@
 """The starts of a search. Each is solved roughly on the first mesh, and only the best is followed to its end."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ Chooser = Callable[[bool], AbstractSolver]
 class Attempt(NamedTuple):
     program: Transcription
     solution: Solution
+    rounds: int
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -46,7 +46,6 @@ class Starts:
     segments: int
     random: np.random.Generator
     attempts: list[Attempt] = dataclasses.field(default_factory=list)
-    rounds: int = 0  # that the last attempt took
 
     @property
     def solver(self) -> AbstractSolver:
@@ -74,17 +73,20 @@ class Starts:
         variables = iterate.variables - (1 - share) * length * np.array(ends_it)
         return self.transcriber.bounded(iterate._replace(variables=variables).with_phase(last, length=share * length))
 
-    def others(self) -> Iterator[Attempt]:
-        """Further attempts: those that `options` lists, and then gentle ones from random starts."""
-        own, uniform = self.transcriber, self.random.uniform
-        listed = [(each, options.NUDGES[0]) for each in options.FURTHER_STARTS if own.outline.stepped]
-        randoms = (
-            (options.Start(uniform(*options.LENGTHS), is_gentle=True), options.NUDGES[1]) for _ in itertools.count()
-        )
-        for start, size in itertools.chain(listed, randoms):
-            iterate = self.nudged(size)
-            iterate = own.flown(self._shortened(iterate, start.length)) if own.outline.stepped else iterate
-            yield self.attempt(_straightened(iterate) if start.is_straight else iterate, is_gentle=start.is_gentle)
+    def listed(self) -> Iterator[Attempt]:
+        """The further attempts that `options` lists."""
+        for start in options.FURTHER_STARTS if self.transcriber.outline.stepped else ():
+            yield self._from(start, options.NUDGES[0])
+
+    def at_random(self) -> Iterator[Attempt]:
+        while True:
+            yield self._from(options.Start(self.random.uniform(*options.LENGTHS), is_gentle=True), options.NUDGES[1])
+
+    def _from(self, start: options.Start, nudge: float) -> Attempt:
+        iterate = self.nudged(nudge)
+        if self.transcriber.outline.stepped:
+            iterate = self.transcriber.flown(self._shortened(iterate, start.length))
+        return self.attempt(_straightened(iterate) if start.is_straight else iterate, is_gentle=start.is_gentle)
 
     def attempt(self, iterate: Iterate, *, is_gentle: bool = False, elastic: bool = False) -> Attempt:
         search, solver, before = self.search, self.solver, len(self.search.history)
@@ -93,9 +95,8 @@ class Starts:
         for penalty in solver.gentle_penalties if is_gentle and self.transcriber.outline.stepped else ():
             program, solution = search.solved(dataclasses.replace(rough, penalty=penalty), program, False, rounds / 2)
             program = dataclasses.replace(program, x=np.asarray(solution.x))
-        attempt = Attempt(*search.solved(rough, program, False, rounds))
+        attempt = Attempt(*search.solved(rough, program, False, rounds), len(search.history) - before)
         self.attempts += [] if elastic else [attempt]
-        self.rounds = len(search.history) - before
         return attempt
 
     @property
@@ -109,7 +110,7 @@ class Starts:
         return len(ranks) > 1 and ranks[1][0] == 0 and ranks[1][1] - ranks[0][1] < options.SAME
 
     def follow(self, attempt: Attempt) -> None:
-        self.search.follow(self.solver, *attempt)
+        self.search.follow(self.solver, attempt.program, attempt.solution)
 
 
 def _straightened(iterate: Iterate) -> Iterate:

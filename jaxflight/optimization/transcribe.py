@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import cast
 
+import jax
 import numpy as np
 
 from jaxflight import limits
@@ -23,7 +24,9 @@ from jaxflight.optimization.transcription.scaling import Scales, scales_of
 from jaxflight.optimization.transcription.shooting import Shooting
 from jaxflight.scenario import validation
 from jaxflight.scenario.resolved import Resolved
-from jaxflight.scenario.scenario import Scenario
+from jaxflight.scenario.scenario import EULER_FORMS, Scenario
+from jaxflight.simulation.model import Model
+from jaxflight.simulation.specialization import quantities_read
 
 
 def transcribe(
@@ -91,6 +94,7 @@ def prepared(
     chosen = endings.chosen_endings(resolved, problem, flown.flight, forced or {})
     needs_steps = problem.running_cost is not None or segments > 1
     stepped &= endings.can_step(resolved, problem, chosen) and (bool(problem.controls) or needs_steps)
+    stepped = stepped and not _reads_euler_parameters(resolved)
     if needs_steps and not stepped:
         raise InputError(
             "optimize: a running cost and multiple shooting need fixed steps, which cannot fly a closed-loop law, "
@@ -111,6 +115,21 @@ def prepared(
     if callable(problem.objective) or problem.running_cost is not None:
         transcriber = _with_size_of_objective(transcriber, iterate)
     return transcriber, iterate
+
+
+def _reads_euler_parameters(resolved: Resolved) -> bool:
+    """Whether a user's model needs the scenario's own form, where the fixed steps are Cartesian."""
+    scenario = resolved.scenario
+    if scenario.solver.parameterization not in EULER_FORMS:
+        return False
+    if not {"q_A", "q_B", "sigma"} & quantities_read(resolved):
+        return False
+    try:
+        model = Model.of(scenario.replace({"solver.parameterization": "cartesian"}), [])
+        jax.eval_shape(lambda: model.fly().ok)
+    except (InputError, TypeError, AttributeError):
+        return True
+    return False
 
 
 def _with_size_of_objective(transcriber: AbstractTranscriber, iterate: Iterate) -> AbstractTranscriber:

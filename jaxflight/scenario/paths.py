@@ -78,8 +78,6 @@ def _entry(numbers: np.ndarray, spec: Input | None, place: str, whole: str) -> t
 
 def _with_child(node: Any, name: str, child: Any) -> Any:
     if _is_list(node):
-        if np.shape(child) != node.shape[1:]:
-            raise InputError(f"entry {name} of a list takes {' by '.join(map(str, node.shape[1:])) or 'one'} number.")
         is_chosen = (np.arange(len(node)) == int(name)).reshape(-1, *[1] * (node.ndim - 1))
         return (jnp if is_traced(node) or is_traced(child) else np).where(is_chosen, child, node)
     if isinstance(node, Table) and name in node.over:
@@ -173,7 +171,11 @@ def put(scenario: "Scenario", name: str, value: PyTree, *, checked: bool = True)
         index, inner = place
         phase = scenario.phases[index]
         try:
-            value = get(put(in_force(scenario)[index], inner, value, checked=checked), inner)
+            changed = put(in_force(scenario)[index], inner, value, checked=checked)
+            # A phase holds the whole list, as its table in a file does.
+            while inner.rpartition(".")[2].isdigit() and _is_list(get(changed, above := inner.rpartition(".")[0])):
+                inner = above
+            value = get(changed, inner)
         except InputError as error:
             raise InputError(f"phases.{phase.name}: {error}") from None
         kept = {key: old for key, old in phase.changes.items() if not key.startswith(f"{inner}.")}
@@ -190,6 +192,8 @@ def put(scenario: "Scenario", name: str, value: PyTree, *, checked: bool = True)
         new = child_spec.convert(value) if child_spec else as_array(value)
         if checked and child_spec:
             check_value(name, new, child_spec)
+        if _is_list(node) and np.shape(new) != node.shape[1:]:
+            raise InputError(f"{name} takes {f'{node.shape[1]} numbers' if node.ndim > 1 else 'one number'}.")
         return _with_child(node, key, new)
 
     if name == "planet.name":

@@ -57,6 +57,17 @@ def test_outputs_as_bounds_and_entries_as_variables_are_written_and_read_back(ob
         scenario["wind.east.value.2"]
 
 
+def test_an_entry_that_is_set_in_a_phase_is_written_and_read_back():
+    rocket = jf.load_example("sounding-rocket").replace(
+        {"wind.north": jf.Polynomial([1, 0.0], over="altitude"), "dispersions": None}
+    )
+    changes = {"phases.coast.vehicle.aero.drag.value.0": 0.9, "phases.coast.wind.north.polynomial.1": 0.01}
+    again = loads(dumps(rocket.replace(changes)))
+    assert {name: again[name] for name in changes} == changes and again["phases.burn.vehicle.aero.drag.value.0"] == 0.46
+    with pytest.raises(jf.InputError, match="drag.value.1 takes one number"):
+        rocket.replace({"vehicle.aero.drag.value.1": [1, 2]})
+
+
 @pytest.mark.parametrize("name", ["shuttle", "goddard", "delta-iii", "dynamic-soaring"])
 def test_bundled_problems_are_written_and_read_back(name):
     problem = (scenario := jf.load(bundled()[name])).optimize

@@ -5,6 +5,7 @@ import pytest
 
 import jaxflight as jf
 from jaxflight.optimization import guess, verify
+from jaxflight.optimization.transcribe import _reads_euler_parameters
 from jaxflight.scenario.resolved import Resolved
 
 # Full throttle gives 10 m/s².
@@ -114,3 +115,10 @@ def test_a_soft_landing_ends_on_time_and_not_a_moment_before_on_the_ground():
     fastest = np.sqrt((100 + 100 / 8) / (1 / 8 + 1 / 10))
     assert optimum.ok and optimum.objective == pytest.approx(10 / 4 + fastest / 4 + fastest / 5, rel=5e-4)
     assert optimum.flight.ended_by == "stop.time"
+
+
+def test_a_model_that_reads_euler_parameters_keeps_its_form():
+    thrust = {"solver.parameterization": "rv", "vehicle.engine.thrust": lambda now: 1000 * (1 + now.q_A.e1**2)}
+    resolved = Resolved(BURN.replace(thrust))
+    assert _reads_euler_parameters(resolved)
+    assert not _reads_euler_parameters(Resolved(resolved.scenario.replace({"vehicle.engine.thrust": 1000.0})))
