@@ -137,5 +137,5 @@ def _with_size_of_objective(transcriber: AbstractTranscriber, iterate: Iterate) 
     program = transcriber.transcribed(iterate, Tuning(0.0, 0.0))
     nlp, scales = program.nlp, transcriber.scales
     slopes = np.asarray(nlp.derivatives(program.x)[0])[nlp.first.rows == 0] * scales.objective
-    size = np.nanmax([abs(nlp.values(program.x).objective), 0.1 * abs(slopes).sum(), 0.0]) or 1.0
+    size = np.nanmax([abs(float(nlp.values(program.x).objective)), 0.1 * abs(slopes).sum(), 0.0]) or 1.0
     return transcriber.with_scales(scales._replace(objective=float(size)))

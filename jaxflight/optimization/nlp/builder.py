@@ -198,7 +198,7 @@ def _sparsity(
     is_used = np.bincount(terms, minlength=symbols) > 0
     for element, constants, places, names in blocks:
         outputs, inputs = element.depends.shape
-        depends = element.depends & is_used[names].any(axis=0)[:, None]
+        depends = element.depends & is_used[names].any(axis=0, keepdims=True).T
         is_live = (places[:, :inputs] < count) & depends.any(axis=0)
         members, along = np.nonzero(is_live)
         results, moved = start + 2 * (outputs + inputs) * np.arange(len(members)), places[members, along]

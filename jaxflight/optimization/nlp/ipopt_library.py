@@ -6,6 +6,7 @@ import importlib.util
 from collections.abc import Mapping
 from ctypes import CFUNCTYPE, c_bool, c_char_p, c_double, c_int, c_void_p
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -72,5 +73,5 @@ def set_options(problem: int, options: Mapping[str, str | int | float]) -> None:
             raise RuntimeError(f"IPOPT does not take the option {name} = {value!r}.")
 
 
-def view(address: int, size: int, kind: type[c_double] | type[c_int] = c_double) -> np.ndarray:
+def view(address: int, size: int, kind: Any = c_double) -> np.ndarray:
     return np.frombuffer((kind * size).from_address(address), kind) if size else np.zeros(0, kind)
