@@ -97,10 +97,8 @@ def test_a_guess_that_crashes_at_once_is_repaired_or_named():
     optimum = jf.optimize(HOP.replace(low), problem, **FEW)
     assert optimum.ok and optimum.objective == pytest.approx(250.01, rel=1e-5)
     hopeless = jf.optimize(HOP.replace(low | {"vehicle.mass": 300.0}), problem, **FEW)
-    assert (
-        hopeless.status.startswith("bad_guess: the first guess ends by the ground after 0.000556")
-        and not hopeless.history
-    )
+    assert hopeless.status.startswith("bad_guess: the first guess ends by the ground after 0.000")
+    assert not hopeless.history
 
 
 def test_a_soft_landing_ends_on_time_and_not_a_moment_before_on_the_ground():

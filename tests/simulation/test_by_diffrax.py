@@ -42,10 +42,13 @@ def hop(x, adjoint):
     return jnp.array([final.altitude, final.time, final.downrange, final.rail_exit_speed])
 
 
+@pytest.mark.slow
 def test_a_rail_a_thrust_table_and_phases():
     assert_same(hop, [100, 3, 0.5], jax.jacfwd, diffrax.ForwardMode())
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_the_continuous_adjoint():
     def time(x, adjoint):
         shot = on_the_ball().replace({"initial.speed": x[0], "solver.adjoint": adjoint})

@@ -61,6 +61,7 @@ def test_landing_time_peak_load_and_a_sample():
         assert_close(hessian(x, max_step), expected, steps)
 
 
+@pytest.mark.slow
 def test_the_drift_of_a_rocket_under_its_parachutes():
     rocket = jf.load_example("sounding-rocket").replace({"solver.tolerance": 1e-14})
     names = ["vehicle.mass", "wind.north", "phases.drogue.until.altitude.below", "launch.rail"]
@@ -75,6 +76,7 @@ def test_the_drift_of_a_rocket_under_its_parachutes():
     assert_close(hessian(x), differences(gradient, x, steps), steps)
 
 
+@pytest.mark.slow
 def test_optimistix_differentiates_a_fit_implicitly():
     """The fitted drag, by the mass that the fit assumes. Only their ratio shows in a flight."""
     times = np.linspace(200, 400, 8)
