@@ -29,6 +29,7 @@ def assert_same(function, x, mode, adjoint):
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_entry_with_a_peak_and_a_sample():
     assert_same(entry, [3500, -0.05], jax.jacrev, diffrax.RecursiveCheckpointAdjoint())
 
@@ -47,7 +48,6 @@ def test_a_rail_a_thrust_table_and_phases():
     assert_same(hop, [100, 3, 0.5], jax.jacfwd, diffrax.ForwardMode())
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_the_continuous_adjoint():
     def time(x, adjoint):
