@@ -115,7 +115,8 @@ def _knots(scenario: Scenario, phase: PhaseOutline, flight: Flight, start: float
 
 
 def _quantities_at(flight: Flight, times: np.ndarray) -> dict[str, np.ndarray]:
-    assert (trajectory := flight.trajectory) is not None
+    trajectory = flight.trajectory
+    assert trajectory is not None
     scalars = {name: each for name, each in trajectory.items() if each is not None and each.ndim == 1}
     return {name: np.interp(times, scalars["time"], each) for name, each in scalars.items()}
 

@@ -97,7 +97,6 @@ class Kernels:
         place: int,
         rounding: ArrayLike = 0.0,
         stiffness: ArrayLike = 0.0,
-        until: ArrayLike = 1.0,
     ) -> np.ndarray:
         own, starts = iterate.phases[place], [iterate.phases[each].start for each in self.elements.clocks[place]]
         inputs = interval.Inputs(
@@ -110,7 +109,8 @@ class Kernels:
             own.constants,
             iterate.variables,
         )
-        data = interval.Data(own.mesh[:-1], own.mesh[1:], until, own.substeps, rounding, stiffness)
+        whole = 1.0
+        data = interval.Data(own.mesh[:-1], own.mesh[1:], whole, own.substeps, rounding, stiffness)
         columns = [*(each := self.columns(place))[0], *each[1]]
         table = np.zeros((len(own.substeps), sum(map(np.size, columns))), own.nodes.dtype)
         for column, values in zip(columns, (*inputs, *data), strict=True):
