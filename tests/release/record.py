@@ -9,9 +9,12 @@ import jax
 import numpy as np
 
 import jaxflight as jf
-from tests.release.recording import CAMPAIGN, HERE, RELEASE, answer, printed
+from tests.release.recording import HERE, RELEASES, answer, printed, stored_campaign
 from tests.release.results import CORRIDORS, agrees, flown
 from tests.release.surface import SECTIONS, units
+
+RELEASE = jf.__version__
+CAMPAIGN = stored_campaign(RELEASE)
 
 
 def write(kind, groups):
@@ -66,8 +69,8 @@ def settled(name):
 
 
 if __name__ == "__main__":
-    if jf.__version__ != RELEASE:
-        sys.exit(f"This is jaxflight {jf.__version__}, and the files are those of {RELEASE}.")
+    if RELEASE not in RELEASES or CAMPAIGN.exists():
+        sys.exit(f"This is jaxflight {RELEASE}. It must be listed in RELEASES, and not be recorded already.")
     os.environ["JAXFLIGHT_CACHE"] = "off"
     jax.config.update("jax_enable_x64", True)
     write("surface", {name: describe() for name, (describe, _) in SECTIONS.items()})

@@ -8,8 +8,7 @@ from pathlib import Path
 from jaxflight.cli import main
 
 HERE = Path(__file__).parent
-RELEASE = "0.1.0"
-CAMPAIGN = HERE / f"campaign-{RELEASE}"
+RELEASES = ["0.1.0", "0.2.0"]
 
 
 def printed(*arguments):
@@ -24,5 +23,9 @@ def answer(*arguments):
     return json.loads(printed(*arguments, "--json"))
 
 
-def stored(kind):
-    return json.loads((HERE / f"{kind}-{RELEASE}.json").read_text("utf-8"))
+def stored(kind, release):
+    return json.loads((HERE / f"{kind}-{release}.json").read_text("utf-8"))
+
+
+def stored_campaign(release):
+    return HERE / f"campaign-{release}"

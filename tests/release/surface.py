@@ -29,26 +29,32 @@ MODULES = {
 
 # Users never build these, so only their members are promised.
 RESULTS = {"Campaign", "Flight", "Optimum", "Program", "AtmosphereTable", "CoefficientTable", "ScheduleTable"}
-RESULTS |= {"ThrustCurve", "WindTable"}
+RESULTS |= {"ThrustCurve", "WindTable", "Fit", "FlightState", "Instant", "Log"}
 
 # The members that the manual describes, by the class that has them or a base of it.
 DESCRIBED = {
-    jf.AbstractAtmosphere: "density_at pressure_at speed_of_sound_at",
-    jf.AbstractLaw: "__call__ initial_state period",
+    jf.AbstractAtmosphere: "density_at pressure_at speed_of_sound_at temperature_at",
+    jf.AbstractComponent: "boundaries break_times error_scale force initial_state mass_rate next_update rates update",
+    jf.AbstractLaw: "__call__ check initial_state period",
     jf.AerocaptureLaw: "commands steps",
     jf.LandingLaw: "commands steps",
-    jf.Campaign: "__getitem__ columns drivers ellipse failed failures histogram parts percentile sample samples "
-    "scenario statistics to_dataframe",
-    jf.Flight: "__getitem__ ended_by final lowest ok peak phases status steps trajectory",
-    jf.Optimum: "constraints controls flight history mesh_change objective ok scenario sensitivity status variables "
-    "violation",
+    jf.Campaign: "__getitem__ bodies columns drivers ellipse excursions failed failures histogram parts percentile "
+    "sample samples sampling scenario seed statistics to_dataframe",
+    jf.Fit: "correlation data inseparable log_density names ok scenario_at sigmas status steps values variables "
+    "warnings",
+    jf.Flight: "__getitem__ bodies ended_by final lowest ok peak phases state status steps trajectory",
+    jf.FlightState: "components coordinates done mass phase time",
+    jf.Instant: "air_velocity components free_fall lift_axis position sensed_acceleration soon thrust_axis up velocity",
+    jf.Optimum: "constraints controls flight history mesh_change objective objective_name ok program scenario "
+    "sensitivity solution status unit variables violation",
     jf.Planet: "free_fall gravity named",
-    jf.Program: "bounds constraints equal gradient guess jacobian objective replace solve",
+    jf.Program: "bounds constraints equal gradient guess jacobian names objective problem replace solve",
     jf.Scenario: "__getitem__ replace",
-    jf.Table: "__call__",
+    jf.Table: "__call__ at",
     jf.parameterizations.AbstractParameterization: "from_cartesian to_cartesian vector_field",
     readers.AtmosphereTable: "altitude density pressure profiles speed_of_sound temperature wind",
     readers.CoefficientTable: "angle_of_attack mach value",
+    readers.Log: "column missing recorder time value",
     readers.ScheduleTable: "over points value",
     readers.ThrustCurve: "name propellant_mass thrust time",
     readers.WindTable: "altitude east north",

@@ -1,4 +1,4 @@
-"""A folder that release 0.1.0 wrote for `mars-entry` still resumes. Its rows are that release's own results."""
+"""A folder that a release wrote for `mars-entry` still resumes. Its rows are that release's own results."""
 
 import shutil
 
@@ -7,16 +7,20 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxflight as jf
-from tests.release.recording import CAMPAIGN, answer
+from tests.release.recording import RELEASES, answer, stored_campaign
 from tests.scenarios import capsule
 
 
-def test_resuming_keeps_the_stored_rows_and_adds_the_new_ones(tmp_path):
-    folder = shutil.copytree(CAMPAIGN, tmp_path / "campaign")
+@pytest.mark.parametrize("release", RELEASES)
+def test_resuming_keeps_the_stored_rows_and_adds_the_new_ones(release, tmp_path):
+    original = stored_campaign(release)
+    folder = shutil.copytree(original, tmp_path / "campaign")
+    assert jf.load_campaign(folder).samples == 24
+
     report = answer("montecarlo", "mars-entry", "--samples", 40, "--seed", 1, "--out", folder)
     assert (report["status"], report["samples"], report["failed"]) == ("ok", 40, 0)
 
-    before, after = (pq.read_table(each).sort_by("sample").to_pydict() for each in (CAMPAIGN, folder))
+    before, after = (pq.read_table(each).sort_by("sample").to_pydict() for each in (original, folder))
     assert before["sample"] == list(range(24)) and after["sample"] == list(range(40))
     assert {name: rows[:24] for name, rows in after.items()} == before
     assert set(after["ended_by"]) == {"ground"} and len(set(after["peak.load"])) == 40

@@ -1,15 +1,16 @@
-"""What release 0.1.0 made public is still there. The stored surface is that release's own account of itself."""
+"""What each release made public is still there. A stored surface is that release's own account of itself."""
 
 import pytest
 
-from tests.release.recording import stored
+from tests.release.recording import RELEASES, stored
 from tests.release.surface import SECTIONS, breaks, call_breaks, value_breaks
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("section", SECTIONS)
-def test_nothing_public_is_removed_or_changed(section):
+def test_nothing_public_is_removed_or_changed(section, release):
     describe, compare = SECTIONS[section]
-    old = stored("surface")[section]
+    old = stored("surface", release)[section]
     assert old and breaks(old, describe(), compare) == []
 
 
