@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -7,20 +9,29 @@ import pytest
 from hypothesis import settings
 
 from jaxflight.cli.start import hasten_old_compiler
-from jaxflight.native.machine import Machine
 from tests.native.comparison import reasons
 
-os.environ["JAXFLIGHT_CACHE"] = "off"
+# Many tests compile the same kernels, so a run has one cache. Its workers and its subprocesses inherit the folder.
+OWNS_CACHE = "JAXFLIGHT_TEST_CACHE" not in os.environ
+if OWNS_CACHE:
+    os.environ["JAXFLIGHT_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxflight-tests-")
+CACHE = Path(os.environ["JAXFLIGHT_TEST_CACHE"]).resolve()
+os.environ["JAXFLIGHT_CACHE"] = str(CACHE / "jaxflight")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE / "jax")
+jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
+
 jax.config.update("jax_enable_x64", True)
 hasten_old_compiler()
 gc.set_threshold(200_000)  # Tracing makes millions of objects that stay.
-# Tests in other files, workers and runs compile many of the same flights.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "jax"))
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_unconfigure():
+    if OWNS_CACHE:
+        shutil.rmtree(CACHE, ignore_errors=True)
 
 
 def pytest_collection_modifyitems(items):
@@ -43,26 +54,6 @@ def _stays_native(request):
     with reasons() as found:
         yield
     assert not found or request.node.get_closest_marker("falls_back"), found
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _compiles_in_haste(request):
-    """Most tests fly a few flights, for which LLVM's optimizations take far longer than they save.
-
-    The tests of the kernels themselves, and those that fly many flights, compile as a user's program does. So does
-    every small kernel, since a later test may hold one that is cached here to the very digits of another process.
-    """
-    careful = {"native", "optimization", "montecarlo", "release", "test_backends", "test_batch", "test_flights"}
-    careful |= {"test_cache", "test_optimize", "test_tutorials", "test_example_scripts"}
-    install = Machine.install
-
-    def hastened(machine, assembly, hasty):
-        return install(machine, assembly, hasty or len(assembly.text) > 600_000)
-
-    with pytest.MonkeyPatch.context() as patch:
-        if not careful & {request.path.parent.name, request.path.stem}:
-            patch.setattr(Machine, "install", hastened)
-        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -24,9 +24,8 @@ class Answer(NamedTuple):
 
 
 @pytest.fixture
-def cli(capsys, tmp_path, tmp_path_factory, monkeypatch):
+def cli(capsys, tmp_path, monkeypatch):
     """Run the command line in this process, so that tests share compiled flights, in a folder with ball.toml."""
-    monkeypatch.setenv("JAXFLIGHT_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
     monkeypatch.setattr(cache, "enable_for_jax", lambda: None)  # That would outlast the test.
     monkeypatch.chdir(tmp_path)
     (tmp_path / "ball.toml").write_text(BALL)

@@ -9,7 +9,6 @@ from tests.campaign_cases import ENTRY, OUTPUTS, rows_in
 
 @pytest.fixture
 def montecarlo(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXFLIGHT_CACHE", "off")
     monkeypatch.chdir(tmp_path)
 
     def command(*arguments, text=ENTRY):

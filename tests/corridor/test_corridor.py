@@ -207,7 +207,6 @@ def test_the_picture_is_of_the_two_limiting_flights():
 
 
 def test_the_command(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXFLIGHT_CACHE", "off")
     monkeypatch.setattr(cache, "call", lambda solve, arguments: eqx.filter_jit(solve)(*arguments))
     file = tmp_path / "capsule.toml"
     file.write_text(dumps(CAPSULE))
