@@ -22,6 +22,7 @@ from jaxflight.optimization.problem import Problem, Reference, as_limits
 from jaxflight.optimization.transcription.base import Transcription
 from jaxflight.optimization.transcription.outline import Outline
 from jaxflight.optimization.transcription.physics import Constants
+from jaxflight.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     import optax
@@ -40,6 +41,8 @@ class Program(eqx.Module):
         equal: For each constraint, whether it must be zero, and not just at most zero.
         names: The name of each constraint.
         problem: The problem that it was made from.
+        scenario: The inputs that it holds, to read by dotted name. Each control there is a blank table, so it is not
+            one to fly.
     """
 
     guess: Unknowns
@@ -82,6 +85,10 @@ class Program(eqx.Module):
     @property
     def problem(self) -> Problem:
         return self._constants.problem
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._constants.model.scenario
 
     @property
     def equal(self) -> np.ndarray:

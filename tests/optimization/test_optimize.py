@@ -185,6 +185,13 @@ def test_the_plain_functions_match_differences(optimum):
     assert len(program.names) == len(program.equal) == len(program.constraints(x))
 
 
+def test_a_program_shows_the_inputs_that_it_holds(steering):
+    program = jf.transcribe(steering, knots=17)
+    heavier = program.replace({"vehicle.mass": 120.0})
+    assert isinstance(program.scenario, jf.Scenario)
+    assert (program.scenario["vehicle.mass"], heavier.scenario["vehicle.mass"]) == (100, 120)
+
+
 def test_a_sweep_of_whole_solves_is_one_vmap(steering):
     program, masses = jf.transcribe(steering, knots=17), np.array([90.0, 120.0])
     sweep = jax.jit(jax.vmap(lambda mass: program.replace({"vehicle.mass": mass}).solve()))(masses)

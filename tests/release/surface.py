@@ -18,6 +18,7 @@ import jaxflight as jf
 from jaxflight import limits
 from jaxflight.io import readers
 from tests.release.recording import answer, printed
+from tests.release.returned import attributes
 
 MODULES = {
     "jaxflight": jf,
@@ -298,6 +299,7 @@ def limit_breaks(old, new):
 
 SECTIONS = {
     "python": (python, call_breaks),
+    "attributes": (attributes, value_breaks),
     "limits": (sizes, limit_breaks),
     "keys": (keys, value_breaks),
     "defaults": (defaults, value_breaks),
