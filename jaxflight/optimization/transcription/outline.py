@@ -14,6 +14,7 @@ from jaxflight.optimization.outputs import VARIABLE, AbstractReadings
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.transcription import corners
 from jaxflight.optimization.transcription.rows import Row, goal, phases_of, stated_gaps, stated_rows
+from jaxflight.optimization.transcription.running_cost import quantities_in_cost
 from jaxflight.scenario.outputs import SIGNS, Output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -154,7 +155,10 @@ def model_of(scenario: Scenario, problem: Problem, outline: Outline) -> Model:
     else:
         wanted += [each._replace(scope="trajectory") if each.scope == "initial" else each for each in read]
     try:
-        model = Model.of(with_schedules(scenario, blank), wanted, [*problem.variables, *problem.controls])
+        scenario = with_schedules(scenario, blank)
+        in_cost = quantities_in_cost(scenario, problem, len(outline.phases))
+        wanted += [f"final.{name}" for name in sorted(in_cost)]
+        model = Model.of(scenario, wanted, [*problem.variables, *problem.controls])
     except InputError as error:
         raise InputError(f"optimize: {error}") from None
     phases = model.scenario.phases[: len(outline.phases) if outline.stepped else None]

@@ -108,8 +108,9 @@ class Shooting(AbstractTranscriber):
         resolved, elements = Resolved(self.constants.model.scenario), self.kernels.elements
         sources, layout = resolved.catalog.sources, elements.layout
         outputs = [row.output for row in (*self.outline.points, *self.outline.paths)] + [self.outline.objective]
-        outputs += self.constants.problem.outputs(resolved) if self.constants.problem.is_coded else []
-        read = {sources[each.quantity].owner for each in outputs if each is not None and each.quantity in sources}
+        # The plan has what the functions of the problem read.
+        quantities = {each.quantity for each in outputs if each is not None} | self.constants.model.plan.quantities
+        read = {sources[name].owner for name in quantities if name in sources}
         entries = {entry for slot in layout.slots if slot.name not in read for entry in slot.entries}
         own = [name in layout.transient and name in entries for name in layout.integrated]
         return np.pad(np.array(own, bool), (MOTION, len(self.outline.maxima)))
