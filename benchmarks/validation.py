@@ -22,7 +22,7 @@ def compared(case, ours, theirs, source, digits=6):
 
 def nesc():
     for case in nesc_cases.CHANGES:
-        ours, theirs, miss = nesc_cases.compare(SHARED, case)
+        ours, theirs, miss = nesc_cases.compare(case)
         yield (
             f"NESC {case[:2]}, altitude at 30 s, m",
             f"{ours:.4f}",

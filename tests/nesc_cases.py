@@ -1,6 +1,5 @@
-"""NASA's atmospheric check-cases: a sphere of one slug, for 30 s. `shared` is the folder of reference data."""
+"""NASA's atmospheric check-cases: a sphere of one slug, for 30 s."""
 
-import csv
 from math import radians
 
 import jax
@@ -22,6 +21,15 @@ CHANGES = {
     "07_DroppedSphereSteadyWind": {"wind.east": 20 * FOOT},
     "09_EastwardCannonball": {"initial.altitude": 0, "initial.velocity_ned": [0, 1000 * FOOT, -1000 * FOOT]},
 }
+# Where simulation 4 is at 30 s: the altitude in feet, and the longitude in degrees. Each ends on the equator.
+# These are from the check-cases of the NASA Engineering and Safety Center, as kept in nasa/simupy-flight at 70754e6.
+PUBLISHED = {
+    "01_DroppedSphere": (15598.9043522, 5.74552213287e-5),
+    "04_DroppedSphereRoundNonRotation": (16231.3059243, 0.0),
+    "06_DroppedSphereEllipsoidalNoWind": (16284.443772, 5.33798251362e-5),
+    "07_DroppedSphereSteadyWind": (16285.1612472, 1.28541735128e-4),
+    "09_EastwardCannonball": (10160.9897645, 0.0616478507138),
+}
 
 
 @jax.jit
@@ -30,15 +38,10 @@ def _end(scenario):
     return final.altitude, final.latitude, final.longitude
 
 
-def compare(shared, case):
+def compare(case):
     """Our altitude, that of simulation 4, and the distance between the two positions."""
-    with (shared / "data" / "nesc" / f"Atmos_{case}.csv").open() as file:
-        (row,) = (r for r in csv.DictReader(file) if r["sim"] == "4" and abs(float(r["time"]) - 30) < 1e-6)
-    theirs = (
-        float(row["altitudeMsl_ft"]) * FOOT,
-        radians(float(row["latitude_deg"])),
-        radians(float(row["longitude_deg"])),
-    )
+    altitude, longitude = PUBLISHED[case]
+    theirs = (altitude * FOOT, 0.0, radians(longitude))
     vehicle, initial = (
         jf.Vehicle(SLUG, 0.1963495 * FOOT**2, aero=jf.Aero(0.1)),
         jf.Initial(30000 * FOOT, velocity_ned=[0, 0, 0]),

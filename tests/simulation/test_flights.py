@@ -121,5 +121,5 @@ def test_huygens_lands_hours_later():
 
 
 @pytest.mark.parametrize("case", nesc_cases.CHANGES)
-def test_nesc_check_cases(shared, case):
-    assert nesc_cases.compare(shared, case)[2] < 0.01
+def test_nesc_check_cases(case):
+    assert nesc_cases.compare(case)[2] < 0.002
