@@ -36,6 +36,11 @@ def roundoff() -> float:
     return 32 * float(np.finfo(np.float64).eps) if is_double() else 4 * float(np.finfo(np.float32).eps)
 
 
+def just_after(t: Scalar) -> Scalar:
+    """Give a time past any other that differs from `t` only by rounding."""
+    return t + roundoff() * jnp.abs(t)
+
+
 def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxflight.core.curves import AbstractPiecewise, HasCells, evaluate
-from jaxflight.core.numerics import Flag, Scalar, roundoff, safe_rsqrt
+from jaxflight.core.numerics import Flag, Scalar, just_after, safe_rsqrt
 from jaxflight.dynamics.layout import Entries
 from jaxflight.dynamics.motion import Motion
 from jaxflight.dynamics.quantities import quantity
@@ -41,11 +41,15 @@ class Air(Motion):
     @cached_property
     def soon(self) -> Scalar:
         """A time past any switch that is due now but for rounding."""
-        return self.t + roundoff() * jnp.abs(self.t)
+        return just_after(self.t)
+
+    def _place_in(self, model: AbstractPiecewise) -> list[Scalar]:
+        """The place at which the rows of a table are looked up."""
+        return [self.soon if name == "time" else getattr(self, name) for name in model.over]
 
     def patch_of(self, model: AbstractPiecewise) -> Any:
         if id(model) not in self._patches:
-            patch = model.patch(*(self.soon if name == "time" else getattr(self, name) for name in model.over))
+            patch = model.patch(*self._place_in(model))
             if not any(model is each for each in self.system.piecewise()):
                 return patch
             self._patches[id(model)] = patch

@@ -1,7 +1,7 @@
 """The flight at one instant: what its components say, and the one sum of forces."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxflight.core.errors import InputError, suggestion
-from jaxflight.core.numerics import STANDARD_GRAVITY, Flag, Scalar, roundoff, tiny
-from jaxflight.dynamics.component import AbstractComponent, Constraint, defines
+from jaxflight.core.numerics import STANDARD_GRAVITY, Flag, Scalar, is_double, roundoff, tiny
+from jaxflight.dynamics.component import AbstractComponent, Boundary, Constraint, defines
 from jaxflight.dynamics.controls import Controls
 from jaxflight.dynamics.layout import outline
 from jaxflight.dynamics.quantities import quantity
@@ -96,8 +96,15 @@ class Instant(Controls):
         if name is None:
             return decide()
         if (name, switch) not in self.switches:
-            self.switches[name, switch] = decide()
+            self.switches[name, switch] = self._decide(name, switch, decide)
         return self.switches[name, switch]
+
+    def _decide(self, component: str, switch: str, decide: Callable[[], Flag]) -> Flag:
+        return decide()
+
+    def all_boundaries(self) -> dict[str, list[Boundary]]:
+        """The boundaries of each component that has any, each with its tolerance."""
+        return {name: _as_boundaries(answer) for name, answer in self.answers("boundaries").items()}
 
     def rounding_of(self, name: str, level: Scalar) -> Scalar:
         """The rounding error of a quantity near a level."""
@@ -218,6 +225,13 @@ class Instant(Controls):
         for each in self.constraints:
             axis = each.axis.where(each.active, axis)
         return self.sensed_acceleration.dot(axis)
+
+
+def _as_boundaries(answer: Sequence[Boundary | Scalar] | Boundary | Scalar) -> list[Boundary]:
+    is_list = isinstance(answer, Sequence) and not isinstance(answer, Boundary)
+    tolerance = 1e-7 if is_double() else 1e-3
+    given: Sequence[Any] = answer if is_list else [answer]  # pyright: ignore[reportAssignmentType]
+    return [value if isinstance(value, Boundary) else Boundary(value, tolerance, True) for value in given]
 
 
 def _as_vector(name: str, force: PyTree) -> Vector:

@@ -2,7 +2,7 @@
 
 import functools
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,15 +16,16 @@ from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.dynamics.component import AbstractComponent, Boundary, defines, switches_of
+from jaxflight.dynamics.edges import PartlySwitched, edges_at
 from jaxflight.dynamics.events import AbstractEvent, Ground, clearance
 from jaxflight.dynamics.instant import TIME_SCALE, Instant
 from jaxflight.dynamics.layout import Entries, Layout
 from jaxflight.dynamics.setting import Parts
 from jaxflight.dynamics.start import Start
 from jaxflight.dynamics.status import FAILURE, GROUND, PAUSED
-from jaxflight.integration.masks import select
 from jaxflight.integration.system import RUNNING, AbstractSystem, EventFunction, Piece, State
 from jaxflight.parameterizations import RVL
+from jaxflight.vehicle.vehicle import OWN
 
 
 class Decided(NamedTuple):
@@ -32,6 +33,7 @@ class Decided(NamedTuple):
 
     switches: dict[tuple[str, str], Flag]
     patches: tuple[HasCells, ...]
+    break_times: dict[str, list[Scalar]]  # of each component; those that have passed are infinite
 
 
 class PhaseSystem(AbstractSystem):
@@ -75,21 +77,28 @@ class PhaseSystem(AbstractSystem):
 
     def at(self, t: Scalar, y: State, piece: Piece | None = None) -> Instant:
         coordinates, entries = self.layout.unpack(y)
-        return Instant(self, t, coordinates, self.constants | entries, *() if piece is None else piece.data)
+        if piece is None:
+            return Instant(self, t, coordinates, self.constants | entries)
+        return Instant(self, t, coordinates, self.constants | entries, piece.data.switches, piece.data.patches)
 
     def _cells(self, now: Instant) -> Iterator[tuple[str, Cell]]:
         for model, patch in zip(self.piecewise(), now.patches, strict=True):
             yield from zip(model.over, patch.cells, strict=True)
 
+    def _break_times(self, now: Instant) -> dict[str, list[Scalar]]:
+        answers = now.answers("break_times")
+        return {name: [jnp.where(now.soon < time, time, jnp.inf) for time in answers[name]] for name in answers}
+
     def next_break(self, now: Instant) -> Scalar:
         """The time at which the equations next change, as far as that is known beforehand."""
-        times = [time for own in now.answers("break_times").values() for time in own]
-        breaks = [jnp.where(now.soon < time, time, jnp.inf) for time in times]
+        breaks = [time for times in self._break_times(now).values() for time in times]
         breaks += [cell.high for name, cell in self._cells(now) if name == "time"]
         return functools.reduce(earlier, [*breaks, *now.answers("next_update").values()], jnp.inf)
 
     def piece(self, t: Scalar, y: State) -> Piece:
-        now = self.at(t, y)
+        return self._piece_at(self.at(t, y))
+
+    def _piece_at(self, now: Instant) -> Piece:
         until, deadline, code = self.next_break(now), self.time_limit, FAILURE["time_limit"]
         for rival, time in self._deadlines(now, until):
             code, deadline = jnp.where(time < deadline, rival, code), jnp.where(time < deadline, time, deadline)
@@ -98,7 +107,14 @@ class PhaseSystem(AbstractSystem):
             for name, component in self.components.items()
             for switch in switches_of(component)
         }
-        return Piece(until, deadline, code, Decided(switches, now.patches))
+        return Piece(until, deadline, code, Decided(switches, now.patches, self._break_times(now)))
+
+    def edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
+        return tuple(edge.height for edge in edges_at(self.at(t, y, piece), piece.data.break_times))
+
+    def piece_between(self, before: Piece, unpassed: Sequence[Flag], t: Scalar, y: State) -> Piece:
+        old = self.at(t, y, before)
+        return self._piece_at(PartlySwitched(old, edges_at(old, before.data.break_times), unpassed))
 
     def piece_count(self, t: Scalar, y: State) -> int:
         """About how many pieces there are: one for each row of a table over time, each break time and each boundary."""
@@ -176,26 +192,28 @@ class PhaseSystem(AbstractSystem):
             past = width * jnp.minimum(1e3 * self.tolerance, 1e-3)
             for level, side in [(low, "below"), (high, "above")]:
                 yield Boundary(clearance(getattr(now, name), level, side), past + now.rounding_of(name, level))
-        for own in now.answers("boundaries").values():
-            for each in own if isinstance(own, list | tuple) and not isinstance(own, Boundary) else [own]:
-                yield each if isinstance(each, Boundary) else Boundary(each, 1e-7 if is_double() else 1e-3, True)
+        for boundaries in now.all_boundaries().values():
+            yield from boundaries
 
     def monitors(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
         now = self.at(t, y, piece)
         return tuple(sign * read(now, name) for name, sign in self.monitored)
 
-    def due(self, t: Scalar, y: State) -> Flag | None:
-        now = self.at(t, y)
-        times = list(now.answers("next_update").values())
-        return now.soon >= functools.reduce(jnp.minimum, times) if times else None
+    def update_times(self, t: Scalar, y: State) -> tuple[Scalar, ...]:
+        return tuple(self.at(t, y).answers("next_update").values())
 
-    def update(self, t: Scalar, y: State) -> State:
+    def update(self, updater: int, t: Scalar, y: State, before: State) -> State:
+        """A user's components that are due at one time see each other as they were. A law sees them as they are now."""
         now = self.at(t, y)
-        entries, times = dict(now.entries), now.answers("next_update")
-        for name, time in times.items():
-            new = self.layout.slot[name].flatten(self.components[name].update(now.state_of(name), now), "update")
-            entries |= new if len(times) == 1 else select(now.soon >= time, new, {key: entries[key] for key in new})
-        return self.layout.pack(now.coordinates, entries)
+        name = list(now.answers("next_update"))[updater]
+        slot, seen = self.layout.slot[name], now
+        if name.startswith(OWN):
+            earlier_entries = self.layout.unpack(before)[1]
+            peers = [self.layout.slot[peer] for peer in list(now.answers("next_update"))[:updater]]
+            unchanged = {key: earlier_entries[key] for peer in peers for key in peer.entries}
+            seen = Instant(self, t, now.coordinates, now.entries | unchanged)
+        new = slot.flatten(self.components[name].update(seen.state_of(name), seen), "update")
+        return self.layout.pack(now.coordinates, now.entries | new)
 
 
 def read(now: Instant, name: str) -> Array:

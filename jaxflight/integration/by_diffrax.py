@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Structure, is_double
-from jaxflight.integration import events, implicit
+from jaxflight.integration import crossing, events, implicit
+from jaxflight.integration.crossing import Point
 from jaxflight.integration.equations import Equations, Real, Vector
 from jaxflight.integration.masks import select, when
 from jaxflight.integration.system import (
@@ -29,6 +30,7 @@ from jaxflight.integration.system import (
     Integration,
     Piece,
 )
+from jaxflight.integration.tape import AT_DEADLINE, FREELY
 
 # A piece that takes more steps than this goes on as another.
 _STEPS, _SPARE_PIECES = 2048, 7
@@ -110,8 +112,7 @@ def _peak_fractions(stretch: _Stretch, found: PyTree) -> Float[Array, " monitors
 
 
 class _Progress(NamedTuple):
-    t: Real
-    y: Vector
+    point: Point
     peaks: Float[Array, " monitors"]
     samples: Float[Array, "samples entries"]
     sampled: Bool[Array, " samples"]
@@ -119,8 +120,19 @@ class _Progress(NamedTuple):
     steps: Int[Array, ""]
 
 
+def _cross_all(equations: Equations, piece: Piece, point: Point, ending: Int[Array, ""]) -> Point:
+    """Cross each surface that is met, in a loop of fixed length, since any adjoint must differentiate it."""
+    met = crossing.surfaces_met(equations, piece, point.t, point.y, ending)
+    no_peaks = crossing.Peaks(jnp.zeros(0), jnp.zeros(0, bool))
+
+    def cross_if_met(point: Point, index: Int[Array, ""]) -> tuple[Point, None]:
+        return when(met[index], lambda: crossing.cross(equations, piece, point, met, index, no_peaks, 1), point), None
+
+    return lax.scan(cross_if_met, point, jnp.arange(len(met), dtype=jnp.int32))[0]
+
+
 def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Progress) -> _Progress:
-    problem, t, y = equations.problem, now.t, now.y
+    problem, t, y = equations.problem, now.point.t, now.point.y
     piece = equations.piece(t, y)
     fixed, here = lax.stop_gradient((equations, (piece, t, y)))
     rate = fixed.rates(*here)
@@ -135,7 +147,7 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Pro
     found, event = _search(frozen, here[2], start)
     on_time = (event < 0) & (found.ts[0] >= 1)
     _, found_t, found_y = frozen.at(found.ts[0], found.ys[0])
-    end = jnp.where(on_time, horizon, found_t)
+    end = lax.stop_gradient(jnp.where(on_time, horizon, found_t))
 
     stretch, times = whole._replace(length=end - t), jnp.asarray(problem.times)
     at_times = lax.stop_gradient(jnp.clip((times - t) / jnp.where(end > t, end - t, 1), 0, 1))
@@ -147,8 +159,11 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Pro
 
     # The value is that of the search, which lies on the boundary.
     end_y = jnp.where(live, implicit.with_derivative(found_y, ys[-1]), y)
-    landing = implicit.on_boundary(equations, piece, end, end_y, event, order=1)
-    end, end_y = select(live, landing, (end, end_y))
+    event_code = events.entry(jnp.asarray(start.code), event)
+    ending = jnp.where(event_code != RUNNING, event, jnp.where(end >= piece.deadline, AT_DEADLINE, FREELY))
+    ending = jnp.where(live, ending, events.how_already_ended(here[0], here[1], start, slope))
+    point = _cross_all(equations, piece, select(live, Point.at(end, end_y, 0), now.point), ending)
+    end, end_y = point.t, point.y
 
     # Each row is saved at a fixed fraction of the piece, and is wanted at a fixed time.
     count, peaks = problem.monitored, now.peaks
@@ -164,13 +179,13 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Pro
 
     steps = now.steps + jnp.where(live, found.stats["num_steps"], 0).astype(jnp.int32)
     for happens, cause in [
-        (event >= 0, events.entry(jnp.asarray(start.code), event)),
+        (event >= 0, event_code),
         (on_time & (end >= piece.deadline), piece.code),
         ((found.result == diffrax.RESULTS.dt_min_reached) | (flown.result != diffrax.RESULTS.successful), STALLED),
         (steps >= problem.max_steps, STEP_LIMIT),
     ]:
         code = jnp.where((code == RUNNING) & happens, cause, code)
-    return _Progress(end, end_y, peaks, samples, now.sampled | within, code.astype(jnp.int32), steps)
+    return _Progress(point, peaks, samples, now.sampled | within, code.astype(jnp.int32), steps)
 
 
 def solve_by_diffrax(problem: InitialValueProblem, adjoint: diffrax.AbstractAdjoint, pieces: int) -> Integration:
@@ -181,10 +196,11 @@ def solve_by_diffrax(problem: InitialValueProblem, adjoint: diffrax.AbstractAdjo
     (t, y), rows = equations.start(), len(jnp.asarray(problem.times))
     code = jnp.where(problem.active, RUNNING, SKIPPED).astype(jnp.int32)
     peaks, samples = jnp.full(problem.monitored, -jnp.inf, y.dtype), jnp.broadcast_to(y, (rows, len(y)))
-    first = _Progress(t, y, peaks, samples, jnp.zeros(rows, bool), code, jnp.zeros((), jnp.int32))
+    first = _Progress(Point.at(t, y, 0), peaks, samples, jnp.zeros(rows, bool), code, jnp.zeros((), jnp.int32))
 
     def one_more(now: _Progress, _: None) -> tuple[_Progress, None]:
         return when(now.code == RUNNING, lambda: _one_piece(equations, adjoint, now), now), None
 
     end = lax.scan(one_more, first, length=pieces + _SPARE_PIECES)[0]
-    return Integration(end.t, tuple(end.y), *end[2:5], jnp.where(end.code == RUNNING, STEP_LIMIT, end.code), end.steps)
+    code = jnp.where(end.code == RUNNING, STEP_LIMIT, end.code)
+    return Integration(end.point.t, tuple(end.point.y), end.peaks, end.samples, end.sampled, code, end.steps)

@@ -1,5 +1,6 @@
 """A problem's system as functions of arrays, each of which is traced once however often it is used."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxflight.core.numerics import Structure
+from jaxflight.core.numerics import Structure, just_after
 from jaxflight.integration.system import EventFunction, InitialValueProblem, Piece
 
 # Unlike a system's own numbers, these are never Python's.
@@ -71,13 +72,25 @@ class Equations(eqx.Module):
         return _stacked(self.problem.system.scales(t, tuple(y))) * self.problem.tolerance
 
     @jax.jit
-    def due(self, t: Real, y: Vector) -> Bool[Array, ""] | None:
-        due = self.problem.system.due(t, tuple(y))
-        return None if due is None else jnp.asarray(due)
+    def edges(self, piece: Piece, t: Real, y: Vector) -> Vector:
+        return _stacked(self.problem.system.edges(piece, t, tuple(y)))
 
     @jax.jit
-    def update(self, t: Real, y: Vector) -> Vector:
-        return _stacked(self.problem.system.update(t, tuple(y)))
+    def piece_between(self, before: Piece, unpassed: Bool[Array, " edges"], t: Real, y: Vector) -> Piece:
+        return self.problem.system.piece_between(before, tuple(unpassed), t, tuple(y))
+
+    @jax.jit
+    def update_times(self, t: Real, y: Vector) -> Vector:
+        return _stacked(self.problem.system.update_times(t, tuple(y)))
+
+    def due(self, t: Real, y: Vector) -> Bool[Array, " updaters"] | None:
+        """Flag the updates that come before the next step. A system that has none gives None."""
+        times = self.update_times(t, y)
+        return just_after(t) >= times if len(times) else None
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def update(self, updater: int, t: Real, y: Vector, before: Vector) -> Vector:
+        return _stacked(self.problem.system.update(updater, t, tuple(y), tuple(before)))
 
     @jax.jit
     def event_functions(self, piece: Piece, t: Real, y: Vector) -> tuple[Vector, EventFunction]:

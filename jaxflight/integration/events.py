@@ -10,13 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Scalar, roundoff
 from jaxflight.integration.cubic import Cubic
 from jaxflight.integration.masks import when
 from jaxflight.integration.system import NOT_FINITE, RUNNING, EventFunction, Piece
+from jaxflight.integration.tape import AT_DEADLINE, BY_JUMP
 
 # A dip this near to an end of the step is known well enough from that end.
 _NEAR_END = 0.005
+# An ending is only just met while it is passed by no more than this many times its rounding.
+_JUST_MET = 4
 
 
 class Location(NamedTuple):
@@ -32,7 +35,7 @@ def entry(values: Array, index: Array) -> Array:
     return jnp.where(lax.iota(index.dtype, len(values)) == index, values, 0).sum(dtype=values.dtype)
 
 
-def _first(flags: Array) -> Array:
+def first_true(flags: Array) -> Array:
     """The index of the first true entry, or else their number."""
     return jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags)).min()
 
@@ -45,10 +48,26 @@ def resolution(tolerance: Scalar) -> Array:
 def already_ended(piece: Piece, t: Array, rate: Array, event: EventFunction, slope: Array) -> Array:
     """The ending that holds at the start of a step: that of a boundary which is passed, or touched on the way through,
     or else that of the deadline, or of a rate that is not finite."""
-    holds = (event.value < -event.tolerance) | ((event.value <= event.tolerance) & (slope < -event.tolerance))
-    code = entry(jnp.asarray(event.code), _first(holds & (event.code != RUNNING)))
+    code = entry(jnp.asarray(event.code), _first_that_holds(event, slope))
     code = jnp.where((code == RUNNING) & (t >= piece.deadline), piece.code, code)
     return jnp.where((code == RUNNING) & ~jnp.isfinite(rate.sum()), NOT_FINITE, code)
+
+
+def _first_that_holds(event: EventFunction, slope: Array) -> Array:
+    holds = (event.value < -event.tolerance) | ((event.value <= event.tolerance) & (slope < -event.tolerance))
+    return first_true(holds & (event.code != RUNNING))
+
+
+def how_already_ended(piece: Piece, t: Array, event: EventFunction, slope: Array) -> Array:
+    """Say how an ending that holds at the start of a step was reached, as a tape notes it.
+
+    One that is only just met decides the time of the end. One that has been passed does not.
+    """
+    index = _first_that_holds(event, slope)
+    is_just_met = entry(jnp.asarray(event.value + _JUST_MET * event.tolerance), index) >= 0
+    by_event = jnp.where(is_just_met, index, BY_JUMP)
+    by_deadline = jnp.where(t - piece.deadline <= _JUST_MET * roundoff() * jnp.abs(t), AT_DEADLINE, BY_JUMP)
+    return jnp.where(index < len(slope), by_event, by_deadline).astype(jnp.int32)
 
 
 def height(start: EventFunction) -> Array:
@@ -97,7 +116,7 @@ def locate(
         retry = jnp.where(late, root * (1 + overshoot / 2), jnp.where(doubtful & ~crosses, dip, jnp.inf))
         retry, landing = retry.min(), lands.min()
         again = retry < jnp.inf
-        event = jnp.where(landing <= 1, _first(lands == landing), -1)
+        event = jnp.where(landing <= 1, first_true(lands == landing), -1)
         return Location(
             jnp.where(again, jnp.minimum(retry, landing + overshoot), jnp.minimum(landing, 1)), event, again
         )

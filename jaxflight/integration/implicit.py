@@ -3,7 +3,7 @@
 Each correction here is zero in value. It is there for its derivatives, which are right to the given `order`.
 """
 
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +21,34 @@ def with_derivative(value: _Tree, of: _Tree) -> _Tree:
     return jax.tree.map(lambda value, of: value + (of - lax.stop_gradient(of)), value, of)
 
 
-def on_boundary(
-    equations: Equations, piece: Piece, t: Real, y: Vector, event: Int[Array, ""], order: int
-) -> tuple[Real, Vector]:
-    """A time and a state that lie on the boundary of that number, if there is one, made to move with it."""
-    fixed, there = lax.stop_gradient((equations, (piece, t, y)))
-    rate = fixed.rates(*there)
-    slope = entry(fixed.event_functions_along(*there, rate)[1], event)
+class Surface(Protocol):
+    """A pytree that stands for the states at which a `height` falls through zero."""
 
-    def newton_step(t: Real, y: Vector) -> Real:
-        value = entry(equations.event_functions(piece, t, y)[0], event)
-        return jnp.where(slope < 0, (lax.stop_gradient(value) - value) / jnp.where(slope < 0, slope, 1), 0)
+    def height(self, t: Real, y: Vector) -> Real: ...
+
+
+def slide(equations: Equations, piece: Piece, surface: Surface, t: Real, y: Vector, order: int) -> tuple[Real, Vector]:
+    """Make a time and a state that lie on a surface move with it, along the equations of a piece."""
+    fixed, fixed_surface, (fixed_piece, fixed_t, fixed_y) = lax.stop_gradient((equations, surface, (piece, t, y)))
+    rate = fixed.rates(fixed_piece, fixed_t, fixed_y)
 
     def moved(y: Vector, change: Vector) -> Vector:
         return with_held(y[: len(rate)] + change, y)
 
+    def height_after(wait: Real) -> Real:
+        return fixed_surface.height(fixed_t + wait, moved(fixed_y, wait * rate))
+
+    slope = jax.jvp(height_after, (jnp.zeros_like(fixed_t),), (jnp.ones_like(fixed_t),))[1]
+
+    def newton_step(t: Real, y: Vector) -> Real:
+        height = surface.height(t, y)
+        return jnp.where(slope < 0, (lax.stop_gradient(height) - height) / jnp.where(slope < 0, slope, 1), 0)
+
     # With the slope held fixed, each Newton step makes one more derivative right.
     if order == 2:
         shift = newton_step(t, y)
-        t, y = t + shift, moved(y, shift * equations.rates(piece, t + shift / 2, moved(y, shift / 2 * rate)))
+        midpoint_rate = equations.rates(piece, t + shift / 2, moved(y, shift / 2 * rate))
+        t, y = t + shift, moved(y, shift * midpoint_rate)
     shift = newton_step(t, y)
     return t + shift, moved(y, shift * rate)
 

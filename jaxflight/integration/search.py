@@ -1,5 +1,6 @@
 """The adaptive loop: find the steps and events of a solve, a window at a time, with no derivatives."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.extrema import Candidates
 from jaxflight.integration.masks import when, while_any
 from jaxflight.integration.system import NOT_FINITE, RUNNING, SKIPPED, STALLED, STEP_LIMIT, Piece
-from jaxflight.integration.tape import BY_UPDATE, FREELY, ON_TIME, WINDOW, Node, Tape
+from jaxflight.integration.tape import AT_DEADLINE, BY_UPDATE, FREELY, WINDOW, Node, Tape
 
 _FIRST_STEP, _SHORT_STEP = 10.0, 0.01
 _MAX_GROWTH, _MAX_SHRINK, _SAFETY = 6.0, 0.2, 0.8
@@ -38,7 +39,10 @@ class Progress(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """An attempted step from `t` to `end`. Each of `states` and `rates` is a pair, for its two ends."""
+    """An attempted step from `t` to `end`. Each of `states` and `rates` is a pair, for its two ends.
+
+    A step of no length is `kept` if an ending holds where it starts.
+    """
 
     piece: Piece
     t: Real
@@ -55,6 +59,23 @@ class Window(NamedTuple):
     candidates: Candidates | None
 
 
+def _any_due(equations: Equations, t: Real, y: Vector) -> Bool[Array, ""] | None:
+    due = equations.due(t, y)
+    return None if due is None else due.any()
+
+
+def _after_updates(equations: Equations, t: Real, before: Vector) -> Vector:
+    """Make the updates that are due, of which there is at least one."""
+    due = equations.due(t, before)
+    assert due is not None
+    if len(due) == 1:
+        return equations.update(0, t, before, before)
+    y = before
+    for updater in range(len(due)):
+        y = when(due[updater], functools.partial(equations.update, updater, t, y, before), y)
+    return y
+
+
 def begin(equations: Equations) -> Progress:
     problem, (t, y) = equations.problem, equations.start()
     never = jnp.full_like(t, jnp.inf)
@@ -62,7 +83,7 @@ def begin(equations: Equations) -> Progress:
         t=t,
         y=y,
         rate=equations.rates(equations.piece(t, y), t, y) if problem.smooth else None,
-        due=equations.due(t, y),
+        due=_any_due(equations, t, y),
         h=jnp.full_like(t, _FIRST_STEP),
         goal=never,
         beyond=never,
@@ -79,6 +100,7 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
     rate = equations.rates(piece, t, y) if now.rate is None else now.rate
     start, start_slope = equations.event_functions_along(piece, t, y, rate)
     code = events.already_ended(piece, t, rate, start, start_slope)
+    ends_at_once = live & (code != RUNNING)
 
     tick = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t) + 1e-20
     horizon = jnp.minimum(piece.until, piece.deadline)
@@ -105,8 +127,9 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
     new_y = jnp.where(kept, jnp.where(trimmed, with_held(path(location.fraction), y), end_y), y)
 
     steps = now.steps + (h > 0)
+    event_code = events.entry(jnp.asarray(start.code), location.event)
     for happens, cause in [
-        (landed, events.entry(jnp.asarray(start.code), location.event)),
+        (landed, event_code),
         (kept & (new_t >= piece.deadline), piece.code),
         (_meets_nan(equations, now, rate, h, error + end_rate.sum()), NOT_FINITE),
         (~sound & (h <= 2 * tick), STALLED),
@@ -121,7 +144,7 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
         t=new_t,
         y=new_y,
         rate=None if now.rate is None else jnp.where(kept, end_rate, rate),
-        due=None if now.due is None else jnp.where(kept, equations.due(new_t, new_y), now.due),  # pyright: ignore
+        due=None if now.due is None else jnp.where(kept, _any_due(equations, new_t, new_y), now.due),  # pyright: ignore
         # A step cut short for a boundary says little of how long the next may be.
         h=jnp.where(live, jnp.where(sound & (end < t + allowed), jnp.maximum(proposal, now.h), proposal), now.h),
         goal=jnp.where(again, cut, jnp.where(kept, beyond, now.goal)),
@@ -129,8 +152,10 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
         code=jnp.where(live, code, now.code).astype(jnp.int32),
         steps=steps,
     )
-    reached = jnp.where(landed, location.event, jnp.where(end == horizon, ON_TIME, FREELY))
-    return progress, _Trial(piece, t, end, (y, end_y), (rate, end_rate), kept, reached)
+    reached = jnp.where(new_t >= piece.deadline, AT_DEADLINE, FREELY)
+    reached = jnp.where(landed & (event_code != RUNNING), location.event, reached)
+    reached = jnp.where(ends_at_once, events.how_already_ended(piece, t, start, start_slope), reached)
+    return progress, _Trial(piece, t, end, (y, end_y), (rate, end_rate), kept | ends_at_once, reached)
 
 
 def _meets_nan(equations: Equations, now: Progress, rate: Vector, h: Real, outcome: Real) -> Bool[Array, ""]:
@@ -172,7 +197,7 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
         now, trial = _attempt(equations, window.progress, live)
         if candidates is not None:
             h = trial.end - trial.t
-            # A solve that ends where it starts has its maxima there.
+            # A solve that stalls where it starts has its maxima there.
             counts = trial.kept | (live & (h == 0))
             candidates = candidates.tracked(counts, trial.t, now.t - trial.t, h, *_monitored(equations, trial))
         return Window(now, window.tape.extended(trial.kept, Node(now.t, now.y), trial.reached), candidates)
@@ -181,7 +206,7 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
         """An update may cost far more than a step. In a loop of their own, the cases of a batch take it together."""
         now, due = window.progress, has_room(window) & ~may_step(window)
         assert now.due is not None
-        y = when(due, lambda: equations.update(now.t, now.y), now.y)
+        y = when(due, lambda: _after_updates(equations, now.t, now.y), now.y)
         tape = window.tape.extended(due, Node(now.t, y), BY_UPDATE)
         return while_any(may_step, step, Window(now._replace(y=y, due=now.due & ~due), tape, window.candidates))
 

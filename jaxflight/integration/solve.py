@@ -118,7 +118,7 @@ def _integration_jvp(
     equations, found = primals
     times = jnp.where(found.sampled, lax.stop_gradient(equations.problem.times), -jnp.inf)
     places = _places_of(found.peaks), SavePoints(times, jnp.zeros(times.shape, jnp.int32))
-    solved = Solved(equations, found.tape, found.windows, *places)
+    solved = Solved(equations, found.tape, found.windows, *places, found.peaks.value)
     like = Tangents(Node(found.end.t, found.end.y), found.peaks.value, found.samples)
     end, peaks, samples = derivatives.pushed(solved, equations.moving_part(tangents[0]), like)
     moved = Integration(end.t, tuple(end.y), peaks, samples, None, None, None)  # pyright: ignore[reportArgumentType]

@@ -5,6 +5,7 @@ solver never meets a kink or a jump. Everything here is written for one case, on
 """
 
 import abc
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import diffrax
@@ -62,11 +63,20 @@ class AbstractSystem(eqx.Module):
         """The values whose maxima are wanted."""
         return ()
 
-    def due(self, t: Scalar, y: State) -> Bool[ArrayLike, ""] | None:
-        """Whether `update` must run before the next step; None in a system that has no updates."""
-        return None
+    def edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
+        """Give a value for each thing that can end the piece, which is positive until it does. Updates have none."""
+        return ()
 
-    def update(self, t: Scalar, y: State) -> State:
+    def piece_between(self, before: Piece, unpassed: Sequence[Flag], t: Scalar, y: State) -> Piece:
+        """Give the piece that follows `before` where several of its `edges` coincide, with some still `unpassed`."""
+        return before
+
+    def update_times(self, t: Scalar, y: State) -> tuple[Scalar, ...]:
+        """Give the time at which each update is next due, in the order in which they are made."""
+        return ()
+
+    def update(self, updater: int, t: Scalar, y: State, before: State) -> State:
+        """Give the state after the update of that number. `before` is the state before any update of this instant."""
         return y
 
 

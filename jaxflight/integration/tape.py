@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxflight.integration.equations import Real, Vector
 
 WINDOW = 128  # steps
-# How a node was reached, if not by landing on the event of that number.
-FREELY, ON_TIME, BY_UPDATE = -1, -2, -3
+# How a node was reached, if not by landing on the ending of that number.
+FREELY = -1  # by a step, after which the solve goes on
+AT_DEADLINE = -2
+BY_UPDATE = -3
+BY_JUMP = -4  # by no step, since an ending had jumped past its level
 
 
 class Node(NamedTuple):
@@ -19,7 +22,10 @@ class Node(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Nodes 0 to `last`. An update makes a second node at one time. The times of the rows after those are infinite."""
+    """Nodes 0 to `last`. The times of the rows after those are infinite.
+
+    An update makes a second node at one time, and so does an ending that holds before a step is taken.
+    """
 
     t: Float[Array, " rows"]
     y: Float[Array, "rows entries"]

@@ -1,0 +1,74 @@
+"""The edges of a smooth piece one by one, so that derivatives can pass them in turn where they coincide."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxflight.core.curves import AbstractPiecewise, Cell
+from jaxflight.core.numerics import Flag, Scalar
+from jaxflight.dynamics.instant import Instant
+
+
+class Edge(NamedTuple):
+    """A `height` that is positive within the piece. Its `owner` is a component's name, or a table's id and axis."""
+
+    owner: str | tuple[int, int]
+    height: Scalar
+
+
+def edges_at(now: Instant, break_times: Mapping[str, Sequence[Scalar]]) -> list[Edge]:
+    """Give the edges of the piece that `now` keeps to: of each axis of each table, and then of each component."""
+    edges = []
+    for table, patch in zip(now.system.piecewise(), now.patches, strict=True):
+        for axis, (quantity, cell) in enumerate(zip(table.over, patch.cells, strict=True)):
+            height = cell.high - now.soon if quantity == "time" else _room_in(cell, getattr(now, quantity))
+            edges.append(Edge((id(table), axis), height))
+    for name, times in break_times.items():
+        edges += [Edge(name, time - now.soon) for time in times]
+    for name, boundaries in now.all_boundaries().items():
+        edges += [Edge(name, boundary.value) for boundary in boundaries]
+    return edges
+
+
+def _room_in(cell: Cell, place: Scalar) -> Scalar:
+    """Give the distance to the nearer end of a cell."""
+    below = place - cell.low
+    above = cell.high - place
+    return jnp.where(below < above, below, above)
+
+
+def _place_within(cell: Cell) -> Scalar:
+    beyond_the_rows = jnp.where(jnp.isfinite(cell.low), cell.low + cell.width, cell.high - cell.width)
+    return jnp.where(jnp.isfinite(cell.high - cell.low), (cell.low + cell.high) / 2, beyond_the_rows)
+
+
+class PartlySwitched(Instant):
+    """An instant just past several edges, at which the owners of the `unpassed` ones still decide as at `old`.
+
+    All else is decided anew, so what follows from a switch comes with it, as a lift-off does with an ignition.
+    """
+
+    def __init__(self, old: Instant, edges: Sequence[Edge], unpassed: Sequence[Flag]):
+        super().__init__(old.system, old.t, old.coordinates, old.entries)
+        self._old = old
+        self._unpassed: dict[str | tuple[int, int], list[Flag]] = {}
+        for edge, flag in zip(edges, unpassed, strict=True):
+            self._unpassed.setdefault(edge.owner, []).append(flag)
+
+    def _waits(self, owner: str | tuple[int, int]) -> Flag:
+        return functools.reduce(jnp.logical_or, self._unpassed.get(owner, ()), False)
+
+    def _place_in(self, model: AbstractPiecewise) -> list[Scalar]:
+        place = super()._place_in(model)
+        if (id(model), 0) not in self._unpassed:
+            return place
+        cells = self._old.patch_of(model).cells
+        return [
+            jnp.where(self._waits((id(model), axis)), _place_within(cell), place[axis])
+            for axis, cell in enumerate(cells)
+        ]
+
+    def _decide(self, component: str, switch: str, decide: Callable[[], Flag]) -> Flag:
+        return jnp.where(self._waits(component), self._old.switches[component, switch], decide())
