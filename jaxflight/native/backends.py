@@ -33,7 +33,7 @@ class Call(NamedTuple):
     program: Program
     mapped: Flags
     batch: tuple[int, ...] = ()
-    native: bool = False  # whether to try for a kernel
+    native: bool | None = None  # whether to try for a kernel; None within a program, which decides for its parts
     parallel: bool = True
     hasty: bool = False  # whether to compile at once, to slower code
 
@@ -93,6 +93,8 @@ def _note(reason: str | None) -> None:
 
 
 def lower_for_cpu(context: mlir.LoweringRuleContext, *args: Any, call: Call) -> Any:
+    if call.native is None:  # The program around it runs on XLA, and has given the reason.
+        return _lower_for_xla(context, args, call, xla.CPU_BLOCK)
     # What is exported must run in a process that has never seen this code.
     is_exported = context.module_context.lowering_parameters.for_export
     kernel = "it is exported" if is_exported else kernel_for(call)

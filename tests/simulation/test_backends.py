@@ -24,7 +24,8 @@ def test_a_model_that_the_compiler_does_not_know_flies_on_xla_and_says_why():
     inputs = {"vehicle.mass": np.array([3000.0, 4000])}
     with backend("native"):
         assert jf.explain_backend(jf.simulate_batch, capsule(), inputs, ["final.position"]) == "native"
-        assert "`lgamma`" in jf.explain_backend(jf.simulate_batch, scenario, inputs, ["final.position"])
+        (reason,) = jf.explain_backend(jf.simulate_batch, scenario, inputs, ["final.position"]).splitlines()
+        assert "`lgamma`" in reason
         ends = [jf.simulate_batch(each, inputs, ["final.position"])["final.position"] for each in (capsule(), scenario)]
     np.testing.assert_allclose(*ends, rtol=0, atol=1e-3)
 
