@@ -1,5 +1,6 @@
 """A function that closes over traced values, as a module that holds them. Only then can JAX follow them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from types import CellType, FunctionType, MethodType
@@ -12,48 +13,65 @@ from jaxtyping import Array
 from jaxflight.core.numerics import is_traced
 
 _Tree = TypeVar("_Tree")
-# From arrays in the places of an object's traced values, to a copy of the object.
-_Maker = Callable[[Sequence[Array]], Any]
 _CODE = (FunctionType, MethodType, functools.partial)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Blank:
+    """It stands where a traced value was."""
+
+    place: int
+
+
 class Closure(eqx.Module):
+    """The `template` is the function with blanks for the `values`. It holds no tracer, so its trace can be cached."""
+
     values: list[Array]
-    make: _Maker = eqx.field(static=True)
+    template: Callable[..., object] = eqx.field(static=True)
 
     def __call__(self, *args: object) -> object:
-        return self.make(self.values)(*args)
+        def fill(part: object) -> object:
+            return self.values[part.place] if isinstance(part, _Blank) else part
+
+        return _rebuilt(self.template, fill)(*args)
 
 
 def lifted(tree: _Tree) -> _Tree:
     """With a `Closure` for each function among its leaves that needs one. With none, it is the same object."""
-
-    def lift(leaf: object) -> object:
-        values: list[Array] = []
-        make = _maker(leaf, values, ()) if isinstance(leaf, _CODE) else None
-        return leaf if make is None else Closure(values, make)
-
     leaves, structure = jax.tree.flatten(tree)
-    new = list(map(lift, leaves))
-    return tree if all(a is b for a, b in zip(leaves, new, strict=True)) else structure.unflatten(new)
+    new = [_lift(leaf) if isinstance(leaf, _CODE) else leaf for leaf in leaves]
+    return tree if _are_the_same(leaves, new) else structure.unflatten(new)
 
 
-def _maker(value: object, found: list[Array], within: tuple[int, ...]) -> _Maker | None:
-    """None if it holds no traced value. Those that it does hold are added to `found`."""
-    if is_traced(value):
-        place = len(found)
-        found.append(value)  # pyright: ignore[reportArgumentType]
-        return lambda values: values[place]
+def _lift(function: Callable[..., object]) -> Callable[..., object]:
+    values: list[Array] = []
+
+    def take_out(part: Any) -> object:
+        if not is_traced(part):
+            return part
+        values.append(part)
+        return _Blank(len(values) - 1)
+
+    template = _rebuilt(function, take_out)
+    return Closure(values, template) if values else function
+
+
+def _rebuilt(value: object, swap: Callable[[object], object], within: tuple[int, ...] = ()) -> Any:
+    """Copy a value with `swap` applied to all that it holds. Whatever that leaves as it was is not copied."""
+    if id(value) in within:
+        return value
+    if (swapped := swap(value)) is not value:
+        return swapped
     try:
         parts, assemble = _taken_apart(value)
     except ValueError:  # An empty cell, or keys that cannot be sorted.
-        return None
-    within = (*within, id(value))
-    makers = [None if id(part) in within else _maker(part, found, within) for part in parts]
-    if not any(makers):
-        return None
-    kept = [None if make else part for make, part in zip(makers, parts, strict=True)]
-    return lambda values: assemble([make(values) if make else part for make, part in zip(makers, kept, strict=True)])
+        return value
+    new = [_rebuilt(part, swap, (*within, id(value))) for part in parts]
+    return value if _are_the_same(parts, new) else assemble(new)
+
+
+def _are_the_same(old: Sequence[object], new: Sequence[object]) -> bool:
+    return all(a is b for a, b in zip(old, new, strict=True))
 
 
 def _taken_apart(value: object) -> tuple[Sequence[object], Callable[[list[Any]], object]]:

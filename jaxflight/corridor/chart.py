@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import as_array, replace
 from jaxflight.core.numerics import Scalar, is_traced
@@ -28,7 +29,7 @@ class _Trimmed(eqx.Module):
         return drag, drag * self.lift_to_drag
 
 
-@eqx.filter_jit
+@compiled.jit
 def _chart(model: Model, corridor: Corridor, speeds: Array, ratios: Array) -> CorridorResult:
     def point(speed: Array, ratio: Array) -> CorridorResult:
         aero = _Trimmed(model.scenario.vehicle.aero, ratio)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import is_double, is_traced
 from jaxflight.corridor.flights import BOUNDS, entering, exit_altitude, outputs_needed, unguided
@@ -105,7 +106,7 @@ def solve_corridor(model: Model, corridor: Corridor) -> CorridorResult:
     return CorridorResult(code == 0, status, overshoot, undershoot, width, limited_by, load, heat_rate, heat_load)
 
 
-_compiled = eqx.filter_jit(solve_corridor)
+_compiled = compiled.jit(solve_corridor)
 
 
 def check_corridor(scenario: Scenario, corridor: object) -> None:

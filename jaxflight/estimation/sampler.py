@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxflight import native
+from jaxflight.core import compiled
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.status import GROUND, Status
@@ -89,7 +90,7 @@ def _differentiated(
     return values[0], tangents, jax.tree.map(lambda leaf: leaf[0], flown)
 
 
-@functools.lru_cache(maxsize=64)
+@compiled.cached(64)
 def _compiled(job: _Job) -> Callable[..., tuple[Array, Array, Flown]]:
     return jax.jit(functools.partial(_differentiated, job))
 

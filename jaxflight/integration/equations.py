@@ -1,6 +1,5 @@
 """A problem's system as functions of arrays, each of which is traced once however often it is used."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxflight.core import compiled
 from jaxflight.core.numerics import Structure, just_after
 from jaxflight.integration.system import EventFunction, InitialValueProblem, Piece
 
@@ -58,28 +58,28 @@ class Equations(eqx.Module):
     def start(self) -> tuple[Real, Vector]:
         return jnp.asarray(self.problem.t, float), _stacked(self.problem.y)
 
-    @jax.jit
+    @compiled.jit
     def piece(self, t: Real, y: Vector) -> Piece:
         return self.problem.system.piece(t, tuple(y))
 
-    @jax.jit
+    @compiled.jit
     def rates(self, piece: Piece, t: Real, y: Vector) -> Vector:
         return _stacked(self.problem.system.rates(piece, t, tuple(y)))
 
-    @jax.jit
+    @compiled.jit
     def tolerances(self, t: Real, y: Vector) -> Vector:
         """The error that a step may make in each integrated entry."""
         return _stacked(self.problem.system.scales(t, tuple(y))) * self.problem.tolerance
 
-    @jax.jit
+    @compiled.jit
     def edges(self, piece: Piece, t: Real, y: Vector) -> Vector:
         return _stacked(self.problem.system.edges(piece, t, tuple(y)))
 
-    @jax.jit
+    @compiled.jit
     def piece_between(self, before: Piece, unpassed: Bool[Array, " edges"], t: Real, y: Vector) -> Piece:
         return self.problem.system.piece_between(before, tuple(unpassed), t, tuple(y))
 
-    @jax.jit
+    @compiled.jit
     def update_times(self, t: Real, y: Vector) -> Vector:
         return _stacked(self.problem.system.update_times(t, tuple(y)))
 
@@ -88,18 +88,18 @@ class Equations(eqx.Module):
         times = self.update_times(t, y)
         return just_after(t) >= times if len(times) else None
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled.jit
     def update(self, updater: int, t: Real, y: Vector, before: Vector) -> Vector:
         return _stacked(self.problem.system.update(updater, t, tuple(y), tuple(before)))
 
-    @jax.jit
+    @compiled.jit
     def event_functions(self, piece: Piece, t: Real, y: Vector) -> tuple[Vector, EventFunction]:
         """Their values, which have derivatives, and the whole of them, stacked."""
         value, tolerance, code, erratic = zip(*self.problem.system.event_functions(piece, t, tuple(y)), strict=True)
         values = _stacked(value)
         return values, EventFunction(values, _stacked(tolerance), _stacked(code, jnp.int32), _stacked(erratic, bool))
 
-    @jax.jit
+    @compiled.jit
     def monitors(self, piece: Piece, t: Real, y: Vector) -> tuple[Vector, None]:
         return _stacked(self.problem.system.monitors(piece, t, tuple(y))), None
 

@@ -3,11 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxflight.core import compiled
 from jaxflight.integration import events, stepping
 from jaxflight.integration.cubic import Cubic
 from jaxflight.integration.equations import Equations, Real, Vector, with_held
@@ -92,7 +92,7 @@ def begin(equations: Equations) -> Progress:
     )
 
 
-@jax.jit
+@compiled.jit
 def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tuple[Progress, _Trial]:
     """Try one step. Nothing changes unless the solve is `live`."""
     problem, t, y = equations.problem, now.t, now.y

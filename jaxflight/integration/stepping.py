@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
+from jaxflight.core import compiled
 from jaxflight.integration.dop853 import Dop853, SteadyDop853
 from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.system import Piece
@@ -41,7 +42,7 @@ def error_order(solver: diffrax.AbstractSolver) -> float:
     return float(solver.error_order(term) or (solver.order(term) or 1) + 1)
 
 
-@jax.jit
+@compiled.jit
 def step(equations: Equations, piece: Piece, t: Real, end: Real, y: Vector, rate: Vector) -> tuple[Vector, Real]:
     """The state at `end`, and its error over the tolerance. `rate` is that at the start."""
     solver, start = equations.problem.solver, y[: len(rate)]

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflight import native
+from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import is_double
 from jaxflight.dynamics.status import Status
@@ -91,7 +91,7 @@ def _along(model: Model, inputs: dict[str, Array], direction: dict[str, Array]) 
     return jax.jvp(flown, (inputs,), (direction,), has_aux=True)
 
 
-@eqx.filter_jit
+@compiled.jit
 def _linearized(model: Model, inputs: dict[str, Array], directions: dict[str, Array]) -> tuple[Array, Array, Status]:
     values, slopes, status = jax.vmap(lambda each: _along(model, inputs, each))(directions)
     return values[0], slopes.T, status[0]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxflight import limits, native
+from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace, whole
 from jaxflight.core.numerics import Scalar
@@ -80,7 +81,7 @@ def _loss_and_gradient(
     return value, flight.status
 
 
-@eqx.filter_jit
+@compiled.jit
 def _objective(
     parameters: dict[str, PyTree],
     model: Model,

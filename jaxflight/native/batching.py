@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 from jaxflight.native import elementwise
-from jaxflight.native.jaxprs import body_of, opened, scan_counts, type_in
+from jaxflight.native.jaxprs import body_of, opened, per_jaxpr, scan_counts, type_in
 from jaxflight.native.program import Flags
 
 # Equinox's way to say that a value is one for the whole batch.
@@ -51,7 +51,7 @@ def _equation_varies(equation: JaxprEqn, flags: Flags) -> Flags:
     return (True,) * count if (body := body_of(equation)) is None else results_vary(body, flags)
 
 
-@functools.lru_cache(maxsize=1024)
+@per_jaxpr
 def _varying(jaxpr: Any, flags: Flags) -> set[Any]:
     varying = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
     for equation in jaxpr.eqns:
@@ -70,8 +70,11 @@ def results_vary(closed: Any, flags: Flags) -> Flags:
 
 
 class Batch:
-    def __init__(self, cases: int):
+    """Within a branch, `live` flags the cases that take it. No loop waits for the others."""
+
+    def __init__(self, cases: int, live: Array | None = None):
         self.cases = cases
+        self.live = live
 
     def broadcast(self, arrays: Sequence[Array], flags: Flags, wanted: Flags | None = None) -> list[Array]:
         """With the axis of cases wherever it is `wanted`: by default, in all."""
@@ -127,7 +130,10 @@ class Batch:
         uneven = results_vary(params["cond_jaxpr"], flags[:first] + carried)
 
         def test(carry: list[Array]) -> Array:
-            return self.call(params["cond_jaxpr"], args[:first] + carry, flags[:first] + carried, uneven)[0]
+            (goes_on,) = self.call(params["cond_jaxpr"], args[:first] + carry, flags[:first] + carried, uneven)
+            if self.live is None or not uneven[0]:
+                return goes_on
+            return goes_on & jnp.broadcast_to(self.live, goes_on.shape)
 
         def step(carry: list[Array]) -> list[Array]:
             new = self.call(params["body_jaxpr"], args[first:second] + carry, flags[first:second] + carried, carried)
@@ -151,12 +157,17 @@ class Batch:
         return last + rows
 
     def _cond(self, args: list[Array], flags: Flags, wanted: Flags, params: dict[str, Any]) -> Sequence[Array]:
-        paths = [functools.partial(self.call, branch, args[1:], flags[1:], wanted) for branch in params["branches"]]
+        def path(batch: Batch, branch: Any) -> Callable[[], list[Array]]:
+            return functools.partial(batch.call, branch, args[1:], flags[1:], wanted)
+
         if not flags[0]:
-            return lax.switch(args[0], paths)
+            return lax.switch(args[0], [path(self, branch) for branch in params["branches"]])
         results = [lax.full((*aval.shape, self.cases), 0, aval.dtype) for aval in params["branches"][0].out_avals]
-        for number, path in enumerate(paths):
-            results = _where_taken(args[0] == number, path, results)
+        for number, branch in enumerate(params["branches"]):
+            taken = args[0] == number
+            if self.live is not None:
+                taken &= self.live
+            results = _where_taken(taken, path(Batch(self.cases, taken), branch), results)
         return results
 
     # Shapes. A rule that gives None leaves the work to `vmap`.

@@ -1,12 +1,16 @@
 """Tracing, what differs in a jaxpr between releases of JAX, and the equations that only stand for others."""
 
 import contextlib
+import functools
 import gc
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn  # pyright: ignore
+
+from jaxflight.core import compiled
 
 _Result = TypeVar("_Result")
 _CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
@@ -32,13 +36,27 @@ unhindered.__code__ = unhindered.__code__.replace(co_stacksize=70_000)
 def plain_settings() -> Iterator[None]:
     """A program knows of no mesh, and a caller's stricter rules of promotion are for the caller's own code."""
     no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    with no_mesh, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with compiled.tracing(), no_mesh, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
 
 def trace(function: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruct]) -> ClosedJaxpr:
     with plain_settings(), jax.disable_jit(False):
         return unhindered(lambda: jax.make_jaxpr(function)(*types))  # pyright: ignore[reportReturnType]
+
+
+def per_jaxpr(analysis: Callable[[Any, tuple[bool, ...]], _Result]) -> Callable[[Any, tuple[bool, ...]], _Result]:
+    """Keep the results of an analysis of a jaxpr for as long as that jaxpr lives."""
+    results: weakref.WeakKeyDictionary[Any, dict[tuple[bool, ...], _Result]] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(analysis)
+    def look_up(jaxpr: Any, flags: tuple[bool, ...]) -> _Result:
+        known = results.setdefault(jaxpr, {})
+        if flags not in known:
+            known[flags] = analysis(jaxpr, flags)
+        return known[flags]
+
+    return look_up
 
 
 def opened(closed: Any) -> tuple[Any, Sequence[Any]]:

@@ -11,6 +11,8 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
 
+from jaxflight.core import compiled
+from jaxflight.core.forks import refuse_if_forked
 from jaxflight.core.numerics import Structure, is_double, is_traced
 from jaxflight.native import backends
 from jaxflight.native.backends import Call
@@ -67,6 +69,7 @@ class _Traced:
 
     def _packed(self, in_vector: Flags, native: bool, hasty: bool) -> Callable[..., Sequence[Array]]:
         """Compiled, with the arrays that are flagged in one vector. Passing each alone takes longer than a flight."""
+        refuse_if_forked()
         inner, apart = self.program, [not flag for flag in in_vector]
         types: list[Type] = chosen(inner.inputs, in_vector)
         ends = np.cumsum([0, *(math.prod(kind.shape) for kind in types)]).tolist()
@@ -84,12 +87,20 @@ class _Captures(Exception):
     """A trace that holds its caller's tracers, and so must not be cached."""
 
 
-@functools.lru_cache(maxsize=128)
+_traces: compiled.Cache[_Traced] = compiled.Cache(128)
+
+
 def _cached_trace(function: Callable[..., Any], signature: _Signature) -> _Traced:
-    traced = _Traced(function, signature)
-    if traced.captured:
-        raise _Captures(traced)
-    return traced
+    def trace_for_cache() -> _Traced:
+        traced = _Traced(function, signature)
+        if traced.captured:
+            raise _Captures(traced)
+        return traced
+
+    try:
+        return _traces.get((function, signature), trace_for_cache)
+    except _Captures as captures:
+        return captures.args[0]
 
 
 def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -> _Function:
@@ -107,13 +118,13 @@ def kernel(function: _Function, *, parallel: bool = True, hasty: bool = False) -
         arrays = chosen(leaves, is_array)
         types = tuple([(array.shape, array.dtype) for array in arrays])
         others = tuple([None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
-        try:
-            traced = _cached_trace(function, _Signature(structure, is_array, types, others, is_double()))
-        except _Captures as captures:
-            (traced,) = captures.args
+        traced = _cached_trace(function, _Signature(structure, is_array, types, others, is_double()))
         arrays, native = [*traced.captured, *arrays], backends.is_wanted()
         backends.watch_for_interrupts()
-        if any(map(is_traced, arrays)):
+        is_transformed = any(map(is_traced, arrays))
+        if is_transformed or not native:
+            refuse_if_forked()
+        if is_transformed:
             results = bind(Call(traced.program, (False,) * len(arrays), (), native, parallel, hasty), *arrays)
         else:
             in_vector = tuple([not isinstance(array, jax.Array) and array.dtype == np.float64 for array in arrays])

@@ -36,9 +36,11 @@ def _result_types(*args: ShapedArray, call: Call) -> list[ShapedArray]:
     return [shards.placed_like(args, (*call.batch, *kind.shape), kind.dtype) for kind in call.program.outputs]
 
 
-@functools.lru_cache(maxsize=256)
 def _compiled(call: Call) -> Callable[..., Sequence[Array]]:
-    return jax.jit(functools.partial(bind, call))
+    """The code is kept with its program, and so is freed with it."""
+    if call not in call.program.derived:
+        call.program.derived[call] = jax.jit(functools.partial(bind, call))
+    return call.program.derived[call]
 
 
 @primitive.def_impl

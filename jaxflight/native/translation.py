@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxflight.native import arrays, control, elementwise, indexing, shapes, xla
 from jaxflight.native.arrays import Array, Stored
-from jaxflight.native.jaxprs import body_of, opened, trace, type_in
+from jaxflight.native.jaxprs import body_of, opened, per_jaxpr, trace, type_in
 from jaxflight.native.program import Flags, Program, Type, chosen, merged
 from jaxflight.native.shapes import Site
 from jaxflight.native.ssa import BOOL, Builder, Index, Unsupported, Value
@@ -57,7 +57,7 @@ def _reads_first(equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     return ordered
 
 
-@functools.lru_cache(maxsize=256)
+@per_jaxpr
 def _needed(jaxpr: Any, wanted: Flags) -> tuple[list[_Step], set[Any]]:
     """The steps that the wanted results need, and all the variables that are read."""
     read = {var for var, want in zip(jaxpr.outvars, wanted, strict=True) if want and not isinstance(var, Literal)}

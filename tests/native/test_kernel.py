@@ -115,7 +115,7 @@ def test_machine_code_is_kept_on_disk_and_a_damaged_entry_is_compiled_again(tmp_
 
     def as_a_new_process():
         monkeypatch.setattr(machine(), "_libraries", {})
-        jax.jit(kernel(lambda x: x * 1.2345)).lower(X)
+        jax.jit(lambda x: kernel(lambda x, new_key: x * 1.2345)(x, object())).lower(X)
         return list(machine()._libraries.values())
 
     assert as_a_new_process() == as_a_new_process() == compiled and len(compiled) == 1

@@ -1,7 +1,6 @@
 """A program straight through the adaptive flight, for what fixed steps cannot fly. It has first derivatives only."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxflight.core import compiled
 from jaxflight.core.inputs import replace
 from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.nlp.elements import AbstractElement, BlackBox
@@ -32,7 +32,7 @@ def _allowed(scenario: Scenario, name: str, value: Array) -> Array:
     return inside + (value - jax.lax.stop_gradient(value))
 
 
-@functools.lru_cache(maxsize=32)
+@compiled.cached(32)
 def _element(outline: Outline, packing: Packing) -> BlackBox:
     """From the variables and each phase's knots, to the objective, the roughness and the gaps."""
     sizes = [len(outline.variables), *(np.prod(shape) for shape in _shapes(packing))]

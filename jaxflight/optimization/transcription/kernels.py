@@ -1,6 +1,5 @@
 """The compiled physics of a program in fixed steps, and the flying of intervals with it. No mesh changes its code."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxflight.core import compiled
 from jaxflight.core.numerics import numerics_for
 from jaxflight.dynamics.component import defines
 from jaxflight.dynamics.layout import Layout
@@ -73,7 +73,7 @@ class Elements:
         return PhaseIterate(np.zeros(()), np.asarray(length), np.ones(self.constants), knots, nodes, mesh, substeps)
 
 
-_elements = functools.lru_cache(maxsize=32)(Elements)
+_elements = compiled.cached(32)(Elements)
 
 
 def _element(outline: Outline, packing: Packing, place: int) -> AbstractElement:
