@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any
@@ -16,11 +16,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxflight import native
+from jaxflight.core import compiled
 from jaxflight.core.closures import lifted
 from jaxflight.core.errors import InputError
+from jaxflight.core.fingerprints import array_contents
+from jaxflight.core.forks import refuse_if_forked
 from jaxflight.core.inputs import as_array
 from jaxflight.core.numerics import is_double, is_traced
 from jaxflight.dynamics.status import Status
+from jaxflight.scenario import paths
 from jaxflight.scenario.outputs import default_outputs
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -41,64 +45,77 @@ class _Job:
     native: bool
 
 
+_recent_jobs: compiled.Cache[tuple[_Job, list[PyTree]]] = compiled.Cache(8)
+
+
 def _job(scenario: Scenario, varied: _Shapes, outputs: tuple[str, ...] | None) -> tuple[_Job, list[PyTree]]:
-    """The job, and the arrays of the scenario."""
+    """Check a scenario, and give its job and its packed arrays."""
 
     def wanted(resolved: Resolved) -> list[str]:
         return [*(default_outputs(resolved) if outputs is None else outputs), "ok", "status"]
 
     model = Model.of(scenario, wanted, dict(varied))
     skeleton, arrays = Skeleton.of(model)
-    return _Job(skeleton, tuple(dict(model.outputs)), native.is_wanted()), arrays
+    return _Job(skeleton, tuple(dict(model.outputs)), native.is_wanted()), packed(arrays)
 
 
-class _Identity:
-    """A key for an object as such, which keeps it alive."""
+def _recent_job(scenario: Scenario, varied: _Shapes, outputs: tuple[str, ...] | None) -> tuple[_Job, list[PyTree]]:
+    """Checking a scenario takes as long as a thousand flights, so a campaign does it once.
 
-    def __init__(self, value: Scenario):
-        self.value = value
+    The key holds the scenario's numbers, since a NumPy array may be changed in place between two calls.
+    """
+    if not isinstance(scenario, Scenario):
+        return _job(scenario, varied, outputs)  # It raises the error that says so.
+    leaves, structure = jax.tree.flatten(paths.without_studies(scenario))
+    contents = tuple(array_contents(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    key = structure, contents, varied, outputs, is_double(), native.is_wanted()
 
-    def __hash__(self) -> int:
-        return id(self.value)
+    def copy_of_job() -> tuple[_Job, list[PyTree]]:
+        job, arrays = _job(scenario, varied, outputs)
+        return job, [array.copy() if isinstance(array, np.ndarray) else array for array in arrays]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-
-@functools.lru_cache(maxsize=8)
-def _recent_job(
-    scenario: _Identity, varied: _Shapes, outputs: tuple[str, ...] | None, *settings: bool
-) -> tuple[_Job, list[PyTree]]:
-    """Checking a scenario takes as long as a thousand flights, so a campaign does it once."""
-    return _job(scenario.value, varied, outputs)
+    return _recent_jobs.get(key, copy_of_job)
 
 
-def _fly_one(job: _Job, arrays: list[Array], sample: Mapping[str, _Column]) -> _Results:
+def _fly_one(job: _Job, arrays: list[Array], sample: Mapping[str, _Column], is_padding: Array) -> _Results:
+    """A row of padding takes no step. Its results are zeros, where NaN would set off `jax_debug_nans`."""
     model = job.skeleton.restored(arrays)
-    return model.read(model.fly(sample))
+    results = model.read(model.fly(sample, skip=is_padding))
+    return jax.tree.map(lambda leaf: jnp.where(is_padding, jnp.zeros_like(leaf), leaf), results)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _fly_chunk(job: _Job, arrays: list[Array], columns: Mapping[str, _Column], parallel: bool) -> _Results:
-    return jax.vmap(functools.partial(native.kernel(_fly_one, parallel=parallel), job, arrays))(columns)
+@compiled.cached(128)
+def _chunk_flyer(job: _Job, parallel: bool) -> Callable[[list[Array], Mapping[str, _Column], ArrayLike], _Results]:
+    """Give a compiled function of the packed arrays, a chunk of the inputs, and the flags of its padding."""
+
+    def fly_chunk(arrays: list[Array], columns: Mapping[str, _Column], is_padding: Array) -> _Results:
+        fly_one = functools.partial(native.kernel(_fly_one, parallel=parallel), job, arrays)
+        return jax.vmap(fly_one)(columns, is_padding)
+
+    return jax.jit(fly_chunk)
 
 
 def _fly_traced(job: _Job, arrays: list[Array], columns: Mapping[str, _Column], chunk: int, parallel: bool) -> _Results:
     """Traced flights go in chunks too, since a gradient holds a copy of each shared input for each flight of one."""
+    fly_chunk = _chunk_flyer(job, parallel)
     count = len(next(iter(columns.values())))
     if count <= chunk:
-        return _fly_chunk(job, arrays, columns, parallel)
-    chunks = jax.tree.map(
-        lambda column: _padded(jnp, column, -(-count // chunk) * chunk).reshape(-1, chunk, *column.shape[1:]), columns
-    )
-    results = lax.map(lambda columns: _fly_chunk(job, arrays, columns, parallel), chunks)
-    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], results)
+        return fly_chunk(arrays, columns, np.zeros(count, bool))
+    rows = -(-count // chunk) * chunk
+    padded = {name: _padded(jnp, column, rows) for name, column in columns.items()}
+    is_padding = jnp.arange(rows) >= count
+    chunks = jax.tree.map(lambda column: column.reshape(-1, chunk, *column.shape[1:]), (padded, is_padding))
+    results = lax.map(lambda inputs: fly_chunk(arrays, *inputs), chunks)
+    return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:])[:count], results)
 
 
 def _padded(numerics: ModuleType, column: _Column, rows: int) -> _Column:
-    """Rows of NaN are invalid inputs, so they take no steps."""
-    padding = [(0, rows - len(column))] + [(0, 0)] * (column.ndim - 1)
-    return column if len(column) == rows else numerics.pad(column, padding, constant_values=np.nan)
+    """Repeat the last row, so that no model is given a number that the user did not give."""
+    if len(column) == rows:
+        return column
+    last = column[-1] if len(column) else np.zeros(column.shape[1:])
+    padding = numerics.broadcast_to(last, (rows - len(column), *column.shape[1:]))
+    return numerics.concatenate([column, padding])
 
 
 def _columns(inputs: Mapping[str, ArrayLike]) -> dict[str, _Column]:
@@ -155,6 +172,7 @@ def simulate_batch(
         >>> print(out["final.downrange"].round(), out["ok"])
         [ 870. 3488.] [ True  True]
     """
+    refuse_if_forked()
     columns = _columns(inputs)
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}.")
@@ -167,12 +185,12 @@ def simulate_batch(
         job, arrays = _job(scenario, varied, wanted)
         results = native.by_shard(
             lambda own: _fly_traced(job, own[0], own[1], max(chunk, 8192), workers != 1),
-            (packed(arrays), columns),
+            (arrays, columns),
             (False, True),
         )
     else:
-        job, arrays = _recent_job(_Identity(scenario), varied, wanted, is_double(), native.is_wanted())
-        results = _fly_threaded(job, packed(arrays), columns, chunk, devices, workers)
+        job, arrays = _recent_job(scenario, varied, wanted)
+        results = _fly_threaded(job, arrays, columns, chunk, devices, workers)
     return {name: results[name] for name in job.outputs}
 
 
@@ -191,11 +209,13 @@ def _fly_threaded(
     workers = min(workers or usual_workers(), len(starts))
     placed = [jax.device_put(arrays, device) for device in devices[:workers]] if len(devices) > 1 else [arrays]
     real, double = jnp.result_type(float), is_double()
+    fly_chunk = _chunk_flyer(job, parallel)
 
     def flown_from(start: int) -> _Results:
         with jax.enable_x64(double):  # A caller's context does not reach other threads.
             own = {name: _padded(np, rows[start : start + chunk], chunk).astype(real) for name, rows in columns.items()}
-            return _fly_chunk(job, placed[start // chunk % len(placed)], own, parallel)
+            is_padding = np.arange(start, start + chunk) >= count
+            return fly_chunk(placed[start // chunk % len(placed)], own, is_padding)
 
     # The first call compiles the job, once, before the threads would each begin to.
     first = flown_from(0)

@@ -9,13 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxflight.core.errors import InputError
+from jaxflight.core.fingerprints import holds_user_code
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.dynamics.status import FAILURE, FAILURES, PAUSED, Status
-from jaxflight.integration.masks import select
+from jaxflight.integration.masks import select, when
 from jaxflight.integration.modes import linearized
 from jaxflight.integration.perturbed import Perturbed
 from jaxflight.integration.system import RUNNING
@@ -35,14 +37,24 @@ Times = Float[Array, "*bodies samples"]
 
 
 def fly(
-    scenario: Scenario, times: Times, plan: Plan, state: FlightState | None = None, duration: Scalar | None = None
+    scenario: Scenario,
+    times: Times,
+    plan: Plan,
+    state: FlightState | None = None,
+    duration: Scalar | None = None,
+    skip: Flag = False,
 ) -> Flight:
-    """Fly a scenario that has been checked and specialized: to its end or, from a `state`, for a `duration`."""
+    """Fly a scenario that has been checked and specialized: to its end or, from a `state`, for a `duration`.
+
+    With `skip`, it takes no step, as if an input were invalid.
+    """
     rules = [*validation.rules(Resolved(scenario)), Rule(jnp.isfinite(times).all(), "times must be finite")]
     if state is not None and duration is not None:
         rules.append(Rule(duration >= 0, "duration must be at least 0 s"))
         rules.append(Rule(jnp.isfinite(state.time), "state must be finite, and is not after an invalid input"))
     broken = jnp.argmin(jnp.stack([True, *(rule.holds for rule in rules)]))
+    if skip is not False:
+        broken = jnp.where(skip, 1, broken)
     texts = tuple(f"invalid_input: {rule.text}" for rule in rules)
     return _guarded(broken, (scenario, times, state, duration), function=_fly_vehicle, plan=plan, texts=texts)
 
@@ -59,10 +71,10 @@ def _fly_vehicle(
     sequence = PhaseSequence(resolved := Resolved(scenario), plan)
     times = jnp.broadcast_to(times, (1 + len(plan.bodies), times.shape[-1]))
     if state is None or duration is None:
-        end, rows, reports = fly_phases(sequence, Request(times[0], broken == 0), sequence.begin())
+        end, rows, reports = _fly_if_valid(sequence, Request(times[0], broken == 0), sequence.begin())
     else:
         _check_fits(state, sequence)
-        end, rows, reports = fly_phases(sequence, Request(times[0], broken == 0, True, state.time + duration), state)
+        end, rows, reports = _fly_if_valid(sequence, Request(times[0], broken == 0, True, state.time + duration), state)
     flight = _result(sequence, rows, reports, broken, texts)
     for own_times, (place, own_plan) in zip(times[1:], plan.bodies, strict=True):
         given, name = (resolved.bodies[place].scenario, own_times, reports[place].release), resolved.names[place]
@@ -73,6 +85,24 @@ def _fly_vehicle(
     # A flight that fails stays failed.
     code = jnp.where(flight.ok, end.code, jnp.where(broken == 0, flight.status.code, FAILURE["not_finite"]))
     return replace(flight, state=replace(end, code=code, time=jnp.where(broken == 0, end.time, jnp.nan)))
+
+
+def _fly_if_valid(
+    sequence: PhaseSequence, request: Request, state: FlightState
+) -> tuple[FlightState, Rows, list[Report]]:
+    """Fly the phases, but keep invalid inputs from a user's models, in which a loop might never end on NaN.
+
+    An invalid flight takes no step in any case. Only its first instant is computed, which the built-in models can bear.
+    """
+    if not holds_user_code(sequence.resolved.scenario):
+        return fly_phases(sequence, request, state)
+    # It is traced ahead of the branch, since the other side needs the types of its results.
+    flown, types = jax.make_jaxpr(lambda: fly_phases(sequence, request, state), return_shape=True)()
+    _, row_types, report_types = types
+    no_rows = jax.tree.map(lambda kind: jnp.full(kind.shape, jnp.nan, kind.dtype), row_types)
+    not_reached = jax.tree.map(lambda kind: jnp.full(kind.shape, NOT_REACHED, kind.dtype), report_types)
+    leaves, structure = jax.tree.flatten((state, no_rows, not_reached))
+    return structure.unflatten(when(request.valid, jaxpr_as_fun(flown), leaves))
 
 
 def _check_fits(state: FlightState, sequence: PhaseSequence) -> None:
@@ -100,7 +130,7 @@ def _fly_body(
         entered=jnp.ones((), bool),
         code=jnp.where(release.happens, RUNNING, FAILURE["not_released"]).astype(jnp.int32),
     )
-    return _result(sequence, *fly_phases(sequence, Request(times, broken == 0, True), state)[1:], broken, texts)
+    return _result(sequence, *_fly_if_valid(sequence, Request(times, broken == 0, True), state)[1:], broken, texts)
 
 
 def _result(

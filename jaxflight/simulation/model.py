@@ -9,10 +9,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflight.core import compiled
 from jaxflight.core.closures import lifted
 from jaxflight.core.errors import InputError, warn
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import is_double
+from jaxflight.core.numerics import Flag, is_double
 from jaxflight.environment.data.profiles import ROUGH
 from jaxflight.environment.standard import StandardAtmosphere
 from jaxflight.scenario import paths, validation
@@ -27,8 +28,8 @@ from jaxflight.simulation.specialization import specialized
 # Outputs, their names, or both; or a function that chooses them once the scenario is known to be sound.
 _Outputs = Sequence[str | Output] | Mapping[str, Output]
 Wanted = _Outputs | Callable[[Resolved], _Outputs]
-_models: dict[Hashable, "Model"] = {}
-_MOST_MODELS = 256
+# For each kind of scenario that has passed the checks, its model without the scenario.
+_templates: compiled.Cache["Model | None"] = compiled.Cache(256)
 
 
 class PrecisionWarning(UserWarning):
@@ -90,20 +91,32 @@ class Model(eqx.Module):
         flight then fails, the caller has `checked` say why.
         """
         kind = validation.kind_of(scenario, key, varied, is_double())
-        if (like := _models.get(kind)) is not None:
-            lean, may_rest = specialized(scenario, varied)
-            plan = like.plan if like.plan.may_rest == may_rest else dataclasses.replace(like.plan, may_rest=may_rest)
-            return replace(like, scenario=lean, plan=plan), False
-        model = cls.of(scenario, outputs, varied)
-        if kind is not None and lifted(scenario) is scenario and validation.rules_suffice(Resolved(scenario)):
-            if len(_models) >= _MOST_MODELS:
-                _models.clear()
-            _models[kind] = replace(model, scenario=None)
-        return model, True
+        if kind is None:
+            return cls.of(scenario, outputs, varied), True
+        checked_model: Model | None = None
 
-    def fly(self, changes: Mapping[str, object] | None = None, times: Times | None = None) -> Flight:
+        def make_template() -> Model | None:
+            nonlocal checked_model
+            checked_model = cls.of(scenario, outputs, varied)
+            is_reusable = lifted(scenario) is scenario and validation.rules_suffice(Resolved(scenario))
+            return replace(checked_model, scenario=None) if is_reusable else None
+
+        template = _templates.get(kind, make_template)
+        if checked_model is not None:
+            return checked_model, True
+        assert template is not None
+        lean, may_rest = specialized(scenario, varied)
+        plan = template.plan
+        if plan.may_rest != may_rest:
+            plan = dataclasses.replace(plan, may_rest=may_rest)
+        return replace(template, scenario=lean, plan=plan), False
+
+    def fly(
+        self, changes: Mapping[str, object] | None = None, times: Times | None = None, skip: Flag = False
+    ) -> Flight:
         """One flight, in plain JAX. A caller makes a kernel of it, with whatever it computes from the flight."""
-        return fly(self.scenario.replace(changes or {}), jnp.zeros(0) if times is None else times, self.plan)
+        scenario = self.scenario.replace(changes or {})
+        return fly(scenario, jnp.zeros(0) if times is None else times, self.plan, skip=skip)
 
     def read(self, flight: Flight) -> dict[str, Any]:
         return {name: flight.read(output) for name, output in self.outputs}
