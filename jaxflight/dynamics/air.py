@@ -1,7 +1,6 @@
 """The quantities that follow from the air, and the pieces of the tables that hold at an instant."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jaxtyping import PyTree
 
 from jaxflight.core.curves import AbstractPiecewise, HasCells, evaluate
 from jaxflight.core.numerics import Flag, Scalar, just_after, safe_rsqrt
+from jaxflight.dynamics.evaluation import computed, computing
 from jaxflight.dynamics.layout import Entries
 from jaxflight.dynamics.motion import Motion
 from jaxflight.dynamics.quantities import quantity
@@ -38,7 +38,7 @@ class Air(Motion):
         self.switches = dict(switches or {})
         self._patches = {} if patches is None else dict(zip(map(id, system.piecewise()), patches, strict=True))
 
-    @cached_property
+    @computed
     def soon(self) -> Scalar:
         """A time past any switch that is due now but for rounding."""
         return just_after(self.t)
@@ -55,76 +55,81 @@ class Air(Motion):
             self._patches[id(model)] = patch
         return self._patches[id(model)]
 
-    @cached_property
+    @computed
     def patches(self) -> tuple[HasCells, ...]:
         return tuple(map(self.patch_of, self.system.piecewise()))
 
-    @cached_property
+    @computed
     def _air(self) -> AbstractAtmosphere | LayerAir:
         air = self.atmosphere
         return LayerAir(self.patch_of(air)) if isinstance(air, AbstractLayered) else air
 
-    @cached_property
+    @computed
     @quantity("kg/m^3")
     def density(self) -> Scalar:
         """The density of the air at the vehicle, with `atmosphere.density_scale` applied."""
-        return self._air.density_at(self.altitude) * evaluate(self.atmosphere.density_scale, self)
+        density = self._air.density_at(self.altitude)
+        with computing(self, "atmosphere.density_scale"):
+            return density * evaluate(self.atmosphere.density_scale, self)
 
-    @cached_property
+    @computed
     @quantity("Pa")
     def pressure(self) -> Scalar | None:
         """The static pressure of the air at the vehicle."""
         return self._air.pressure_at(self.altitude)
 
-    @cached_property
+    @computed
     @quantity("K")
     def temperature(self) -> Scalar | None:
         """The temperature of the air at the vehicle."""
         return self._air.temperature_at(self.altitude)
 
-    @cached_property
+    @computed
     @quantity("", peaked=False)
     def profile(self) -> Scalar | None:
         """The value of `atmosphere.profile`, so that a wind can have a row for each member of an ensemble."""
         air = self.atmosphere
         return jnp.round(air.profile) if isinstance(air, TabulatedAtmosphere) and air.profiles is not None else None
 
-    @cached_property
+    @computed
     def air_velocity(self) -> Vector:
         """The velocity of the vehicle through the air."""
         if self.system.parts.wind is None:
             return self.velocity
-        (north, east), (x, y, _) = self.system.parts.wind(self.whole), self.position
+        with computing(self, "wind"):
+            north, east = self.system.parts.wind(self.whole)
+        x, y, _ = self.position
         eastward = Vector(-y, x, 0.0) * safe_rsqrt(x * x + y * y + _POLAR_CALM**2)
         return self.velocity - self.up.cross(eastward) * north - eastward * east
 
-    @cached_property
+    @computed
     @quantity("m/s", peaked=False)
     def airspeed(self) -> Scalar:
         """The speed of the vehicle relative to the air."""
         return self.air_velocity.norm()
 
-    @cached_property
+    @computed
     @quantity("")
     def mach(self) -> Scalar | None:
         """The Mach number, which is the airspeed over the speed of sound."""
         speed_of_sound = self._air.speed_of_sound_at(self.altitude)
         return None if speed_of_sound is None else self.airspeed / speed_of_sound
 
-    @cached_property
+    @computed
     @quantity("Pa")
     def dynamic_pressure(self) -> Scalar:
         """The dynamic pressure, which is half the density times the square of the airspeed."""
         return 0.5 * self.density * self.air_velocity.dot(self.air_velocity)
 
-    @cached_property
+    @computed
     @quantity("W/m^2")
     def heat_rate(self) -> Scalar | None:
         """The heat that flows into a unit of area at the stagnation point in each second."""
         heating = self.vehicle.heating
-        return heating(self.whole) if heating is not None and self.vehicle.is_heated else None
+        with computing(self, "vehicle.heating"):
+            return heating(self.whole) if heating is not None and self.vehicle.is_heated else None
 
-    @cached_property
+    @computed
     @quantity("J/m^2")
     def heat_load(self) -> Scalar | None:
         """The heat rate integrated over the flight so far."""

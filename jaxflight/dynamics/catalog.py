@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from jaxflight.core.errors import InputError
-from jaxflight.dynamics.component import AbstractComponent
+from jaxflight.dynamics.component import AbstractComponent, slot_of
 from jaxflight.dynamics.components import BUILT_IN
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
@@ -48,7 +48,7 @@ class Catalog(Mapping[str, Quantity]):
         slots: dict[str, Slot] = {}
         declared: dict[tuple[str, str], Quantity] = {}
         for label, component in (entry for phase in phases for entry in phase.items()):
-            slot = Slot.of(OWN + label, component.initial_state())
+            slot = slot_of(OWN + label, component, component.initial_state())
             if slots.setdefault(label, slot) != slot:
                 raise InputError(f"{slot.name} has states of two kinds in two phases. Give one of them another name.")
             declared |= {(label, method): each for method, each in quantities_of(type(component)).items()}

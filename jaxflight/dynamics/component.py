@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from jaxflight.core.curves import AbstractPiecewise, kinked_in
 from jaxflight.core.inputs import as_array
 from jaxflight.core.numerics import Flag, Scalar
+from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.quantities import marked
 from jaxflight.frames import Vector
 
@@ -123,9 +124,11 @@ class AbstractComponent(eqx.Module):
 
     def error_scale(self, state: PyTree, now: "Instant") -> PyTree:
         """For each entry, the size of which a step's error may be `solver.tolerance`."""
-        return jax.tree.map(
-            lambda value, first: jnp.abs(value) + jnp.where(first == 0, 1, jnp.abs(first)), state, self.initial_state()
-        )
+
+        def scale(value: Scalar, first: Scalar) -> Scalar:
+            return jnp.abs(jnp.asarray(value, float)) + jnp.where(first == 0, 1, jnp.abs(jnp.asarray(first, float)))
+
+        return jax.tree.map(scale, state, self.initial_state())
 
     def force(self, state: PyTree, now: "Instant") -> Vector | None:
         """The force on the vehicle, in newtons and planet-fixed axes. It is a part of `load`."""
@@ -235,6 +238,11 @@ class AbstractComponent(eqx.Module):
     def settling_rate(self, state: PyTree, now: "Instant") -> Scalar | None:
         """The rate in 1/s at which a stiff state settles."""
         return None
+
+
+def slot_of(name: str, component: AbstractComponent, state: PyTree) -> Slot:
+    """Signed integers in a state that has rates are only a way to write its start, and so become real numbers."""
+    return Slot.of(name, state, kept_kinds="iub" if component.discrete else "ub")
 
 
 def defines(component: AbstractComponent, method: str) -> bool:

@@ -1,7 +1,6 @@
 """The steering at an instant, and the directions of lift and thrust that it gives."""
 
 from collections import OrderedDict
-from functools import cached_property
 from typing import Self
 
 from jaxflight.core.curves import evaluate
@@ -9,6 +8,7 @@ from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2
 from jaxflight.dynamics.air import Air
 from jaxflight.dynamics.component import AbstractComponent, defines
+from jaxflight.dynamics.evaluation import computed, computing
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.frames import EulerParameters, Vector
 from jaxflight.frames.geodesy import direction
@@ -23,7 +23,8 @@ class Controls(Air):
             if name in component.steers():
                 return component.steering(name, self.state_of(owner), self.whole)
         curve = getattr(self.guidance, name)
-        return None if curve is None else evaluate(curve, self)
+        with computing(self, f"guidance.{name}"):
+            return None if curve is None else evaluate(curve, self)
 
     def _angle(self, name: str) -> Scalar:
         angle = self.control(name)
@@ -38,13 +39,13 @@ class Controls(Air):
     def _turn(self, name: str) -> tuple[Scalar, Scalar]:
         return self.system.turns[name] if name in self.system.turns else cos_sin(self._angle(name))
 
-    @cached_property
+    @computed
     @quantity("rad", peaked=False)
     def angle_of_attack(self) -> Scalar:
         """The angle of attack α that is being flown."""
         return self._angle("angle_of_attack")
 
-    @cached_property
+    @computed
     @quantity("rad", peaked=False, circular=True)
     def bank(self) -> Scalar:
         """The bank angle β that is being flown, however the lift is steered."""
@@ -53,19 +54,19 @@ class Controls(Air):
         right = self._flow.cross(self.position.unit())
         return safe_arctan2(self.lift_axis.dot(right), self.lift_axis.dot(right.cross(self._flow)))
 
-    @cached_property
+    @computed
     @quantity("", peaked=False)
     def throttle(self) -> Scalar:
         """The factor by which the guidance multiplies the thrust."""
         throttle = self.control("throttle")
         return 1.0 if throttle is None else throttle
 
-    @cached_property
+    @computed
     def _flow(self) -> Vector:
         """The direction of the airspeed or, at rest, the initial pointing."""
         return self.air_velocity.unit().where(self.airspeed > 1e-9, self.start.aim)
 
-    @cached_property
+    @computed
     def b2(self) -> Vector | None:
         if "b2" in self.layout.slot:
             return self.state_of("b2")
@@ -73,34 +74,34 @@ class Controls(Air):
             return None
         return euler.q_A.axes().compose(euler.q_B.axes().second)
 
-    @cached_property
+    @computed
     def _euler(self) -> EulerState | None:
         return self.layout.form.to_euler(self.coordinates)
 
-    @cached_property
+    @computed
     @quantity("", axes=EulerParameters._fields)
     def q_A(self) -> EulerParameters | None:
         """The Euler parameters of the position frame A in the planet's, as integrated, with the scalar last."""
         return None if self._euler is None else self._euler.q_A
 
-    @cached_property
+    @computed
     @quantity("", axes=EulerParameters._fields)
     def q_B(self) -> EulerParameters | None:
         """The Euler parameters of the velocity frame B in A, as integrated, with the scalar last."""
         return None if self._euler is None else self._euler.q_B
 
-    @cached_property
+    @computed
     def _sigma_axes(self) -> tuple[Vector, Vector]:
         assert self.b2 is not None
         second = self.b2.across(self._flow).unit()
         return second, self._flow.cross(second)
 
-    @cached_property
+    @computed
     def _frame_roll(self) -> Scalar:
         """How far b2 has rolled from the axis that σ counts from. Only the rvL form rolls it."""
         return self.entries.get("roll.frame", 0.0)
 
-    @cached_property
+    @computed
     @quantity("rad", peaked=False, circular=True)
     def sigma(self) -> Scalar | None:
         """The bank angle σ from the axis b2 of the velocity frame, however the lift is steered."""
@@ -120,11 +121,11 @@ class Controls(Air):
         (second, third), (cos, sin) = self._sigma_axes, cos_sin(self.sigma - self._frame_roll)
         return second * (size * cos) + third * (size * sin)
 
-    @cached_property
+    @computed
     def lift_axis(self) -> Vector:
         return self.lift_of(1.0)
 
-    @cached_property
+    @computed
     def body_axis(self) -> Vector:
         """The body's axis at no angle of attack."""
         axis = self._flow
@@ -138,7 +139,7 @@ class Controls(Air):
         cos, sin = self._turn("angle_of_attack")
         return (axis * cos + self.lift_axis * sin).unit()
 
-    @cached_property
+    @computed
     def steered_thrust_axis(self) -> Vector:
         guidance = self.guidance
         if guidance.along_body:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.numerics import STANDARD_GRAVITY, Flag, Scalar, is_double, roundoff, tiny
 from jaxflight.dynamics.component import AbstractComponent, Boundary, Constraint, defines
 from jaxflight.dynamics.controls import Controls
+from jaxflight.dynamics.evaluation import computed, computing
 from jaxflight.dynamics.layout import outline
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.frames import Vector
@@ -47,7 +47,7 @@ class Instant(Controls):
         components: The state of each of `vehicle.components`, by name.
     """
 
-    @cached_property
+    @computed
     def components(self) -> dict[str, PyTree]:
         """The state of each of `vehicle.components`, by name."""
         return {label: self.state_of(slot.name) for label, slot in self.system.catalog.slots}
@@ -64,7 +64,8 @@ class Instant(Controls):
             return self.entries[source.owner]
         if (component := self.system.components.get(source.owner)) is None:
             return None
-        value = getattr(component, source.method)(self.state_of(source.owner), self)
+        with computing(self, name):
+            value = getattr(component, source.method)(self.state_of(source.owner), self)
         if value is not None and np.shape(jnp.asarray(value)) != catalog[name].shape:
             raise InputError(f"{source.owner}: the quantity {source.method} cannot be {outline(value)}.")
         return vars(self).setdefault(name, value)
@@ -72,22 +73,16 @@ class Instant(Controls):
     def answers(self, method: str) -> dict[str, Any]:
         """What a method gives, by the name of each component that defines it and does not give None."""
         if method not in self._answers:
-            self._answers[method] = None
-            try:
-                given = {
-                    name: getattr(component, method)(self.state_of(name), self)
-                    for name, component in self.system.components.items()
-                    if defines(component, method)
-                }
-            finally:
-                del self._answers[method]
-            self._answers[method] = {name: answer for name, answer in given.items() if answer is not None}
-        if (answers := self._answers[method]) is None:
-            raise InputError(f"a {method} reads a quantity that depends on it, as `load` does on every force.")
-        return answers
+            answers = {}
+            for name, component in self.system.components.items():
+                if defines(component, method):
+                    with computing(self, f"the {method} of {name}"):
+                        answers[name] = getattr(component, method)(self.state_of(name), self)
+            self._answers[method] = {name: answer for name, answer in answers.items() if answer is not None}
+        return self._answers[method]
 
-    @cached_property
-    def _answers(self) -> dict[str, dict[str, Any] | None]:
+    @computed
+    def _answers(self) -> dict[str, dict[str, Any]]:
         return {}
 
     def decided(self, component: AbstractComponent, switch: str, decide: Callable[[], Flag]) -> Flag:
@@ -116,56 +111,56 @@ class Instant(Controls):
 
     # The mass and the engines
 
-    @cached_property
+    @computed
     @quantity("kg")
     def mass(self) -> Scalar:
         """The mass of the whole vehicle, with the propellant that is left."""
         return self.entries["mass"]
 
-    @cached_property
+    @computed
     def per_mass(self) -> Scalar:
         return 1 / self.mass if "mass" in self.layout.integrated else self.system.per_mass
 
-    @cached_property
+    @computed
     def mass_rate(self) -> Scalar | None:
         for name, rate in self.answers("mass_rate").items():
             if isinstance(rate, tuple | list | dict) or np.ndim(rate):
                 raise InputError(f"{name}: mass_rate must give one number, not {outline(rate)}.")
         return _total(self.answers("mass_rate").values())
 
-    @cached_property
+    @computed
     @quantity("N", peaked=False)
     def thrust(self) -> Scalar:
         """The thrust of all engines together."""
         total = _total(self.answers("engine_thrust").values())
         return 0.0 if total is None else total
 
-    @cached_property
+    @computed
     @quantity("m/s")
     def delta_v(self) -> Scalar:
         """The thrust over the mass, integrated over the flight so far."""
         return self.entries.get("delta_v", 0.0)
 
-    @cached_property
+    @computed
     def burnt_out(self) -> Flag:
         return functools.reduce(jnp.logical_and, self.answers("is_spent").values(), np.True_)
 
     # Contact
 
-    @cached_property
+    @computed
     def constraints(self) -> list[Constraint]:
         return list(self.answers("constraint").values())
 
-    @cached_property
+    @computed
     def flies_free(self) -> Flag:
         return functools.reduce(jnp.logical_and, (jnp.logical_not(each.active) for each in self.constraints), np.True_)
 
-    @cached_property
+    @computed
     def held_still(self) -> Flag | None:
         holds = list(self.answers("holds_still").values())
         return functools.reduce(jnp.logical_or, holds) if holds else None
 
-    @cached_property
+    @computed
     def thrust_axis(self) -> Vector:
         axis = self.steered_thrust_axis
         for each in self.constraints if self.guidance.along_body else ():
@@ -174,26 +169,26 @@ class Instant(Controls):
 
     # The forces
 
-    @cached_property
+    @computed
     def forces(self) -> dict[str, Vector]:
         """The force of each component that has one, by its name."""
         return {name: _as_vector(name, force) for name, force in self.answers("force").items()}
 
-    @cached_property
+    @computed
     def _driven(self) -> Vector | None:
         force = _total(self.forces.values())
         return None if force is None else force * self.per_mass
 
-    @cached_property
+    @computed
     def free_fall(self) -> Vector:
         return self.planet.free_fall(self.position, self.velocity)
 
-    @cached_property
+    @computed
     def free_acceleration(self) -> Vector:
         """The acceleration as it would be with no constraint."""
         return self.free_fall if self._driven is None else self.free_fall + self._driven
 
-    @cached_property
+    @computed
     def acceleration(self) -> Vector:
         """The acceleration as seen from the planet."""
         acceleration = self.free_acceleration
@@ -201,12 +196,12 @@ class Instant(Controls):
             acceleration = component.constrained(self.state_of(name), self, acceleration)
         return acceleration
 
-    @cached_property
+    @computed
     def sensed_acceleration(self) -> Vector:
         """What an accelerometer reads, in planet-fixed axes."""
         return self.acceleration - self.free_fall
 
-    @cached_property
+    @computed
     @quantity("g0")
     def load(self) -> Scalar:
         """The acceleration from all forces but gravity, in units of 9.80665 m/s²."""
@@ -214,7 +209,7 @@ class Instant(Controls):
             return self.sensed_acceleration.norm() / STANDARD_GRAVITY
         return 0.0 if self._driven is None else self._driven.norm() / STANDARD_GRAVITY
 
-    @cached_property
+    @computed
     @quantity("m/s^2")
     def axial_acceleration(self) -> Scalar:
         """The reading of an accelerometer along the body: about 9.8 on a vertical rail, and below 0 in a coast."""

@@ -1,12 +1,12 @@
 """The quantities that follow from position and velocity alone."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2, safe_sqrt
+from jaxflight.dynamics.evaluation import computed
 from jaxflight.dynamics.layout import Entries
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.frames import Axes, Orbit, Vector
@@ -35,31 +35,31 @@ class Motion:
     def state_of(self, component: str) -> PyTree:
         return self.layout.slot[component].state(self.entries)
 
-    @cached_property
+    @computed
     def _cartesian(self) -> tuple[Vector, Vector]:
         return self.layout.form.to_cartesian(self.coordinates)
 
-    @cached_property
+    @computed
     def up(self) -> Vector:
         return self.planet.ellipsoid.up(self.position)
 
-    @cached_property
+    @computed
     def horizon(self) -> Axes:
         return axes_under(self.up)
 
-    @cached_property
+    @computed
     @quantity("s")
     def time(self) -> Scalar:
         """The time since the start of the flight."""
         return self.t
 
-    @cached_property
+    @computed
     @quantity("s", peaked=False)
     def phase_time(self) -> Scalar:
         """The time since the start of the phase."""
         return self.t - self.system.phase_start
 
-    @cached_property
+    @computed
     @quantity("m")
     def altitude(self) -> Scalar:
         """The geometric height of the vehicle over the ellipsoid."""
@@ -67,67 +67,67 @@ class Motion:
             return self.entries["altitude"]
         return self.planet.ellipsoid.altitude(self.position)
 
-    @cached_property
+    @computed
     @quantity("m")
     def height(self) -> Scalar:
         """The height of the vehicle over the ground, which lies at `stop.ground`."""
         return self.altitude - self.ground
 
-    @cached_property
+    @computed
     @quantity("rad")
     def latitude(self) -> Scalar:
         """The geodetic latitude of the vehicle."""
         return safe_arctan2(self.up.z, safe_sqrt(self.up.x**2 + self.up.y**2))
 
-    @cached_property
+    @computed
     @quantity("rad", circular=True)
     def longitude(self) -> Scalar:
         """The longitude east of the prime meridian, in (-180°, 180°]."""
         return safe_arctan2(self.position.y, self.position.x)
 
-    @cached_property
+    @computed
     @quantity("m/s")
     def speed(self) -> Scalar:
         """The speed of the vehicle relative to the planet."""
         return self.velocity.norm()
 
-    @cached_property
+    @computed
     @quantity("rad")
     def flight_path_angle(self) -> Scalar:
         """The angle of the planet-relative velocity up from the geodetic horizon."""
         return safe_arctan2(self.vertical_speed, self.velocity.across(self.up).norm())
 
-    @cached_property
+    @computed
     @quantity("rad", circular=True)
     def heading(self) -> Scalar:
         """The direction of the planet-relative velocity, clockwise from north, in (-180°, 180°]."""
         return safe_arctan2(self.velocity_ned.y, self.velocity_ned.x)
 
-    @cached_property
+    @computed
     @quantity("m/s", peaked=False)
     def vertical_speed(self) -> Scalar:
         """The rate at which the altitude grows."""
         return self.velocity.dot(self.up)
 
-    @cached_property
+    @computed
     @quantity("m/s", axes=("north", "east", "down"))
     def velocity_ned(self) -> Vector:
         """The north, east and down components of the velocity relative to the planet."""
         return self.horizon.resolve(self.velocity)
 
-    @cached_property
+    @computed
     @quantity("m", axes=_XYZ)
     def position(self) -> Vector:
         """The position from the planet's centre, along the planet-fixed x, y and z axes."""
         return self._cartesian[0]
 
-    @cached_property
+    @computed
     @quantity("m/s", axes=_XYZ)
     def velocity(self) -> Vector:
         """The velocity relative to the planet, along the planet-fixed x, y and z axes."""
         return self._cartesian[1]
 
-    @cached_property
+    @computed
     @quantity("m")
     def downrange(self) -> Scalar:
         """The distance along the great circle of the initial heading, at the equatorial radius. It grows on past a half
@@ -138,14 +138,14 @@ class Motion:
         turns = jnp.round((self.entries.get("arc", arc) - arc) / (2 * jnp.pi))
         return self.planet.radius * (arc + 2 * jnp.pi * turns)
 
-    @cached_property
+    @computed
     @quantity("m")
     def crossrange(self) -> Scalar:
         """The distance to the right of the great circle of the initial heading, at the equatorial radius."""
         outward, ahead, right = self.start.track.resolve(self.position)
         return self.planet.radius * safe_arctan2(right, safe_sqrt(outward * outward + ahead * ahead))
 
-    @cached_property
+    @computed
     @quantity("m")
     def distance(self) -> Scalar:
         """The distance along the surface from under the start to under the vehicle, at the equatorial radius."""
@@ -153,7 +153,7 @@ class Motion:
         there = (start.position + start.horizon.third * start.altitude).unit()
         return self.planet.radius * safe_arctan2(there.cross(here).norm(), there.dot(here))
 
-    @cached_property
+    @computed
     def orbit(self) -> Orbit:
         """The orbit, in the inertial axes that are the planet's at this instant."""
         return Orbit(self.position, self.velocity + self.planet.surface_velocity(self.position), self.planet.mu)
@@ -163,67 +163,67 @@ class Motion:
         cos, sin = cos_sin(sense * self.planet.rotation_rate * self.t)
         return Vector(cos * vector.x + sin * vector.y, cos * vector.y - sin * vector.x, vector.z)
 
-    @cached_property
+    @computed
     def _fixed_orbit(self) -> Orbit:
         state = (self.from_inertial(vector, -1.0) for vector in (self.orbit.position, self.orbit.velocity))
         return Orbit(*state, mu=self.planet.mu)
 
-    @cached_property
+    @computed
     @quantity("m/s", peaked=False)
     def inertial_speed(self) -> Scalar:
         """The speed of the vehicle in axes that do not turn with the planet."""
         return self.orbit.velocity.norm()
 
-    @cached_property
+    @computed
     @quantity("m")
     def apoapsis(self) -> Scalar:
         """The height of the orbit's highest point over the equatorial radius. It is infinite on an open orbit."""
         return self.orbit.apoapsis_radius - self.planet.radius
 
-    @cached_property
+    @computed
     @quantity("m")
     def periapsis(self) -> Scalar:
         """The height of the orbit's lowest point over the equatorial radius."""
         return self.orbit.periapsis_radius - self.planet.radius
 
-    @cached_property
+    @computed
     @quantity("rad")
     def inclination(self) -> Scalar:
         """The angle between the plane of the orbit and the equator."""
         return self.orbit.inclination
 
-    @cached_property
+    @computed
     @quantity("J/kg", peaked=False)
     def orbital_energy(self) -> Scalar:
         """The kinetic and potential energy of the orbit per unit of mass. It is negative on a closed orbit."""
         return self.orbit.energy
 
-    @cached_property
+    @computed
     @quantity("m", peaked=False)
     def semi_major_axis(self) -> Scalar:
         """The semi-major axis of the orbit. It is negative on an open orbit."""
         return self.orbit.semi_major_axis
 
-    @cached_property
+    @computed
     @quantity("", peaked=False)
     def eccentricity(self) -> Scalar:
         """The eccentricity of the orbit, which is 0 for a circle and 1 or more for an open orbit."""
         return self.orbit.eccentricity
 
-    @cached_property
+    @computed
     @quantity("rad", peaked=False, circular=True)
     def ascending_node(self) -> Scalar:
         """The angle to the orbit's ascending node from the inertial x axis, which is longitude 0 at time 0. It lies in
         [0°, 360°), and is 0 on an equatorial orbit."""
         return self._fixed_orbit.ascending_node
 
-    @cached_property
+    @computed
     @quantity("rad", peaked=False, circular=True)
     def argument_of_periapsis(self) -> Scalar:
         """The angle from the ascending node to the periapsis, in [0°, 360°). It is 0 on a circular orbit."""
         return self._fixed_orbit.argument_of_periapsis
 
-    @cached_property
+    @computed
     @quantity("rad", peaked=False, circular=True)
     def true_anomaly(self) -> Scalar:
         """The angle from the periapsis to the vehicle, in [0°, 360°). On a circular orbit it counts from the ascending

@@ -23,6 +23,10 @@ _CAUSES = {
     "stalled": "the step size fell to nothing; a model is singular just ahead",
     "not_finite": "a force or an output is not finite; look at the models of your own",
     "not_released": "the flight did not start the phase that releases this body",
+    "zero_airspeed": (
+        "the thrust points against the airspeed and has brought it to zero, where it has no direction to follow; "
+        "end the burn on airspeed, or steer the thrust by guidance.pitch"
+    ),
 }
 FAILURES = tuple(f"{name}: {cause}" for name, cause in _CAUSES.items())
 # The codes of the endings. Those from PAUSED up are successes, and each condition has one after GROUND.

@@ -27,6 +27,8 @@ from jaxflight.integration.system import RUNNING, AbstractSystem, EventFunction,
 from jaxflight.parameterizations import RVL
 from jaxflight.vehicle.vehicle import OWN
 
+_VANISHING_AIRSPEED = 0.05  # m/s
+
 
 class Decided(NamedTuple):
     """What is decided at the start of a step and kept through it, so that the step is smooth."""
@@ -109,6 +111,14 @@ class PhaseSystem(AbstractSystem):
         }
         return Piece(until, deadline, code, Decided(switches, now.patches, self._break_times(now)))
 
+    def chatters(self, t: Scalar, y: State) -> Flag | None:
+        """A thrust that brakes along the airspeed turns about each time that the airspeed passes zero."""
+        if not (self.parts.vehicle.all_engines and self.parts.guidance.along_body):
+            return None
+        now = self.at(t, y)
+        brakes = now.thrust * jnp.cos(now.angle_of_attack + now.guidance.thrust_offset) < 0
+        return brakes & (now.airspeed < _VANISHING_AIRSPEED) & now.flies_free
+
     def edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
         return tuple(edge.height for edge in edges_at(self.at(t, y, piece), piece.data.break_times))
 
@@ -134,13 +144,14 @@ class PhaseSystem(AbstractSystem):
             breaks_first = (until <= self.pause * (1 + 2 * roundoff())) & (now.t < self.pause)
             yield PAUSED, jnp.where(breaks_first, jnp.inf, self.pause)
 
-    def _gathered(self, now: Instant, method: str) -> Entries:
-        """What a method gives for each integrated entry."""
+    def _gathered(self, now: Instant, method: str, no_remainder: float) -> Entries:
+        """What a method gives for each integrated entry. The remainders of whole numbers get a value of their own."""
         entries: Entries = {}
         for name, component in self.components.items():
             slot = self.layout.slot[name]
             if not component.discrete and (slot.entries or defines(component, method)):
                 entries |= slot.flatten(getattr(component, method)(now.state_of(name), now), method)
+                entries |= dict.fromkeys(slot.remainders, no_remainder)
         return entries
 
     def rates(self, piece: Piece, t: Scalar, y: State) -> State:
@@ -154,7 +165,7 @@ class PhaseSystem(AbstractSystem):
             coordinates = form.rates(now.coordinates, now.acceleration)
         if (held := now.held_still) is not None:
             coordinates = jax.tree.map(lambda rate: jnp.where(held, 0, rate), coordinates)
-        rates = self._gathered(now, "rates") | ({} if now.mass_rate is None else {"mass": now.mass_rate})
+        rates = self._gathered(now, "rates", 0.0) | ({} if now.mass_rate is None else {"mass": now.mass_rate})
         return self.layout.pack_integrated(coordinates, rates, absent=0.0)
 
     @property
@@ -164,7 +175,8 @@ class PhaseSystem(AbstractSystem):
     def scales(self, t: Scalar, y: State) -> State:
         now, length = self.at(t, y), self.length_scale
         coordinates = self.layout.form.scales(now.coordinates, length, length / TIME_SCALE)
-        return self.layout.pack_integrated(coordinates, self._gathered(now, "error_scale") | {"mass": now.mass}, 1.0)
+        entries = self._gathered(now, "error_scale", 1.0) | {"mass": now.mass}
+        return self.layout.pack_integrated(coordinates, entries, absent=1.0)
 
     def event_functions(self, piece: Piece, t: Scalar, y: State) -> tuple[EventFunction, ...]:
         now = self.at(t, y, piece)

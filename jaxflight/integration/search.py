@@ -20,6 +20,8 @@ _FIRST_STEP, _SHORT_STEP = 10.0, 0.01
 _MAX_GROWTH, _MAX_SHRINK, _SAFETY = 6.0, 0.2, 0.8
 # With more monitors than this, a second copy of their code takes longer to compile than it saves.
 _FEW_MONITORS = 8
+# Seconds. A full window that is shorter than this has hardly moved the solve on.
+_CHATTERING_WINDOW = 0.25
 
 
 class Progress(NamedTuple):
@@ -211,4 +213,14 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
         return while_any(may_step, step, Window(now._replace(y=y, due=now.due & ~due), tape, window.candidates))
 
     first = Window(progress, Tape.starting_at(Node(progress.t, progress.y)), candidates)
-    return while_any(has_room, step if progress.due is None else update_and_step, first)
+    window = while_any(has_room, step if progress.due is None else update_and_step, first)
+    return window._replace(progress=_end_if_chattering(equations, window.progress, progress.t))
+
+
+def _end_if_chattering(equations: Equations, now: Progress, window_start: Real) -> Progress:
+    """End a solve that has spent a whole window of steps where its rates flip, long before its limit of steps."""
+    chatters = equations.problem.system.chatters(now.t, tuple(now.y))
+    if chatters is None:
+        return now
+    is_stuck = now.running & chatters & (now.t - window_start < _CHATTERING_WINDOW)
+    return now._replace(code=jnp.where(is_stuck, STALLED, now.code))

@@ -63,6 +63,10 @@ class AbstractSystem(eqx.Module):
         """The values whose maxima are wanted."""
         return ()
 
+    def chatters(self, t: Scalar, y: State) -> Flag | None:
+        """Say whether the rates may flip back and forth here for ever. A system whose rates cannot gives None."""
+        return None
+
     def edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
         """Give a value for each thing that can end the piece, which is positive until it does. Updates have none."""
         return ()

@@ -15,6 +15,7 @@ from jaxflight.core.inputs import Input, as_array, declared, replace
 from jaxflight.core.numerics import is_traced, numerics_for
 from jaxflight.dynamics.catalog import QUANTITIES, Catalog
 from jaxflight.environment.wind import COMPONENTS, POLAR
+from jaxflight.scenario import defaults
 from jaxflight.scenario.conditions import Phase, Until
 from jaxflight.vehicle.vehicle import OWN
 
@@ -203,7 +204,7 @@ def put(scenario: "Scenario", name: str, value: PyTree, *, checked: bool = True)
 
     if name == "planet.name":
         raise InputError('planet.name also decides the air and the heating: build a Scenario on Planet.named("...").')
-    return rebuilt(scenario, None, name.split("."))
+    return defaults.complete_change(scenario, rebuilt(scenario, None, name.split(".")))
 
 
 def check_value(name: str, value: object, spec: Input) -> None:
@@ -244,7 +245,8 @@ def in_force(scenario: "Scenario") -> list["Scenario"]:
     current, scenarios = replace(scenario, phases=()), []
     for phase in scenario.phases:
         try:
-            for name, value in sorted((_implied(phase.changes) | phase.changes).items()):
+            changes = sorted((_implied(phase.changes) | phase.changes).items())
+            for name, value in sorted(changes, key=lambda change: change[0] != "planet"):
                 if f"{name}.".startswith(tuple(f"{each}." for each in (*_SET_AT_THE_START, *STUDIES))):
                     raise InputError(f"{name} holds for the whole flight, so a phase cannot change it.")
                 current = put(current, name, value, checked=False)

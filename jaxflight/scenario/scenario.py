@@ -6,23 +6,19 @@ from typing import Any
 import diffrax
 import equinox as eqx
 
-from jaxflight.core.inputs import as_array, declare, documented, replace
+from jaxflight.core.inputs import declare, documented
 from jaxflight.core.numerics import Scalar
-from jaxflight.environment.atmosphere import AbstractAtmosphere, Vacuum
-from jaxflight.environment.data.bodies import BODIES
+from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.planet import Planet
-from jaxflight.environment.standard import StandardAtmosphere
-from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.environment.wind import Wind, WindModel
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.integration.dop853 import Dop853
 from jaxflight.parameterizations import RV, RVH, RVL, Cartesian, Spherical
-from jaxflight.scenario import paths, printing
+from jaxflight.scenario import defaults, paths, printing
 from jaxflight.scenario.conditions import Phase, Stop
 from jaxflight.scenario.corridor import Corridor
 from jaxflight.scenario.distributions import AbstractDistribution
 from jaxflight.scenario.initial import STANDS_FOR, Initial
-from jaxflight.vehicle.heating import Heating
 from jaxflight.vehicle.launch import Launch
 from jaxflight.vehicle.vehicle import Vehicle
 
@@ -113,17 +109,14 @@ class Scenario(eqx.Module):
     fit: eqx.Module | None = None  # a `FitProblem`
 
     def __post_init__(self) -> None:
-        name, heating = self.planet.name, self.vehicle.heating
-        if self.atmosphere is None:
-            self.atmosphere = Vacuum() if name is None else StandardAtmosphere(body=name)
-        if isinstance(self.atmosphere, TabulatedAtmosphere):
-            self.atmosphere = replace(self.atmosphere, body=name)
-        if name is not None and isinstance(heating, Heating) and heating.coefficient is None:
-            own = replace(heating, coefficient=as_array(BODIES[name].sutton_graves))
-            self.vehicle = replace(self.vehicle, heating=own)
+        self.atmosphere = defaults.air_over(self.planet.name, self.atmosphere)
+        self.vehicle = defaults.vehicle_over(self.planet.name, self.vehicle)
 
     def replace(self, changes: Mapping[str, object]) -> "Scenario":
         """Make a copy with some inputs changed.
+
+        The copy has the defaults of a scenario that is built anew. So a new `planet` brings its own air and heating
+        coefficient, in place of those that were the old planet's own.
 
         Args:
             changes: The new values by dotted name, in SI units and radians. They may be traced, and may be whole parts.
@@ -142,8 +135,11 @@ class Scenario(eqx.Module):
                 scenario = scenario.replace({f"initial.{angle}": absent for angle, absent in angles.items()})
         if isinstance(self.wind, Wind):
             changes = paths.other_wind_cleared(changes) | dict(changes)
-        for name, value in changes.items():
-            scenario = paths.put(scenario, name, value)
+        # A planet brings its defaults with it, which the other changes may then override.
+        for name in sorted(changes, key=lambda name: name != "planet"):
+            scenario = paths.put(scenario, name, changes[name])
+        if "planet" in changes and "atmosphere" not in changes:
+            defaults.warn_of_lost_air(self, scenario)
         return scenario
 
     def __getitem__(self, name: str) -> Any:

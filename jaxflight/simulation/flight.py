@@ -136,7 +136,7 @@ def _fly_body(
 def _result(
     sequence: PhaseSequence, rows: Rows, reports: Sequence[Report], broken: Int[Array, ""], texts: tuple[str, ...]
 ) -> Flight:
-    plan, valid, catalog = sequence.plan, broken == 0, sequence.resolved.catalog
+    plan, valid, catalog = sequence.plan, broken == 0, sequence.catalog
 
     def extremes(peaks: Array, scope: str) -> Quantities:
         own = {name: peak for (name, sign), peak in zip(plan.peaks, peaks, strict=True) if sign == SIGNS[scope]}

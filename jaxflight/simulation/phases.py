@@ -94,10 +94,13 @@ def _integrate(problem: InitialValueProblem, system: PhaseSystem, phase: ReadyPh
 
 def _code(code: Array, now: Instant, here: Flag) -> Array:
     code = from_integrator(jnp.where(code == SKIPPED, jnp.where(here, FAILURE["out_of_mass"], NOT_REACHED), code))
-    for name, margin in now.layout.form.margins(now.coordinates).items():
-        # Steps may shrink to nothing just short of a singularity.
+    # Steps may shrink to nothing just short of a singularity.
+    is_near = {name: margin < 1e-2 for name, margin in now.layout.form.margins(now.coordinates).items()}
+    if (chatters := now.system.chatters(now.t, now.layout.pack(now.coordinates, now.entries))) is not None:
+        is_near["zero_airspeed"] = chatters
+    for name, near in is_near.items():
         stuck = (code == FAILURE["stalled"]) | (code == FAILURE["not_finite"]) | (code == FAILURE["step_limit"])
-        code = jnp.where(stuck & (margin < 1e-2), FAILURE[name], code)
+        code = jnp.where(stuck & near, FAILURE[name], code)
     return code.astype(jnp.int32)
 
 

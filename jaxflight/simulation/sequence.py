@@ -1,5 +1,6 @@
 """From one phase to the next: what each phase brings, and the state that passes between them."""
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,11 +15,12 @@ from jaxtyping import Array, Int, PyTree
 from jaxflight.core.curves import delayed
 from jaxflight.core.inputs import is_exactly, replace
 from jaxflight.core.numerics import Flag, Scalar, cos_sin, is_double
-from jaxflight.dynamics.component import AbstractComponent, defines
+from jaxflight.dynamics.catalog import Catalog
+from jaxflight.dynamics.component import AbstractComponent, defines, slot_of
 from jaxflight.dynamics.components import components_of
 from jaxflight.dynamics.events import AbstractEvent
 from jaxflight.dynamics.instant import Instant
-from jaxflight.dynamics.layout import Entries, Layout, Slot
+from jaxflight.dynamics.layout import Entries, Layout
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.dynamics.system import PhaseSystem
 from jaxflight.environment.wind import Wind
@@ -88,6 +90,35 @@ class PhaseSequence:
             )
             for i, phase in enumerate(resolved.phases)
         ]
+        for name, component in self.components.items():
+            if self.layout.slot[name].has_whole_numbers and defines(component, "update"):
+                first_phase = next(phase for phase, own in zip(self.phases, by_phase, strict=True) if name in own)
+                self._settle_types(name, first_phase)
+
+    def _settle_types(self, name: str, phase: ReadyPhase) -> None:
+        """Find which whole numbers of a component's state stay so through its updates. The others are real numbers."""
+
+        def updated() -> PyTree:
+            system, state = self.enter(phase, self.begin())
+            now = Instant(system, state.time, state.coordinates, state.entries)
+            return system.components[name].update(now.state_of(name), now)
+
+        slot = self.layout.slot[name]
+        try:
+            widened = slot.widened_for(jax.eval_shape(updated))
+        except TypeError:  # As when the branches of a `cond` give an integer and a real number.
+            widened = slot.widened_for([0.0] * len(slot.leaves))
+        if widened != slot:
+            slots = tuple(widened if other is slot else other for other in self.layout.slots)
+            self.layout = dataclasses.replace(self.layout, slots=slots)
+            self._settle_types(name, phase)
+
+    @property
+    def catalog(self) -> Catalog:
+        """The quantities of the flight, with the states of its components in the types that it flies."""
+        catalog = self.resolved.catalog
+        slots = tuple((label, self.layout.slot[slot.name]) for label, slot in catalog.slots)
+        return catalog if slots == catalog.slots else dataclasses.replace(catalog, slots=slots)
 
     def _has_clock(self, name: str) -> bool:
         return name.startswith(OWN) or defines(self.components[name], "started")
@@ -100,7 +131,7 @@ class PhaseSequence:
         }
 
     def _layout(self, loses_mass: bool) -> Layout:
-        slots = tuple(Slot.of(name, self._first[name]) for name in sorted(self._first))
+        slots = tuple(slot_of(name, self.components[name], self._first[name]) for name in sorted(self._first))
         integrated, updated, transient = ["mass"] * loses_mass, [], []
         for slot in slots:
             component = self.components[slot.name]

@@ -57,7 +57,8 @@ def specialized(scenario: Scenario, varied: Collection[str] = ()) -> tuple[Scena
         vehicle = replace(vehicle, heating=replace(heating, **dict.fromkeys(usual)))
     key = "speed" if initial.velocity_ned is None else "velocity_ned"
     speed = getattr(initial, key)
-    may_rest = initial.frame == "relative" and (is_traced(speed) or _is_known(speed) or f"initial.{key}" in varied)
+    is_varied = any(f"{name}.".startswith(f"initial.{key}.") for name in varied)
+    may_rest = initial.frame == "relative" and (is_traced(speed) or _is_known(speed) or is_varied)
     return replace(paths.without_studies(scenario), planet=planet, wind=wind, vehicle=vehicle), may_rest
 
 
