@@ -47,6 +47,14 @@ class Air(NamedTuple):
         return low + (high - low) * (place - row), (high - low) / self.spacing
 
 
+class Prediction(NamedTuple):
+    """Where a predicted flight ends. `swept` is roughly the angle that it has gone round the planet, with no wrap."""
+
+    position: Vector
+    velocity: Vector
+    swept: Scalar
+
+
 class Predictor(NamedTuple):
     """The drag is exp(`log_drag`) times the nominal density and the square of the speed.
 
@@ -64,16 +72,16 @@ class Predictor(NamedTuple):
     floor: Scalar
     ceiling: Scalar
 
-    def fly(self, command: Scalar, steps: int) -> tuple[Vector, Vector]:
-        """The final position and velocity, if the bank turns to `command` and stays there.
+    def fly(self, command: Scalar, steps: int) -> Prediction:
+        """Predict the end of the flight, if the bank turns to `command` and stays there.
 
         The count of steps is fixed and their lengths follow the flight smoothly, so the result has derivatives.
         """
         turn = command - self.bank
         slew = jnp.abs(turn) / self.bank_rate
 
-        def step(carry: tuple[Scalar, Vector, Vector], index: Array) -> tuple[tuple[Scalar, Vector, Vector], None]:
-            t, r, v = carry
+        def step(carry: tuple[Scalar, Prediction], index: Array) -> tuple[tuple[Scalar, Prediction], None]:
+            t, (r, v, swept) = carry
             h = self._step_length(r, v)
             h = jnp.where(index < _SLEW_STEPS, jnp.minimum(h, slew / _SLEW_STEPS), h)
             reach = self.bank_rate * (t + h / 2)
@@ -83,11 +91,17 @@ class Predictor(NamedTuple):
             a2 = self._acceleration(r + v * (h / 2), v + a1 * (h / 2), bank)
             a3 = self._acceleration(r + (v + a1 * (h / 2)) * (h / 2), v + a2 * (h / 2), bank)
             a4 = self._acceleration(r + (v + a2 * (h / 2)) * h, v + a3 * h, bank)
-            return (t + h, r + (v + (a1 + a2 + a3) * (h / 6)) * h, v + (a1 + (a2 + a3) * 2 + a4) * (h / 6)), None
+            position = r + (v + (a1 + a2 + a3) * (h / 6)) * h
+            velocity = v + (a1 + (a2 + a3) * 2 + a4) * (h / 6)
+            # The angle only counts whole turns, so it needs neither accuracy nor a derivative.
+            turned = lax.stop_gradient(h * r.cross(v).norm() / r.dot(r))
+            return (t + h, Prediction(position, velocity, swept + turned)), None
 
-        start = jnp.zeros_like(slew), self.position, self.velocity
+        zero = jnp.zeros_like(slew)
+        start = zero, Prediction(self.position, self.velocity, zero)
         # Reverse mode would keep hundreds of values for each step. It is quicker to take the step again.
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), start, jnp.arange(steps))[0][1:]
+        (_, prediction), _ = lax.scan(jax.checkpoint(step, prevent_cse=False), start, jnp.arange(steps))
+        return prediction
 
     def _drag_per_speed(self, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar, Scalar]:
         """The drag's deceleration over the speed, the altitude, and the slope of the density's logarithm."""

@@ -16,10 +16,12 @@ from jaxflight.core.inputs import QUARTER_TURN, declare, documented
 from jaxflight.core.numerics import STANDARD_GRAVITY, Scalar, is_traced, safe_arctan2, tiny
 from jaxflight.frames import Orbit, Vector
 from jaxflight.guidance.law import AbstractLaw
-from jaxflight.guidance.predictor import Air, Predictor
+from jaxflight.guidance.predictor import Air, Prediction, Predictor
 
 _HALVINGS = 6
 _HALF_TURN = 2 * QUARTER_TURN
+_FULL_TURN = 4 * QUARTER_TURN
+_OVERSHOOT = 1000.0  # m; a prediction that comes down ends well within this of its floor
 
 
 class Memory(NamedTuple):
@@ -94,7 +96,7 @@ class AbstractPredictorCorrector(AbstractLaw):
         """The altitudes at which a prediction ends, on the way down and on the way up."""
 
     @abc.abstractmethod
-    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
+    def misses(self, now: Readings, prediction: Prediction) -> tuple[Scalar, Scalar | None]:
         """Two misses of a predicted end: the one that grows with upward lift, and the sideways one in tolerances."""
 
     def check(self, scenario: Any) -> None:
@@ -129,7 +131,7 @@ class AbstractPredictorCorrector(AbstractLaw):
             return now.bank + (bank - now.bank + math.pi) % (2 * math.pi) - math.pi
 
         def misses(bank: Scalar) -> tuple[Scalar, Scalar | None]:
-            return self.misses(now, *predictor.fly(command(bank), self.steps))
+            return self.misses(now, predictor.fly(command(bank), self.steps))
 
         size, sideways = self._correct(lambda size: misses(memory.side * size))
         if sideways is not None:
@@ -209,8 +211,9 @@ class AerocaptureLaw(AbstractPredictorCorrector):
         entry = now.planet.ellipsoid.altitude(now.start.position)
         return now.ground, entry if self.exit_altitude is None else self.exit_altitude
 
-    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
+    def misses(self, now: Readings, prediction: Prediction) -> tuple[Scalar, Scalar | None]:
         planet = now.planet
+        position, velocity, _ = prediction
         orbit = Orbit(position, velocity + planet.surface_velocity(position), planet.mu)
         miss = orbit.radial_energy_at(planet.radius + self.apoapsis) * planet.radius / planet.mu
         return miss, None if self.inclination is None else (orbit.inclination - self.inclination) / self.tolerance
@@ -236,13 +239,23 @@ class LandingLaw(AbstractPredictorCorrector):
     def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
         return self.altitude, 10 * now.planet.radius
 
-    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar]:
+    def misses(self, now: Readings, prediction: Prediction) -> tuple[Scalar, Scalar]:
         outward = now.position.unit()
         ahead = now.velocity.across(outward).unit()
-        end, site = position.unit(), now.planet.ellipsoid.position(self.latitude, self.longitude, self.altitude).unit()
+        ellipsoid = now.planet.ellipsoid
+        end = prediction.position.unit()
+        site = ellipsoid.position(self.latitude, self.longitude, self.altitude).unit()
 
         def arc(point: Vector) -> Scalar:
             """The arc from a quarter turn ahead, which wraps only a quarter turn behind the vehicle."""
             return safe_arctan2(-point.dot(outward), point.dot(ahead))
 
-        return arc(end) - arc(site), (end - site).dot(ahead.cross(outward)) * now.planet.radius / self.tolerance
+        # A skip may carry a prediction round the planet, and its place alone would then look short of the site.
+        turns = jnp.round((prediction.swept - QUARTER_TURN - arc(end)) / _FULL_TURN)
+        # One that has not come back down when its steps run out is long too, wherever it is by then.
+        is_aloft = ellipsoid.altitude(prediction.position) > jnp.maximum(now.altitude, self.altitude) + _OVERSHOOT
+        turns = jnp.maximum(turns, jnp.where(is_aloft, 1, 0))
+
+        along = arc(end) + _FULL_TURN * turns - arc(site)
+        sideways = (end - site).dot(ahead.cross(outward)) * now.planet.radius
+        return along, sideways / self.tolerance

@@ -48,7 +48,7 @@ def test_the_prediction_is_near_the_true_flight(angle, event, command, error):
     sensed = np.log(0.5 * 1.45 * 15.9 / 3200), 0.35 / 1.45
     state = Vector(*now.position), Vector(*now.velocity)
     predictor = Predictor(planet, Air.nominal(planet, ON_BOARD), *sensed, *state, 0.8, 0.3, 8e3, 125e3)
-    position, velocity = predict(predictor, np.float64(command), 80)
+    position, velocity, _ = predict(predictor, np.float64(command), 80)
     assert flight.event == event
     assert np.linalg.norm(np.array(position) - flight.position) < error * np.linalg.norm(flight.position - now.position)
     assert np.linalg.norm(np.array(velocity) - flight.velocity) < error * now.speed
