@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxflight import __version__
-from jaxflight.cli import answer
+from jaxflight.cli import answer, outputs
 from jaxflight.core.errors import InputError, InputWarning
 
 # Each is a module of this package, with a function `command`.
@@ -71,7 +71,7 @@ def _spare_the_collector() -> None:
 
 
 def _run(arguments: list[str]) -> int:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), outputs.guarded():
         warnings.simplefilter("default", InputWarning)
         tell_once = functools.cache(answer.tell)
         warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")

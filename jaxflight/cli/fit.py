@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxflight.cli import answer, start
+from jaxflight.cli import answer, outputs, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption
 from jaxflight.cli.summary import print_flight
 from jaxflight.core.errors import InputError, printable
@@ -51,6 +51,7 @@ def command(
             raise InputError(
                 f"--out {path} is the scenario itself, whose [fit] table would be lost. Give another path."
             )
+        outputs.claim("--out", path)
     scenarios = [start.load_scenario(file, settings) for file in files]
     from jaxflight.cli import cache
     from jaxflight.estimation.fit import fit_together

@@ -6,6 +6,7 @@ import typer
 
 from jaxflight import limits
 from jaxflight.cli import answer, start
+from jaxflight.cli.outputs import claim
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption, is_kml
 from jaxflight.core.errors import InputError
 from jaxflight.io.atomic import check_target
@@ -54,6 +55,8 @@ def command(
         raise InputError(f"--out names {len(folders)} folders, and a campaign has one.")
     for path in maps:
         check_target(path)
+    for path in out or ():
+        claim("--out", path)
     scenario = start.load_scenario(file, settings)
     from jaxflight.cli.reports import campaign_report
     from jaxflight.montecarlo.driver import monte_carlo

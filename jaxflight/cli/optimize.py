@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxflight.cli import answer, start
+from jaxflight.cli import answer, outputs, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption, is_kml
 from jaxflight.cli.summary import print_flight
 from jaxflight.core.errors import InputError, printable
@@ -57,6 +57,8 @@ def command(
 ) -> None:
     """Solve a scenario's [optimize] table. Ctrl-C keeps the best so far."""
     pictures = Pictures.checked(plot, page, file)
+    writes_scenario = out is not None and not is_kml(out)
+    outputs.claim("--out", out, may_replace=start.scenario_path(file) if writes_scenario else None)
     scenario = start.load_scenario(file, settings)
     from jaxflight.cli.reports import optimum_report
     from jaxflight.io.atomic import check_target
@@ -81,6 +83,7 @@ def command(
     if out is not None and is_kml(out):
         write_path(optimum.flight, out, pictures.title, scenario.planet.name)
     elif out is not None:
+        outputs.keep_copy(out)
         save(optimum.scenario, out)
     pictures.write(optimum, optimum.scenario)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
+from jaxflight.cli import outputs
 from jaxflight.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Pictures(NamedTuple):
         for option, path, suffixes in [("--plot", plot, ".png .svg .pdf"), ("--report", report, ".html .htm")]:
             if path is not None:
                 check_target(path)
+                outputs.claim(option, path)
                 if path.suffix.lower() not in suffixes.split():
                     raise InputError(f"{option} {path} must end in {' or '.join(suffixes.split())}.")
         return cls(plot, report, Path(file).name.removesuffix(".toml"))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxflight.cli import answer, run, start
+from jaxflight.cli import answer, outputs, run, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption
 
 
@@ -25,6 +25,8 @@ def command(
 ) -> None:
     """Fly one sample of a campaign again, alone."""
     pictures = Pictures.checked(plot, page, f"Sample {sample} of {Path(folder).resolve().name}")
+    outputs.claim("--out", out)
+    outputs.claim("--save", save)
     start.start_jax()
     from jaxflight.io import results
     from jaxflight.io import scenario as files

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxflight import limits
-from jaxflight.cli import answer, start
+from jaxflight.cli import answer, outputs, start
 from jaxflight.cli.pictures import Pictures, PlotOption, ReportOption
 from jaxflight.cli.summary import print_flight
 from jaxflight.core.errors import InputError
@@ -58,6 +58,7 @@ def command(
     if seconds is not None and seconds <= 0:
         raise InputError(f"--step {step} must be above 0 s.")
     pictures = Pictures.checked(plot, page, file)
+    outputs.claim("--out", out)
     fly_and_answer(start.load_scenario(file, settings), out, pictures, as_json, rows or _USUAL_ROWS, seconds)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxflight.cli import outputs
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.examples import bundled
 
@@ -55,7 +56,7 @@ def scenario_path(file: str | os.PathLike) -> Path:
 
 
 def load_scenario(file: str | os.PathLike, settings: Iterable[str] | None = None) -> "Scenario":
-    """Start JAX, and read a scenario with the changes of `--set`."""
+    """Start JAX, read a scenario with the changes of `--set`, and refuse any output onto a file that it reads."""
     path, changes = scenario_path(file), {}
     for setting in settings or ():
         name, equals, value = setting.partition("=")
@@ -66,4 +67,6 @@ def load_scenario(file: str | os.PathLike, settings: Iterable[str] | None = None
     start_jax()
     from jaxflight.io.scenario import load
 
-    return load(path, changes)
+    scenario = load(path, changes)
+    outputs.check()
+    return scenario

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError, warn
+from jaxflight.io.reads import note_read
 from jaxflight.io.units import quoted
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
@@ -94,6 +95,8 @@ def starts_with(path: str | os.PathLike, marks: tuple[bytes, ...]) -> bool:
 
 
 def read_bytes(path: Path, limit: int, whole: bool = True) -> bytes:
+    """Read a user's file, or its first bytes. Every reader starts here, so the record of what was read is whole."""
+    note_read(path)
     try:
         mode = path.stat().st_mode
         if stat.S_ISREG(mode):

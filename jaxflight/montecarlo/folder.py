@@ -6,7 +6,6 @@ import errno
 import json
 import math
 import os
-import re
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -21,10 +20,9 @@ from jaxflight.core.errors import InputError, warn
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.results import written, written_unit
 from jaxflight.montecarlo.design import Rows
-from jaxflight.montecarlo.manifest import FORMAT, NAME, Manifest, described
+from jaxflight.montecarlo.manifest import FORMAT, Manifest, described
+from jaxflight.montecarlo.names import LOCK, MANIFEST, PART
 
-_PART = re.compile(r"part-([0-9]{6})\.parquet")
-_LOCK = ".lock"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Folder:
     def survey(self, mend: bool = False) -> list[range]:
         """The samples of each stored part. With `mend`, a part that is damaged anywhere has none."""
         parts = []
-        for match in filter(None, map(_PART.fullmatch, _listed(self.path))):
+        for match in filter(None, map(PART.fullmatch, _listed(self.path))):
             start = int(match[1]) * self.manifest.part_rows
             try:
                 with self._opened(start) as file:
@@ -115,7 +113,7 @@ def _listed(path: Path) -> list[str]:
 def _adopted(path: Path, asked: Manifest) -> Manifest:
     """The manifest to go on with. It changes nothing."""
     names = _listed(path)
-    if NAME not in names:
+    if MANIFEST not in names:
         for name in filter(lambda name: name.lower().endswith(".parquet"), names):
             raise InputError(
                 f"{path} holds {name} and no campaign's manifest. Samples would mix with it, so use another folder."
@@ -131,7 +129,7 @@ def _adopted(path: Path, asked: Manifest) -> Manifest:
 def _locked(path: Path) -> Iterator[None]:
     """The system drops the lock when its process dies, so a kill leaves none behind."""
     try:
-        descriptor = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = os.open(path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     try:
@@ -157,7 +155,7 @@ def _sweep(path: Path) -> None:
     """Remove what a killed run was writing."""
     for leftover in path.glob(".jaxflight-*"):
         with contextlib.suppress(OSError):
-            if all(each.name == NAME or _PART.fullmatch(each.name) for each in leftover.iterdir()):
+            if all(each.name == MANIFEST or PART.fullmatch(each.name) for each in leftover.iterdir()):
                 shutil.rmtree(leftover)
 
 
@@ -179,7 +177,7 @@ def claimed(path: Path, asked: Manifest) -> Iterator[tuple[Folder, list[range]]]
                 f"changed. Ask for at least {reach}, or use another folder."
             )
         for name in _listed(path):
-            if name.endswith(".parquet") and not _PART.fullmatch(name):
+            if name.endswith(".parquet") and not PART.fullmatch(name):
                 warn(f"{path / name} is no part of the campaign, though *.parquet matches it.")
         _sweep(path)
         yield folder, list(filter(None, stored))

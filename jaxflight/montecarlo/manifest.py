@@ -21,11 +21,10 @@ from jaxflight.io.results import written_unit
 from jaxflight.io.scenario import dumps
 from jaxflight.montecarlo.design import Column, Design
 from jaxflight.montecarlo.draws import check_draws
+from jaxflight.montecarlo.names import MANIFEST
 from jaxflight.scenario.scenario import Scenario
 
 FORMAT = 1
-# Parquet readers that are given the whole folder pass over a name that starts with an underscore.
-NAME = "_manifest.json"
 # What a file of the air gives now, and did not in every release. Stored samples are flown again to compare.
 _NOW_READ = ("atmosphere.temperature", "atmosphere.pressure")
 
@@ -68,10 +67,10 @@ class Manifest:
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
-        path = folder / NAME
+        path = folder / MANIFEST
         try:
             if not path.is_file():
-                raise InputError(f"{folder} holds no campaign: it has no file {NAME}.")
+                raise InputError(f"{folder} holds no campaign: it has no file {MANIFEST}.")
             fields = json.loads(path.read_bytes())
             if (found := fields.pop("format")) != FORMAT:
                 raise InputError(
@@ -100,7 +99,7 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         columns = {name: described(column) for name, column in self.columns.items()}
-        with atomic_path(folder / NAME) as temporary:
+        with atomic_path(folder / MANIFEST) as temporary:
             temporary.write_text(json.dumps({"format": FORMAT} | vars(self) | {"columns": columns}, indent=1), "utf-8")
 
     def differences(self, asked: "Manifest") -> Iterator[str]:
