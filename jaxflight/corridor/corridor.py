@@ -8,8 +8,19 @@ from jaxtyping import Array, Bool, Float
 from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import is_double, is_traced
-from jaxflight.corridor.flights import BOUNDS, entering, exit_altitude, outputs_needed, unguided
-from jaxflight.corridor.search import GROUND, HEAT_RATE, LOAD, limiting_angles
+from jaxflight.corridor.flights import (
+    BOUNDS,
+    GROUND,
+    HEAT_RATE,
+    LEAST_BRAKING,
+    LOAD,
+    MOST_BRAKING,
+    entering,
+    exit_altitude,
+    outputs_needed,
+    unguided,
+)
+from jaxflight.corridor.search import limiting_angles
 from jaxflight.dynamics.status import Status
 from jaxflight.scenario import paths
 from jaxflight.scenario.corridor import Corridor
@@ -43,7 +54,8 @@ class CorridorResult(eqx.Module):
         ok: Whether there is a corridor.
         status: "ok", or the reason that there is none.
         overshoot: The shallowest entry flight-path angle that brakes enough.
-        undershoot: The steepest entry flight-path angle that reaches the apoapsis and keeps the limits.
+        undershoot: The steepest entry flight-path angle down to which the flights reach the apoapsis and keep the
+            limits.
         width: The angle between the two, which is 0 where a limit closes the corridor.
         limited_by: What bounds the steep side.
         load: The higher peak load of the two limiting flights, in units of 9.80665 m/s².
@@ -60,6 +72,7 @@ class CorridorResult(eqx.Module):
     load: Float[Array, "*cases"]
     heat_rate: Float[Array, "*cases"] | None
     heat_load: Float[Array, "*cases"] | None
+    _switch: Float[Array, "*cases"] | None = None  # of the flight at the undershoot limit, as `entering` takes it
 
     def __repr__(self) -> str:
         rows = [
@@ -73,7 +86,7 @@ class CorridorResult(eqx.Module):
 
 def solve_corridor(model: Model, corridor: Corridor) -> CorridorResult:
     scenario = model.scenario
-    ((overshoot, undershoot), demands), (bounds, found, flown) = limiting_angles(model, corridor)
+    ((overshoot, undershoot), demands), (bounds, found, flown, switches) = limiting_angles(model, corridor)
     valid = corridor.apoapsis > exit_altitude(scenario, corridor)
     for _, value, spec in paths.walk(corridor):
         valid &= True if value is None else spec.allows(value)
@@ -103,7 +116,8 @@ def solve_corridor(model: Model, corridor: Corridor) -> CorridorResult:
     if not scenario.vehicle.is_heated:
         heat_rate = heat_load = None
     status, limited_by = Status(code, ("ok", *_CAUSES, *flown.texts[1:])), Status(bounds[1], BOUNDS)
-    return CorridorResult(code == 0, status, overshoot, undershoot, width, limited_by, load, heat_rate, heat_load)
+    angles = overshoot, undershoot, width
+    return CorridorResult(code == 0, status, *angles, limited_by, load, heat_rate, heat_load, switches[1])
 
 
 _compiled = compiled.jit(solve_corridor)
@@ -139,7 +153,8 @@ def find_corridor(scenario: Scenario) -> CorridorResult:
     """Find the entry angles between which an aerocapture can reach its apoapsis.
 
     It works under `jit`, `vmap`, `grad` and `jacfwd`. The overshoot limit is flown lift down, and the undershoot limit
-    lift up, at `beta_ratio` times the ballistic coefficient.
+    lift up, at `beta_ratio` times the ballistic coefficient. The limits on load and heating hold for the flights
+    between them too, which drop their drag skirt or roll over at the time that reaches the apoapsis.
 
     Args:
         scenario: A scenario with a `corridor`. Its own entry angle, steering, engines, later phases and stop conditions
@@ -162,5 +177,12 @@ def limiting_scenarios(scenario: Scenario, result: CorridorResult) -> dict[str, 
     if np.isnan(result.overshoot):
         return {}
     entry, corridor = unguided(scenario), checked_entry(scenario)[1]
-    sides = {"overshoot": False, "undershoot": True}
-    return {name: entering(entry, corridor, getattr(result, name), np.array(side)) for name, side in sides.items()}
+    return {
+        "overshoot": entering(entry, corridor, result.overshoot, np.float64(MOST_BRAKING)),
+        "undershoot": entering(entry, corridor, result.undershoot, np.float64(undershoot_switch(result))),
+    }
+
+
+def undershoot_switch(result: CorridorResult) -> float:
+    """The switch of the flight at the undershoot limit of one corridor. It is infinite if that flight has none."""
+    return LEAST_BRAKING if result._switch is None else float(result._switch)

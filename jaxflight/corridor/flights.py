@@ -1,20 +1,29 @@
-"""The two flights that bound an aerocapture corridor, and what each says about an entry angle."""
+"""The flights of an aerocapture corridor, and what each says about an entry angle.
+
+One number, the `switch`, picks a flight among those that the vehicle can fly, and a larger one brakes more:
+
+- Above zero, the vehicle keeps its own ballistic coefficient for that many seconds, with the lift down.
+- Below zero, it has its highest ballistic coefficient throughout, and keeps the lift up for that many seconds.
+
+After that time it flies with the highest ballistic coefficient and the lift down.
+"""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflight import native
 from jaxflight.core.inputs import as_array, replace
-from jaxflight.core.numerics import Flag, Scalar, safe_arctan2, safe_sqrt
+from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.status import Status
 from jaxflight.frames import Orbit, Vector
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.scenario import paths
-from jaxflight.scenario.conditions import Stop
+from jaxflight.scenario.conditions import Phase, Stop, Until
 from jaxflight.scenario.corridor import Corridor
 from jaxflight.scenario.initial import start_of
 from jaxflight.scenario.resolved import Resolved
@@ -25,6 +34,9 @@ from jaxflight.simulation.sequence import PhaseSequence
 
 # What can bound a corridor, in the order of `Trial.margins`.
 BOUNDS = ("apoapsis", "ground", "max_load", "max_heat_rate")
+APOAPSIS, GROUND, LOAD, HEAT_RATE = range(len(BOUNDS))
+# The switches that never come, of the overshoot limit and of the undershoot limit.
+MOST_BRAKING, LEAST_BRAKING = np.inf, -np.inf
 
 
 class Trial(NamedTuple):
@@ -34,6 +46,11 @@ class Trial(NamedTuple):
     demands: Float[Array, "3"]
     grounded: Array
     status: Status
+
+    @property
+    def leaves_high(self) -> Array:
+        """Whether the flight leaves the air for the target apoapsis or a higher one."""
+        return (self.status.code == 0) & ~self.grounded & (self.margins[..., APOAPSIS] > 0)
 
 
 class _Exit(eqx.Module):
@@ -77,25 +94,39 @@ def _lift_is_negative(scenario: Scenario) -> Scalar:
     return False if lift is None else lift < 0
 
 
-def entering(scenario: Scenario, corridor: Corridor, entry_angle: Scalar, undershoot: Flag) -> Scenario:
-    """An `unguided` scenario with the most braking that it has or, for the `undershoot` limit, the least."""
-    planet, top = scenario.planet, exit_altitude(scenario, corridor)
+def longest_pass(scenario: Scenario, corridor: Corridor) -> Scalar:
+    """The period of an orbit at the top of the air, which no pass through the air outlasts."""
+    planet = scenario.planet
+    highest = planet.radius + jnp.maximum(exit_altitude(scenario, corridor), scenario.initial.altitude)
+    return 2 * jnp.pi * jnp.sqrt(highest / planet.mu) * highest
+
+
+def entering(scenario: Scenario, corridor: Corridor, entry_angle: Scalar, switch: Scalar) -> Scenario:
+    """Make an `unguided` scenario enter at an angle, and brake as the `switch` says."""
+    planet = scenario.planet
     target = planet.radius + corridor.apoapsis
-    ratio = 1.0 if corridor.beta_ratio is None else jnp.where(undershoot, corridor.beta_ratio, 1.0)
-    highest = planet.radius + jnp.maximum(top, scenario.initial.altitude)
+    longest = longest_pass(scenario, corridor)
     stop = Stop(
         ground=scenario.stop.ground,
-        function=_Exit(top),
+        function=_Exit(exit_altitude(scenario, corridor)),
         # These two only cut short the flights that are lost: too slow to rise to the target, or a whole orbit long.
         orbital_energy={"below": -planet.mu / target},
-        time=2 * jnp.pi * jnp.sqrt(highest / planet.mu) * highest,
+        time=longest,
     )
-    steered = {
+    lift_down = jnp.where(_lift_is_negative(scenario), 0.0, jnp.pi)
+    lift_up = jnp.pi - lift_down
+    # More mass stands in for less area, which a model of the user's own might not heed.
+    own_mass = scenario.vehicle.mass
+    highest_mass = own_mass if corridor.beta_ratio is None else own_mass * corridor.beta_ratio
+    before = {
         "initial.flight_path_angle": entry_angle,
-        "guidance.bank": jnp.where(jnp.logical_xor(undershoot, _lift_is_negative(scenario)), 0.0, jnp.pi),
-        "vehicle.mass": scenario.vehicle.mass * ratio,
+        "guidance.bank": jnp.where(switch < 0, lift_up, lift_down),
+        "vehicle.mass": jnp.where(switch < 0, highest_mass, own_mass),
     }
-    return replace(scenario.replace(steered), stop=stop)
+    after = {"guidance.bank": lift_down, "vehicle.mass": highest_mass}
+    switch_time = jnp.minimum(jnp.abs(switch), 2 * longest)
+    phases = Phase("entry", until=Until(time=switch_time)), Phase("switched", changes=after)
+    return replace(scenario.replace(before), stop=stop, phases=phases)
 
 
 def outputs_needed(resolved: Resolved) -> list[str]:
@@ -104,11 +135,11 @@ def outputs_needed(resolved: Resolved) -> list[str]:
 
 
 @native.kernel
-def try_angle(model: Model, corridor: Corridor, entry_angle: Scalar, undershoot: Flag) -> Trial:
+def try_angle(model: Model, corridor: Corridor, entry_angle: Scalar, switch: Scalar) -> Trial:
     scenario = model.scenario
     planet, heated = scenario.planet, scenario.vehicle.is_heated
     target = planet.radius + corridor.apoapsis
-    flight = replace(model, scenario=entering(scenario, corridor, entry_angle, undershoot)).fly()
+    flight = replace(model, scenario=entering(scenario, corridor, entry_angle, switch)).fly()
 
     position = Vector(*flight.final.position)
     orbit = Orbit(position, Vector(*flight.final.velocity) + planet.surface_velocity(position), planet.mu)

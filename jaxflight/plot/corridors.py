@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import is_traced
-from jaxflight.corridor.corridor import UNITS, CorridorResult, limiting_scenarios
+from jaxflight.corridor.corridor import UNITS, CorridorResult, limiting_scenarios, undershoot_switch
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io.track import Track
 from jaxflight.plot import style
@@ -87,6 +87,9 @@ def flown_corridor(
         labels = ["overshoot: lift down", "undershoot: lift up"]
         if scenario.corridor is not None and (ratio := scenario.corridor.beta_ratio) is not None:
             labels = ["overshoot: most braking", f"undershoot: least braking, at {ratio:g} × the ballistic coefficient"]
+        if np.isfinite(switch := undershoot_switch(result)):
+            change = "drops its drag skirt" if switch > 0 else "rolls the lift down"
+            labels[1] = f"undershoot: {change} at {style.number(abs(switch))} s"
         figure.legend(figure.axes[-1].lines[:2], labels, loc="outside lower center", ncols=2)
     return figure
 
