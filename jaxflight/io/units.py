@@ -188,6 +188,7 @@ def _parse_unit(text: str) -> _Unit:
         raise unreadable
     rest = re.sub(r"^(1$|1\s*(?=/))", "", re.sub(r"(?:°|\bdeg)\s+([CFKR])$", r"deg\1", text))
     scale, powers, offsets, sign, bracketed = 1.0, (0.0,) * len(_BASES), [], 1, False
+    outer_sign = 1  # of the bracket that is open, as in deg/(km/s)
     while rest:
         if match := _FACTOR.match(rest):
             factor, power = _named_unit(match[1]), sign * float(match[2] or match[3] or 1)
@@ -202,12 +203,15 @@ def _parse_unit(text: str) -> _Unit:
         symbol, rest = rest[0], rest[1:].lstrip()
         if symbol == ")" and bracketed:
             bracketed = False
+            sign = outer_sign
         elif symbol == "(" and not bracketed and ")" in rest:
             bracketed = True
-        elif symbol == "/" and rest and not bracketed:
-            sign = -1
+            outer_sign = sign
+        elif symbol == "/" and rest:
+            sign = -outer_sign if bracketed else -1
         elif symbol in "*.-" and rest[:1].isalpha() and offsets:
-            sign = 1 if symbol == "*" and not bracketed else sign
+            if symbol == "*":
+                sign = outer_sign if bracketed else 1
         else:
             raise unreadable
     if not 0 < scale < math.inf:

@@ -141,6 +141,9 @@ def _flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict) and value:
         for name, each in value.items():
             yield from _flat(each, f"{key}.{name}".lstrip("."))
+    elif key.endswith(".polynomial"):
+        # They are always in SI units, which some releases name after each number.
+        yield key, [float(str(term).split()[0]) for term in value]
     else:
         yield key, value
 

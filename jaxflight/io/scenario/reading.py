@@ -14,6 +14,7 @@ from jaxflight.io.scenario.document import FORMAT, Context, check_keys, located,
 from jaxflight.io.scenario.doubts import doubts
 from jaxflight.io.scenario.parts import as_table, read_input
 from jaxflight.io.scenario.phases import read_phases
+from jaxflight.io.scenario.polynomials import with_bare_coefficients
 from jaxflight.io.text import read_text
 from jaxflight.io.units import quoted
 from jaxflight.scenario import validation
@@ -70,7 +71,8 @@ def loads(text: str, folder: str | os.PathLike = ".", set: Mapping[str, Any] | N
     for name in STUDIES:
         if document.get(name, False) is not False:
             reader = study_module(name)
-            scenario = replace(scenario, **{name: reader.read(as_table(document[name], name), scenario, Path(folder))})
+            table = with_bare_coefficients(as_table(document[name], name), scenario, name)
+            scenario = replace(scenario, **{name: reader.read(table, scenario, Path(folder))})
     return scenario
 
 

@@ -67,6 +67,14 @@ FILE_KEYS = {
     },
 }
 
+_COEFFICIENTS = {
+    "type": "array",
+    "minItems": 1,
+    "items": {"type": ["number", "string"]},
+    "description": 'The coefficients, with the constant term first. Each may have its unit, as in ["90 deg", '
+    '"-0.5 deg/s"]. A bare number is in SI units and radians.',
+}
+
 
 def schema() -> dict[str, Any]:
     rows = _ref("rows")
@@ -74,7 +82,7 @@ def schema() -> dict[str, Any]:
         "rows": {"type": "array", "minItems": 1, "items": {"type": ["number", "string", "array"]}},
         "table": _object({"value": rows, "interpolation": FILE_KEYS["interpolation"]} | dict.fromkeys(AXES, rows))
         | {"minProperties": 1},
-        "polynomial": _object({"polynomial": rows, "over": FILE_KEYS["over"]}) | {"required": ["polynomial"]},
+        "polynomial": _object({"polynomial": _COEFFICIENTS, "over": FILE_KEYS["over"]}) | {"required": ["polynomial"]},
         "file": _object(_file_keys(file_options("thrust"))) | {"required": ["file"]},
         "threshold": _object({side: {"type": ["number", "string", "boolean"]} for side in SIDES}),
     }

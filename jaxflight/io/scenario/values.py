@@ -13,6 +13,7 @@ from jaxflight.core.inputs import Input
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io import readers
 from jaxflight.io.scenario.document import check_keys, located
+from jaxflight.io.scenario.polynomials import read_coefficients
 from jaxflight.io.units import quoted, to_si
 from jaxflight.scenario.paths import check_value
 
@@ -93,8 +94,8 @@ def _read_curve(table: dict[str, Any], unit: str, key: str, folder: Path) -> Any
         return read_curve_file(table, unit, key, folder)[0]
     if "polynomial" in table:
         check_keys(table, ("polynomial", "over"), key)
-        terms = read_array(table["polynomial"], "", f"{key}.polynomial")
         over = _axis(table.get("over", "angle_of_attack"), f"{key}.over")
+        terms = read_coefficients(table["polynomial"], unit, over, key)
         with located(key):
             return Polynomial(terms, over)
     check_keys(table, ("value", "file", "polynomial", "interpolation", *AXES), key)

@@ -19,6 +19,7 @@ from jaxflight.guidance.law import AbstractLaw
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario.document import FORMAT, joined, nested
 from jaxflight.io.scenario.parts import ATMOSPHERES, default_of, laws
+from jaxflight.io.scenario.polynomials import written_coefficients
 from jaxflight.io.scenario.reading import study_module
 from jaxflight.io.scenario.values import AXES
 from jaxflight.io.units import conversion
@@ -125,7 +126,7 @@ def _value(value: Any, spec: Input, key: str) -> Any:
         joined = {} if value.interpolation == "linear" else {"interpolation": value.interpolation}
         return axes | {"value": _numbers(value.value, spec.unit)} | joined
     if type(value) is Polynomial:
-        return {"polynomial": _numbers(value.polynomial, ""), "over": value.over}
+        return {"polynomial": written_coefficients(value, spec.unit, key), "over": value.over}
     if not eqx.is_array(value):
         raise _is_code(key)
     return _numbers(value, spec.unit)
