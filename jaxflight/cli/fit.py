@@ -78,6 +78,7 @@ def _finished(fit: "Fit", out: Path | None, pictures: Pictures) -> "Report":
     from jaxflight.cli.reports import fit_report
     from jaxflight.io.scenario import save
     from jaxflight.simulation.excursions import warn_of_excursions
+    from jaxflight.simulation.misfires import warn_of_misfires
 
     if out is not None:
         save(fit.scenario, out)
@@ -86,6 +87,7 @@ def _finished(fit: "Fit", out: Path | None, pictures: Pictures) -> "Report":
     fit.flight = run.fly_for_pictures(fit.scenario) if pictures.wanted else run.fly(fit.scenario)
     pictures.write(fit, fit.scenario)
     warn_of_excursions(fit.scenario, fit.flight)
+    warn_of_misfires(fit.scenario, fit.flight)
     if fit.ok and not fit.flight.ok:
         answer.tell(f"warning: the fitted flight fails after the last row. {fit.flight.status}")
     return fit_report(fit)

@@ -18,6 +18,7 @@ from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.excursions import warn_of_excursions
 from jaxflight.simulation.flight import Times
+from jaxflight.simulation.misfires import warn_of_misfires
 from jaxflight.simulation.model import Model, checked
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
 from jaxflight.simulation.sequence import PhaseSequence, strong
@@ -57,6 +58,7 @@ def simulate(
     """
     flight = simulate_quietly(scenario, times, trajectory, peaks, lowest)
     warn_of_excursions(scenario, flight)
+    warn_of_misfires(scenario, flight)
     return flight
 
 
