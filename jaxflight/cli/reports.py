@@ -140,6 +140,7 @@ def campaign_report(campaign: "Campaign") -> Report:
         "samples": campaign.samples,
         "failed": campaign.failed,
         "failures": campaign.failures,
+        "endings": campaign.endings,
         "excursions": campaign.excursions,
         "seed": campaign.seed,
         "sampling": campaign.sampling,

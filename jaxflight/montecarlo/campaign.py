@@ -16,6 +16,7 @@ from jaxflight.io.results import written, written_unit
 from jaxflight.montecarlo import printing
 from jaxflight.montecarlo.design import PLACE, Column, Rows, one_sample
 from jaxflight.montecarlo.ellipse import Ellipse, Map, place, vertical
+from jaxflight.montecarlo.landings import Landings
 from jaxflight.montecarlo.statistics import Moments, Percentile, fitted_shares, percentiles, varies
 from jaxflight.scenario.scenario import Scenario
 
@@ -48,13 +49,15 @@ class Statistics(NamedTuple):
 class Campaign:
     """Flown samples, from `monte_carlo` or `load_campaign`.
 
-    `campaign["peak.load"]` is a column, in SI units and radians, with the failed samples in it. Statistics, drivers and
-    the ellipse are of the successful samples, and need little memory however many they are.
+    `campaign["peak.load"]` is a column, in SI units and radians, with the failed samples in it. Statistics and drivers
+    are of the successful samples, and the ellipse is of those among them that end as the nominal flight does. They need
+    little memory however many the samples are.
 
     Attributes:
         samples: The number of samples.
         failed: The number of samples that failed.
         failures: The number that failed of each cause, the commonest first.
+        endings: The number of samples by their `ended_by`, the commonest first.
         statistics: The `Statistics` of each scalar output, by its name. An angle runs on past 180° or 360° and does not
             wrap.
         drivers: `drivers[output][input]` is the fraction of the output's variance that the input explains in a linear
@@ -74,6 +77,7 @@ class Campaign:
     _double: bool
     _read: Callable[[Sequence[str]], Iterator[Rows]]
     _scenario: Callable[[], Scenario]
+    _nominal_ending: Callable[[], str | None] = lambda: None
 
     @property
     def scenario(self) -> Scenario:
@@ -144,12 +148,57 @@ class Campaign:
         bodies = self.bodies.items()
         return {f"phases.{phase}.released.{k}": v for phase, body in bodies for k, v in figures(body).items()}
 
+    def _outcomes(self, names: Sequence[str]) -> Iterator[Rows]:
+        """Yield these columns with `status` and `ended_by`. A released body has no column for its one way to end."""
+        if "ended_by" in self.columns:
+            yield from self._read(["status", "ended_by", *names])
+            return
+        for rows in self._read(["status", *names]):
+            causes = [status.partition(":")[0] for status in rows["status"]]
+            yield rows | {"ended_by": np.where(rows["status"] == "ok", "ground", np.array(causes, object))}
+
+    @cached_property
+    def _counts(self) -> Counter[tuple[str, str]]:
+        """The number of samples by their status and their ending."""
+        counts: Counter[tuple[str, str]] = Counter()
+        for rows in self._outcomes([]):
+            statuses, endings = rows["status"].tolist(), rows["ended_by"].tolist()
+            # Most parts hold one outcome, which is several times quicker to see than to count pair by pair.
+            if statuses and statuses.count(statuses[0]) == endings.count(endings[0]) == len(statuses):
+                counts[statuses[0], endings[0]] += len(statuses)
+            else:
+                counts.update(zip(statuses, endings, strict=True))
+        return counts
+
     @cached_property
     def _statuses(self) -> Counter[str]:
         counts: Counter[str] = Counter()
-        for rows in self._read(["status"]):
-            counts.update(rows["status"].tolist())
+        for (status, _), count in self._counts.items():
+            counts[status] += count
         return counts
+
+    @property
+    def endings(self) -> dict[str, int]:
+        """How many samples ended in each way, the commonest first. The failed ones are among them."""
+        counts: Counter[str] = Counter()
+        for (_, ending), count in self._counts.items():
+            counts[ending] += count
+        return dict(counts.most_common())
+
+    @cached_property
+    def _landings(self) -> Landings:
+        endings = {ending: count for (status, ending), count in self._counts.most_common() if status == "ok"}
+        # A stored campaign has to fly its nominal scenario to know, so it is asked only if there is a choice.
+        return Landings(endings, self._nominal_ending() if len(endings) > 1 else None)
+
+    def _places(self) -> Iterator[list[np.ndarray]]:
+        """Yield the latitudes and longitudes of the samples that make up the footprint."""
+        if not self._landings.differ:
+            yield from (list(rows.values()) for rows in self._successes(PLACE))
+            return
+        for rows in self._outcomes(PLACE):
+            kept = (rows["status"] == "ok") & (rows["ended_by"] == self._landings.ending)
+            yield [rows[name][kept].astype(float, copy=False) for name in PLACE]
 
     @property
     def samples(self) -> int:
@@ -292,9 +341,7 @@ class Campaign:
 
     @cached_property
     def _footprint(self) -> tuple[Map, np.ndarray]:
-        def places() -> Iterator[list[np.ndarray]]:
-            return (list(rows.values()) for rows in self._successes(PLACE))
-
+        places = self._places
         total = sum((vertical(*each).sum(axis=0) for each in places()), np.zeros(3))
         near, moments = Map.at(place(total), self._planet), Moments(2)
         for each in places():
@@ -306,14 +353,16 @@ class Campaign:
         return centre, moments.covariance
 
     def ellipse(self, probability: float = 0.99) -> Ellipse | None:
-        """The ellipse that should hold this `probability` of the places where flights end. None if every sample
-        failed."""
+        """The ellipse that should hold this `probability` of the places where flights end.
+
+        It is of the samples that end as the nominal flight does, and is None if every sample failed.
+        """
         if self.failed == self.samples:
             return None
         ellipse = Ellipse.around(*self._footprint, probability)
         if ellipse not in self._inside:
-            self._inside[ellipse] = sum(int(ellipse.contains(*rows.values()).sum()) for rows in self._successes(PLACE))
-        return dataclasses.replace(ellipse, inside=self._inside[ellipse] / (self.samples - self.failed))
+            self._inside[ellipse] = sum(int(ellipse.contains(*place).sum()) for place in self._places())
+        return dataclasses.replace(ellipse, inside=self._inside[ellipse] / self._landings.samples)
 
     @cached_property
     def _inside(self) -> dict[Ellipse, int]:
@@ -324,6 +373,8 @@ class Campaign:
         lines = [f"Campaign of {self.samples:,} sample{'s' * (self.samples != 1)} ({self.sampling}, seed {self.seed})"]
         lines[0] += f", {self.failed:,} failed" + ", which the figures leave out" * (0 < self.failed < self.samples)
         lines += [f"{count:>10,}  {cause}" for cause, count in self.failures.items()]
+        if self._landings.differ:
+            lines += [f"{count:>10,}  ended by {ending}" for ending, count in self._landings.endings.items()]
         lines += [f"{count:>10,}  left the table of {name}" for name, count in self.excursions.items()]
         if self.statistics:
             rows = [["output", "unit", "mean", "std", "1%", "50%", "99%", "driven by"]]
@@ -334,6 +385,8 @@ class Campaign:
                     [name, *printing.figures(self.columns[name].unit, *values), printing.leading(self.drivers[name])]
                 ]
             lines += ["", printing.table(rows), "", str(self.ellipse())]
+            if self._landings.differ:
+                lines += [f"It is of {self._landings}."]
         for name, body in self.bodies.items():
             lines += ["", f"Released in {name}: {body.samples - body.failed:,} landed"]
             lines += [f"{count:>10,}  {cause}" for cause, count in body.failures.items()]

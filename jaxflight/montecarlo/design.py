@@ -15,6 +15,7 @@ from jaxflight.core.inputs import replace, whole
 from jaxflight.core.numerics import is_double, is_traced
 from jaxflight.dynamics.ranges import WATCHED
 from jaxflight.montecarlo import draws
+from jaxflight.montecarlo.nominal import Nominal, outputs_for_nominal
 from jaxflight.montecarlo.track import NOMINAL, Track, nominal_outputs
 from jaxflight.scenario import dispersions, paths
 from jaxflight.scenario.outputs import LABEL, Output, default_outputs, parse_output
@@ -114,18 +115,29 @@ class Design:
         return columns | self.outputs
 
     def fly(self, indices: ArrayLike, workers: int | None = None) -> Rows:
-        dispersed, scenario = self._dispersed
+        dispersed, _ = self._dispersed
         indices = np.asarray(indices, np.int64)
         drawn = draws.values(dispersed, self.seed, indices, self.sampling)
+        rows = {"sample": indices} | drawn | self._fly_values(drawn, workers)
+        return {name: np.asarray(rows[name]) for name in self.columns}
+
+    def fly_nominal(self) -> Nominal:
+        """Fly the scenario's own values as one more sample, so that nothing else is compiled."""
+        dispersed, scenario = self._dispersed
+        values = {each.name: _nominal_value(each) for each in dispersed}
+        return Nominal.of(scenario, self._fly_values(values, None))
+
+    def _fly_values(self, values: Rows, workers: int | None) -> Rows:
+        dispersed, scenario = self._dispersed
         own = [name for name in self.outputs if name not in NOMINAL.values()]
         has_track = len(own) < len(self.outputs)
+        wanted = dict.fromkeys([*own, *outputs_for_nominal(scenario), *["final.position"] * has_track])
+        inputs = draws.inputs_of(scenario, dispersed, values)
         with jax.enable_x64(self.double):
-            wanted = dict.fromkeys([*own, "ended_by", *["final.position"] * has_track])
-            flown = simulate_batch(scenario, draws.inputs_of(scenario, dispersed, drawn), list(wanted), workers=workers)
+            flown = simulate_batch(scenario, inputs, list(wanted), workers=workers)
             if has_track:
                 flown |= self._track.ranges(flown["final.position"], flown.get("final.downrange"))
-        rows = {"sample": indices} | drawn | flown
-        return {name: np.asarray(rows[name]) for name in self.columns}
+        return flown
 
     def first_to_differ(self, indices: ArrayLike, stored: Rows, precision: float) -> str | None:
         """A column in which these samples no longer give their stored rows, if there is one.
@@ -154,6 +166,14 @@ class Design:
             if not np.allclose(ours, theirs, precision, near_zero + 10 * own_error, equal_nan=True):
                 return name
         return None
+
+
+def _nominal_value(dispersed: dispersions.Dispersed) -> np.ndarray:
+    """Give the value that leaves an input as the scenario has it, as one row. One that it lacks takes its median."""
+    if dispersed.nominal is None:
+        return dispersed.value(np.zeros((1, dispersed.size)))
+    unchanged = {"value": dispersed.nominal, "factor": 1.0, "offset": 0.0}
+    return np.asarray(unchanged[dispersed.meaning], float)[None]
 
 
 def one_sample(scenario: Scenario, seed: int, sampling: str, index: int) -> Scenario:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxflight
@@ -22,7 +23,9 @@ from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.montecarlo.design import Design, Rows, fly_here
 from jaxflight.montecarlo.folder import Folder, claimed
 from jaxflight.montecarlo.manifest import Manifest
+from jaxflight.montecarlo.progress import showing_progress
 from jaxflight.scenario.scenario import Scenario
+from jaxflight.simulation.misfires import has_steps
 
 PART_ROWS = 8192
 # The releases that flew some scenarios otherwise: past the ends of an atmosphere's table, for one.
@@ -53,7 +56,8 @@ def monte_carlo(
         sampling: "random", or "sobol" for points that are spread more evenly.
         workers: The number of threads on this machine. Default: all cores and devices.
         scheduler: A Dask Client, or a scheduler's address, to fly on a cluster instead.
-        progress: Whether to show a bar on standard error. Default: in a terminal or a notebook.
+        progress: Whether to show progress on standard error. Default: a bar in a terminal or a notebook, and elsewhere
+            a line now and then once the campaign has taken 10 s.
 
     Returns:
         The campaign, with its columns and statistics in SI units and radians.
@@ -71,6 +75,7 @@ def monte_carlo(
     if out is not None:
         design = _as_begun(design, _path(out), [outputs] if isinstance(outputs, str) else outputs or ())
 
+    nominal = functools.cache(design.fly_nominal)
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
         memory: dict[range, Rows] = {}
@@ -85,21 +90,30 @@ def monte_carlo(
         reached = {part.start: part.stop for part in stored}
         missing = list(filter(None, (range(reached.get(part.start, part.start), part.stop) for part in parts)))
         flown: Any = fly_here(design, missing, workers) if client is None else cluster.fly_on(client, design, missing)
-        advance = stack.enter_context(_progress(samples, samples - sum(map(len, missing)), progress))
+        advance = stack.enter_context(showing_progress(samples, samples - sum(map(len, missing)), progress))
+        # It is flown first, so that its warnings come before the long work.
+        if missing and has_steps(design.scenario):
+            for message in nominal().misfires:
+                warn(f"in the nominal flight, {message}")
         _keep_all(stack.enter_context(contextlib.closing(flown)), keep, advance)
 
+    def nominal_ending() -> str | None:
+        return nominal().ended_by
+
     if folder is not None:
-        return _with_warnings(_stored(folder, parts, lambda: design.scenario))
+        return _with_warnings(_stored(folder, parts, lambda: design.scenario, nominal_ending))
 
     def read(names: Sequence[str]) -> Iterator[Rows]:
         return ({name: memory[part][name].copy() for name in names} for part in parts)
 
     planet = float(scenario.planet.radius), float(scenario.planet.flattening)
-    campaign = Campaign(design.seed, sampling, design.columns, planet, design.double, read, lambda: design.scenario)
-    return _with_warnings(campaign)
+    about = design.seed, sampling, design.columns, planet, design.double
+    return _with_warnings(Campaign(*about, read, lambda: design.scenario, nominal_ending))
 
 
 def _with_warnings(campaign: Campaign) -> Campaign:
+    if campaign._landings.differ:
+        warn(campaign._landings.warning())
     for name, count in campaign.excursions.items():
         body, _, kind = name.rpartition(".")
         column = f"{body}.final.outside_{kind}".lstrip(".")
@@ -166,27 +180,16 @@ def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> 
         )
 
 
-@contextlib.contextmanager
-def _progress(total: int, done: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    shown = console.is_terminal or console.is_jupyter if shown is None else shown
-    if not shown:
-        yield lambda _: None
-        return
-    columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
-    with progress.Progress(*columns, console=console, refresh_per_second=2, redirect_stdout=False) as bar:
-        yield functools.partial(bar.advance, bar.add_task("Flying", total=total, completed=done))
-
-
-def _stored(folder: Folder, parts: list[range], scenario: Callable[[], Scenario]) -> Campaign:
+def _stored(
+    folder: Folder, parts: list[range], scenario: Callable[[], Scenario], nominal_ending: Callable[[], str | None]
+) -> Campaign:
     def read(names: Sequence[str]) -> Iterator[Rows]:
         return (folder.read(part, names) for part in parts)
 
     about = folder.manifest
-    return Campaign(about.seed, about.sampling, about.columns, about.planet, about.double, read, scenario)
+    return Campaign(
+        about.seed, about.sampling, about.columns, about.planet, about.double, read, scenario, nominal_ending
+    )
 
 
 def load_campaign(folder: str | os.PathLike) -> Campaign:
@@ -222,4 +225,12 @@ def load_campaign(folder: str | os.PathLike) -> Campaign:
             warnings.simplefilter("ignore", InputWarning)  # They were given when the campaign was begun.
             return loads(stored.manifest.scenario, stored.path)
 
-    return _stored(stored, parts, scenario)
+    def nominal_ending() -> str | None:
+        manifest = stored.manifest
+        if manifest.scenario is None:
+            return None
+        with warnings.catch_warnings(), jax.enable_x64(manifest.double):
+            warnings.simplefilter("ignore")  # They too were given when the campaign was begun.
+            return Design.checked(scenario(), manifest.seed, manifest.sampling, []).fly_nominal().ended_by
+
+    return _stored(stored, parts, scenario, nominal_ending)

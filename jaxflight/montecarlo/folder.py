@@ -24,7 +24,6 @@ from jaxflight.montecarlo.manifest import FORMAT, Manifest, described
 from jaxflight.montecarlo.names import LOCK, MANIFEST, PART
 
 
-
 @dataclasses.dataclass(frozen=True)
 class Folder:
     path: Path

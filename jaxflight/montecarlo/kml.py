@@ -8,7 +8,6 @@ import numpy as np
 from jaxflight.core.errors import InputError, printable
 from jaxflight.io.kml import add, add_line, add_placemark, coordinates, describe, kml_document, write_path
 from jaxflight.montecarlo.campaign import Campaign
-from jaxflight.montecarlo.design import PLACE
 from jaxflight.simulation.results import Flight
 
 _LANDINGS = 2000
@@ -41,10 +40,10 @@ def write_kml(
 
 
 def first_landings(campaign: Campaign, count: int) -> np.ndarray:
-    """The latitudes and longitudes of the first successful samples, which are as fair a choice as any."""
+    """The latitudes and longitudes of the first samples of the footprint, which are as fair a choice as any."""
     places = np.zeros((2, 0))
-    for rows in campaign.parts(["status", *PLACE]):
-        places = np.hstack([places, [rows[name][rows["status"] == "ok"] for name in PLACE]])
+    for part in campaign._places():
+        places = np.hstack([places, part])
         if places.shape[1] >= count:
             break
     return places[:, :count]
@@ -59,7 +58,7 @@ def _footprint(document: Element, campaign: Campaign, colour: int) -> None:
     centre = np.degrees([[ellipse.longitude, ellipse.latitude]])
     add(add_placemark(document, "centre", colour + 1), "Point", coordinates=coordinates(centre))
     points = np.degrees(first_landings(campaign, _LANDINGS)).T[:, ::-1]
-    folder = add(document, "Folder", name=f"{len(points):,} of {campaign.samples - campaign.failed:,} landings")
+    folder = add(document, "Folder", name=f"{len(points):,} of {campaign._landings.samples:,} landings")
     geometry = SubElement(add_placemark(folder, "", colour), "MultiGeometry")
     for point in points:
         add(geometry, "Point", coordinates=coordinates(point[None]))

@@ -92,8 +92,10 @@ def _footprint(axes: Axes, campaign: Campaign, probability: float) -> None:
     # One that lands far away would shrink this footprint to a dot. It has a picture of its own in the report.
     reach = _NEAR * ellipse.semi_major
     bodies = {name: places for name, places in bodies.items() if np.size(places) and np.abs(places).max() < reach}
-    scale, count, good = Scale.of("m", north, east, *bodies.values()), len(north), campaign.samples - campaign.failed
+    scale, count, good = Scale.of("m", north, east, *bodies.values()), len(north), campaign._landings.samples
     label = f"{count:,} sample{'s' * (count > 1)}" if count == good else f"the first {count:,} of {good:,} samples"
+    if others := campaign.samples - campaign.failed - good:
+        label += f" ended by {style.plain(campaign._landings.ending, 24)}; {others:,} ended otherwise"
     label += f"; {campaign.failed:,} more failed" if campaign.failed else ""
     size, alpha = (5, 0.45) if count > 300 else (14, 0.8)
     axes.scatter(scale(east), scale(north), size, BLUE, alpha=alpha, linewidths=0, rasterized=True, label=label)

@@ -88,7 +88,8 @@ def write_page(
         status = str(result.status)
         key_figures = tables.of_flight(result) if isinstance(result, Flight) else tables.of_corridor(result)
     if isinstance(result, Flight) and scenario is not None:
-        key_figures = [tables.of_excursions(scenario, result), tables.of_rocket(scenario, result), *key_figures]
+        warnings = tables.of_misfires(scenario, result), tables.of_excursions(scenario, result)
+        key_figures = [*warnings, tables.of_rocket(scenario, result), *key_figures]
     source = None
     with contextlib.suppress(InputError):  # Python code has no TOML.
         source = scenario and dumps(replace(scenario, fit=None))  # A log may have a million rows.

@@ -15,6 +15,7 @@ from jaxflight.plot.style import Scale, number, words
 from jaxflight.scenario import paths
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.excursions import excursions
+from jaxflight.simulation.misfires import misfires
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.rocketry import rocket_figures
 
@@ -73,6 +74,10 @@ def of_rocket(scenario: Scenario, flight: Flight) -> Table:
     return Table("The rocket", (), "<>", rows)
 
 
+def of_misfires(scenario: Scenario, flight: Flight) -> Table:
+    return Table("Warnings", (), "<", [(message,) for message in misfires(scenario, flight)])
+
+
 def of_excursions(scenario: Scenario, flight: Flight) -> Table:
     return Table(
         "Tables that the flight left", (), "<", [(f"T{str(each)[1:]}",) for each in excursions(scenario, flight)]
@@ -126,7 +131,10 @@ def _footprint(campaign: Campaign) -> list[tuple[str, str]]:
         return []
     units = {"latitude": "rad", "longitude": "rad", "semi_major": "m", "semi_minor": "m", "azimuth": "rad"}
     rows = [(words(name), _text(getattr(ellipse, name), unit, 5)) for name, unit in units.items()]
-    return [*rows, ("Samples inside", f"{ellipse.inside:.2%}")]
+    rows.append(("Samples inside", f"{ellipse.inside:.2%}"))
+    if campaign._landings.differ:
+        rows.append(("Drawn from", str(campaign._landings)))
+    return rows
 
 
 def of_campaign(campaign: Campaign) -> list[Table]:
@@ -148,6 +156,7 @@ def of_campaign(campaign: Campaign) -> list[Table]:
             Table(f"Released in {name}: 99% ellipse", (), "<>", [*_footprint(body), ("Not landed", f"{body.failed:,}")])
             for name, body in campaign.bodies.items()
         ),
+        Table("Endings", ("Samples", "Ended by"), "><", [(f"{n:,}", name) for name, n in campaign.endings.items()]),
         Table("Failures", ("Samples", "Cause"), "><", [(f"{n:,}", cause) for cause, n in campaign.failures.items()]),
         Table(
             "Left a table", ("Samples", "Table"), "><", [(f"{n:,}", kind) for kind, n in campaign.excursions.items()]
