@@ -28,6 +28,8 @@ _BLOCK_ROWS = 512
 # With more blocks than this, faster code is worth the wait for it.
 _FEW_BLOCKS = 256
 _PICTURE_ROWS, _PHASE_ROWS = 1024, 256
+# Each block of rows flies the whole flight again, so a picture of years in orbit would take minutes without a limit.
+_MOST_PICTURE_ROWS = 65536
 
 
 def command(
@@ -73,6 +75,7 @@ def fly_and_answer(
     from jaxflight.cli.reports import flight_report
     from jaxflight.io import results
     from jaxflight.simulation.excursions import warn_of_excursions
+    from jaxflight.simulation.misfires import warn_of_misfires
     from jaxflight.simulation.rocketry import rocket_figures
 
     flight = None
@@ -84,6 +87,7 @@ def fly_and_answer(
         pictures.write(flight := fly_for_pictures(scenario), scenario)
     report = flight_report(flight := fly(scenario) if flight is None else flight, scenario)
     warn_of_excursions(scenario, flight)
+    warn_of_misfires(scenario, flight)
     for phase in report["phases"]:
         if (status := phase.get("released", {}).get("status", "ok")) != "ok":
             answer.tell(f"warning: the body released in {phase['name']} did not land. {status}")
@@ -120,14 +124,26 @@ def fly_with_trajectory(scenario: "Scenario", rows: int, step: float | None = No
 
 
 def fly_for_pictures(scenario: "Scenario") -> "Flight":
-    """With rows of its own for each phase, since a burn of seconds may come before a descent of minutes."""
+    """With rows of its own for each phase, since a burn of seconds may come before a descent of minutes.
+
+    A flight of many orbits gets enough rows to draw each of them.
+    """
     import numpy as np
+
+    from jaxflight.io.track import Track
+    from jaxflight.plot.sampling import rows_needed
 
     flight = fly(scenario)
     ends = np.nan_to_num([0, *(phase.final.time for phase in flight.phases.values())])
     # What a phase sets off, such as the opening of a parachute, is over soon, so the rows crowd towards its start.
     crowded = ends[:-1] + np.diff(ends) * np.linspace(0, 1, _PHASE_ROWS)[:, None] ** 2
-    return _sampled(scenario, flight, np.union1d(crowded, np.linspace(0, ends[-1], _PICTURE_ROWS)))
+
+    def with_rows(count: int) -> "Flight":
+        return _sampled(scenario, flight, np.union1d(crowded, np.linspace(0, ends[-1], count)))
+
+    sampled = with_rows(_PICTURE_ROWS)
+    needed = rows_needed(Track.with_bodies(sampled))
+    return sampled if needed <= _PICTURE_ROWS else with_rows(min(needed, _MOST_PICTURE_ROWS))
 
 
 def _sampled(scenario: "Scenario", flight: "Flight", times: "np.ndarray") -> "Flight":

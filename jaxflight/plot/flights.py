@@ -1,6 +1,7 @@
 """The picture of a flight."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +11,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.errors import InputError, suggestion, warn
 from jaxflight.io.track import Track, cut_at_date_line, wrapped
 from jaxflight.montecarlo.ellipse import Map, vertical
 from jaxflight.plot import style
+from jaxflight.plot.sampling import coarse_rows, rows_needed
 from jaxflight.plot.style import COLOURS, GREY, Scale
 from jaxflight.simulation.results import Flight
 
 _NAMED_PHASES = 14
+_STRAIGHT = 0.99  # the correlation with time above which values follow a line
 _LOCAL = math.radians(0.5)  # A track within this angle of its start is drawn in metres.
 
 
@@ -26,7 +29,8 @@ def flight(
 ) -> Figure:
     """Draw a flight's histories, its altitude over speed and its ground track.
 
-    Each phase has its own colour, and released bodies are dashed.
+    Each phase has its own colour, and released bodies are dashed. Orbits whose rows are too far apart to be joined are
+    drawn as the band that they span, with a warning.
 
     Args:
         flight: One flight, flown with a trajectory.
@@ -56,7 +60,21 @@ def flight(
         _profile(figure.add_subplot(grid[0, -1]), track)
         ground_track(figure.add_subplot(grid[1, -1]), track)
         phase_legend(figure, track)
+        _tell_of_coarse_rows(figure, track)
     return figure
+
+
+def _tell_of_coarse_rows(figure: Figure, track: Track) -> None:
+    if not any(coarse_rows(track, rows) for rows in track.stretches()):
+        return
+    message = (
+        "trajectory has too few rows to draw each orbit, so a band shows the range of the values. "
+        f"It would take {rows_needed(track):,} rows, or a shorter flight."
+    )
+    warn(f"the {message} In Python, give simulate that number as `trajectory`.")
+    # The picture may be seen without the warning.
+    caption = textwrap.fill(f"The {message}", int(11 * figure.get_figwidth()))
+    figure.suptitle("\n".join(filter(None, [figure.get_suptitle(), caption])))
 
 
 def _usual(track: Track) -> list[str]:
@@ -78,9 +96,29 @@ def _line(track: Track, phase: int) -> dict[str, Any]:
     return {"color": COLOURS[phase % len(COLOURS)], "linestyle": (0, (3, 1.5)) if track.is_body(phase) else "-"}
 
 
-def _by_phase(axes: Axes, track: Track, x: np.ndarray, y: np.ndarray) -> None:
+def _by_phase(axes: Axes, track: Track, x: np.ndarray, y: np.ndarray, over_time: bool = False) -> None:
+    """Draw a line for each phase. Rows too far apart to be joined become a band over time, and otherwise dots."""
     for i, rows in enumerate(track.stretches()):
-        axes.plot(x[rows], y[rows], marker="" if np.ptp(x) else ".", **_line(track, i))
+        look = _line(track, i)
+        coarse = coarse_rows(track, rows)
+        if coarse is None or (over_time and _is_a_trend(x[coarse], y[coarse])):
+            axes.plot(x[rows], y[rows], marker="" if np.ptp(x) else ".", **look)
+            continue
+        for joined in (slice(rows.start, coarse.start + 1), slice(coarse.stop - 1, rows.stop)):
+            axes.plot(x[joined], y[joined], **look)
+        if over_time:
+            span = x[coarse][[0, -1]]
+            axes.fill_between(span, y[coarse].min(), y[coarse].max(), color=look["color"], alpha=0.35)
+        else:
+            axes.plot(x[coarse], y[coarse], ".", color=look["color"], markersize=2, rasterized=True)
+
+
+def _is_a_trend(time: np.ndarray, values: np.ndarray) -> bool:
+    """Whether values move one way, as a range or a mass does, so that what lies between the rows hardly shows."""
+    steps = np.diff(values)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return True
+    return bool(np.isfinite(values).all() and abs(np.corrcoef(time, values)[0, 1]) > _STRAIGHT)
 
 
 def time_axis(axes: Axes, track: Track) -> Scale:
@@ -97,7 +135,7 @@ def history(axes: Axes, track: Track, name: str) -> Scale:
     values = track.values[name]
     scale = Scale.of(track.catalog[name].unit, values)
     values = track.unwrapped(name) if track.catalog[name].circular else values
-    _by_phase(axes, track, time_axis(axes, track)(track.values["time"]), scale(values))
+    _by_phase(axes, track, time_axis(axes, track)(track.values["time"]), scale(values), over_time=True)
     axes.set_ylabel(scale.label(style.words(name)))
     style.hide_rounding(axes)
     return scale
@@ -173,7 +211,12 @@ def _regional(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
 
 def _global(axes: Axes, track: Track, x: np.ndarray, y: np.ndarray) -> None:
     for i, rows in enumerate(track.stretches()):
+        if coarse_rows(track, rows):
+            axes.axhspan(y[rows].min(), y[rows].max(), color=_line(track, i)["color"], alpha=0.35)
+            continue
         pieces = cut_at_date_line(np.column_stack([x[rows], y[rows]]))
         line = np.vstack([part for piece in pieces for part in (piece, [np.nan, np.nan])])
-        axes.plot(*line.T, linewidth=1.1, **_line(track, i))
+        # Hundreds of passes would merge into one block at the usual width.
+        width = max(0.1, min(1.1, 25 / len(pieces)))
+        axes.plot(*line.T, linewidth=width, **_line(track, i))
     axes.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 90), yticks=range(-90, 91, 30))
