@@ -35,7 +35,7 @@ def command(
     report = corridor_report(result, scenario.initial.frame)
     if result.ok:
         _warn_of_excursions(result, scenario)
-    answer.finish(report, as_json, lambda: _summarize(report))
+    answer.finish(report, as_json, lambda: _summarize(report, scenario))
 
 
 def _warn_of_excursions(result: "CorridorResult", scenario: "Scenario") -> None:
@@ -58,7 +58,7 @@ def _figures(result: "CorridorResult", scenario: "Scenario") -> "dict[str, Figur
     return {"Corridor": flown_corridor(result, scenario, flights)}
 
 
-def _summarize(report: "Report") -> None:
+def _summarize(report: "Report", scenario: "Scenario") -> None:
     if report["undershoot"] is None:
         print("There is no corridor.")
         return
@@ -68,3 +68,8 @@ def _summarize(report: "Report") -> None:
         (name, figure(report[name], unit), unit) for name, unit in report["units"].items() if report[name] is not None
     ]
     answer.print_table(rows, "<>")
+    corridor = scenario.corridor
+    if corridor is not None and corridor.beta_ratio is not None and corridor.beta_ratio > 1:
+        remedy = "Set corridor.max_load to bound it." if corridor.max_load is None else "It keeps to corridor.max_load."
+        if report["status"] == "ok" and report["limited_by"] != "max_load":
+            print(f"\nThe load is that of the two limits. A flight between them may take more. {remedy}")

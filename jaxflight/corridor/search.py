@@ -105,7 +105,7 @@ def limiting_angles(model: Model, corridor: Corridor) -> tuple[tuple[Array, Arra
         is_open &= True if most is None else demand <= most
     survey = first_breach(model, corridor, overshoot, angles[1], is_open)
 
-    def narrowed(both: Array, steep: Array) -> Array:
+    def narrowed(both: Array, steep: Scalar) -> Array:
         return both.at[1].set(jnp.where(survey.is_breached, steep, both[1]))
 
     edge = survey.last_good
