@@ -121,11 +121,11 @@ class Design:
         rows = {"sample": indices} | drawn | self._fly_values(drawn, workers)
         return {name: np.asarray(rows[name]) for name in self.columns}
 
-    def fly_nominal(self) -> Nominal:
+    def fly_nominal(self, workers: int | None = None) -> Nominal:
         """Fly the scenario's own values as one more sample, so that nothing else is compiled."""
         dispersed, scenario = self._dispersed
         values = {each.name: _nominal_value(each) for each in dispersed}
-        return Nominal.of(scenario, self._fly_values(values, None))
+        return Nominal.of(scenario, self._fly_values(values, workers))
 
     def _fly_values(self, values: Rows, workers: int | None) -> Rows:
         dispersed, scenario = self._dispersed

@@ -75,7 +75,7 @@ def monte_carlo(
     if out is not None:
         design = _as_begun(design, _path(out), [outputs] if isinstance(outputs, str) else outputs or ())
 
-    nominal = functools.cache(design.fly_nominal)
+    nominal = functools.cache(functools.partial(design.fly_nominal, workers))
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
         memory: dict[range, Rows] = {}
