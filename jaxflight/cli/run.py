@@ -102,12 +102,13 @@ def fly(scenario: "Scenario", times: "np.ndarray | None" = None, hasty: bool = T
     import numpy as np
 
     from jaxflight.cli import cache
-    from jaxflight.simulation.simulate import fly_in_full, with_full_model
+    from jaxflight.simulation.simulate import fly_in_kernel, with_full_model
+    from jaxflight.simulation.stacked import as_flight
 
     def run(model: "Model") -> "Flight":
         rows = np.zeros(_BLOCK_ROWS) if times is None else times
         rows = np.broadcast_to(rows, (1 + len(model.plan.bodies), _BLOCK_ROWS))
-        return cache.call(fly_in_full, (model, rows), usual_peaks=True, hasty=hasty)
+        return as_flight(cache.call(fly_in_kernel, (model, rows), usual_peaks=True, hasty=hasty))
 
     return with_full_model(run, scenario, sampled=True)
 

@@ -19,6 +19,7 @@ from jaxflight.simulation.model import Model
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.sequence import PhaseSequence
 from jaxflight.simulation.simulate import checked_times, completed, with_full_model
+from jaxflight.simulation.stacked import StackedFlight, as_flight
 from jaxflight.simulation.state import FlightState
 
 
@@ -53,7 +54,9 @@ def initial_state(scenario: Scenario) -> FlightState:
 
 
 @native.kernel
-def _advanced(model: Model, state: FlightState, duration: Scalar, times: Times, usual_peaks: bool) -> Flight:
+def _advanced(
+    model: Model, state: FlightState, duration: Scalar, times: Times, usual_peaks: bool
+) -> Flight | StackedFlight:
     return completed(fly(model.scenario, times, model.plan, state, duration), usual_peaks)
 
 
@@ -99,6 +102,7 @@ def advance(
     grid = checked_times(np.zeros(0) if times is None else times)
 
     def run(model: Model) -> Flight:
-        return _advanced(_steered(model, state.may_rest), state, seconds, grid, peaks is None)
+        flight = _advanced(_steered(model, state.may_rest), state, seconds, grid, peaks is None)
+        return as_flight(flight)
 
     return with_full_model(run, scenario, len(grid) > 0, peaks, lowest)

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -30,10 +31,12 @@ from jaxflight.simulation.phases import NOT_REACHED, Release, Report, Request, R
 from jaxflight.simulation.plan import Plan
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
 from jaxflight.simulation.sequence import PhaseSequence, strong
+from jaxflight.simulation.stacked import StackedFlight
 from jaxflight.simulation.state import FlightState
 
 # With released bodies, there may be a row of times for the vehicle and one for each of them.
 Times = Float[Array, "*bodies samples"]
+_Tree = TypeVar("_Tree")
 
 
 def fly(
@@ -43,7 +46,7 @@ def fly(
     state: FlightState | None = None,
     duration: Scalar | None = None,
     skip: Flag = False,
-) -> Flight:
+) -> StackedFlight:
     """Fly a scenario that has been checked and specialized: to its end or, from a `state`, for a `duration`.
 
     With `skip`, it takes no step, as if an input were invalid.
@@ -67,7 +70,7 @@ def _fly_vehicle(
     duration: Scalar | None,
     plan: Plan,
     texts: tuple[str, ...],
-) -> Flight:
+) -> StackedFlight:
     sequence = PhaseSequence(resolved := Resolved(scenario), plan)
     times = jnp.broadcast_to(times, (1 + len(plan.bodies), times.shape[-1]))
     if state is None or duration is None:
@@ -77,19 +80,20 @@ def _fly_vehicle(
         end, rows, reports = _fly_if_valid(sequence, Request(times[0], broken == 0, True, state.time + duration), state)
     flight = _result(sequence, rows, reports, broken, texts)
     for own_times, (place, own_plan) in zip(times[1:], plan.bodies, strict=True):
-        given, name = (resolved.bodies[place].scenario, own_times, reports[place].release), resolved.names[place]
+        name = resolved.names[place]
+        given = resolved.bodies[place].scenario, own_times, _row(reports.release, place)
         body = _guarded(broken, given, function=_fly_body, plan=own_plan, texts=texts)
-        flight.phases[name] = replace(flight.phases[name], released=body)
+        flight.bodies[name] = body
     if state is None:
         return flight
     # A flight that fails stays failed.
-    code = jnp.where(flight.ok, end.code, jnp.where(broken == 0, flight.status.code, FAILURE["not_finite"]))
-    return replace(flight, state=replace(end, code=code, time=jnp.where(broken == 0, end.time, jnp.nan)))
+    whole = flight.whole
+    code = jnp.where(whole.ok, end.code, jnp.where(broken == 0, whole.status.code, FAILURE["not_finite"]))
+    end = replace(end, code=code, time=jnp.where(broken == 0, end.time, jnp.nan))
+    return replace(flight, whole=replace(whole, state=end))
 
 
-def _fly_if_valid(
-    sequence: PhaseSequence, request: Request, state: FlightState
-) -> tuple[FlightState, Rows, list[Report]]:
+def _fly_if_valid(sequence: PhaseSequence, request: Request, state: FlightState) -> tuple[FlightState, Rows, Report]:
     """Fly the phases, but keep invalid inputs from a user's models, in which a loop might never end on NaN.
 
     An invalid flight takes no step in any case. Only its first instant is computed, which the built-in models can bear.
@@ -117,7 +121,7 @@ def _check_fits(state: FlightState, sequence: PhaseSequence) -> None:
 
 def _fly_body(
     broken: Int[Array, ""], scenario: Scenario, times: Times, release: Release, plan: Plan, texts: tuple[str, ...]
-) -> Flight:
+) -> StackedFlight:
     """One that is not released stays with the vehicle, and so ends where that does."""
     sequence = PhaseSequence(Resolved(scenario), plan)
     blank = sequence.begin()
@@ -133,25 +137,35 @@ def _fly_body(
     return _result(sequence, *_fly_if_valid(sequence, Request(times, broken == 0, True), state)[1:], broken, texts)
 
 
+def _row(rows: _Tree, place: int) -> _Tree:
+    return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, place, keepdims=False), rows)
+
+
 def _result(
-    sequence: PhaseSequence, rows: Rows, reports: Sequence[Report], broken: Int[Array, ""], texts: tuple[str, ...]
-) -> Flight:
+    sequence: PhaseSequence, rows: Rows, reports: Report, broken: Int[Array, ""], texts: tuple[str, ...]
+) -> StackedFlight:
     plan, valid, catalog = sequence.plan, broken == 0, sequence.catalog
+    endings = ("not reached", *FAILURE, "paused", "ground", *sequence.endings)
+
+    def finals(report: Report) -> Quantities:
+        return Quantities({name: jnp.where(valid, report.final[name], jnp.nan) for name in plan.finals}, catalog)
 
     def extremes(peaks: Array, scope: str) -> Quantities:
         own = {name: peak for (name, sign), peak in zip(plan.peaks, peaks, strict=True) if sign == SIGNS[scope]}
         return Quantities({name: jnp.where(valid, SIGNS[scope] * peak, jnp.nan) for name, peak in own.items()}, catalog)
 
-    endings = ("not reached", *FAILURE, "paused", "ground", *sequence.endings)
-    reports = [report._replace(release=None) for report in reports]
-    last, highest, phases = reports[0], reports[0].peaks, OrderedDict()
-    for name, report in zip(sequence.resolved.names, reports, strict=True):
+    def summarize(so_far: tuple[Report, Array], report: Report) -> tuple[tuple[Report, Array], PhaseResult]:
+        """Carry the report of the last phase that was reached, and the highest peaks."""
+        last, highest = so_far
         reached = report.code != NOT_REACHED
         last = select(reached, report, last)
         highest = jnp.where(reached & (report.peaks > highest), report.peaks, highest)
-        final = Quantities({each: jnp.where(valid, last.final[each], jnp.nan) for each in plan.finals}, catalog)
         peak, lowest = (extremes(last.peaks, scope) for scope in SIGNS)
-        phases[name] = PhaseResult(name, reached, Status(report.code, endings), final, peak, lowest)
+        return (last, highest), PhaseResult("", reached, Status(report.code, endings), finals(last), peak, lowest)
+
+    reports = reports._replace(release=None)
+    first = _row(reports, 0)
+    (last, highest), phases = lax.scan(summarize, (first, first.peaks), reports)
 
     # An apoapsis may be infinite; nothing may be NaN.
     has_nan = functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in jax.tree.leaves((last.final, highest))))
@@ -159,39 +173,40 @@ def _result(
     code = jnp.where((code == 0) & has_nan, FAILURE["not_finite"], code)
     stranded = last.resting & (last.code != PAUSED) & ((code == 0) | (code == FAILURE["time_limit"]))
     code = jnp.where(valid, jnp.where(stranded, FAILURE["no_liftoff"], code), len(FAILURES) + broken)
-    return Flight(
+    whole = Flight(
         ok=code == 0,
         status=Status(code.astype(jnp.int32), ("ok", *FAILURES, *texts)),
         ended_by=Status(last.code, endings),
-        final=phases[sequence.resolved.names[-1]].final,
-        phases=phases,
+        final=finals(last),
+        phases=OrderedDict(),
         trajectory=Quantities({name: rows[name] for name in plan.sampled}, catalog) if plan.sampled else None,
-        steps=functools.reduce(jnp.add, (report.steps for report in reports)),
+        steps=reports.steps.sum(dtype=reports.steps.dtype),
         peak=extremes(highest, "peak"),
         lowest=extremes(highest, "lowest"),
     )
+    return StackedFlight(whole, phases, tuple(sequence.resolved.names), {})
 
 
 @eqx.filter_custom_jvp
 def _guarded(
-    broken: Array, given: PyTree, *, function: Callable[..., Flight], plan: Plan, texts: tuple[str, ...]
-) -> Flight:
+    broken: Array, given: PyTree, *, function: Callable[..., StackedFlight], plan: Plan, texts: tuple[str, ...]
+) -> StackedFlight:
     """The first of what is `given` is the scenario."""
     return function(broken, *given, dataclasses.replace(plan, values_only=True), texts)
 
 
 @_guarded.def_jvp
 def _guarded_jvp(
-    primals: tuple[Array, PyTree], tangents: PyTree, *, function: Callable[..., Flight], **static: object
-) -> tuple[Flight, PyTree]:
+    primals: tuple[Array, PyTree], tangents: PyTree, *, function: Callable[..., StackedFlight], **static: object
+) -> tuple[StackedFlight, PyTree]:
     """A failed flight's tangents are cut off at both ends, so its NaN never reaches an input that others share."""
     broken, perturbed = primals[0], Perturbed(primals[1], tangents[1])
 
-    def flown(own: list[Array]) -> tuple[Flight, Flight]:
+    def flown(own: list[Array]) -> tuple[StackedFlight, StackedFlight]:
         return eqx.partition(function(broken, *perturbed.tree(own), **static), eqx.is_inexact_array)
 
     # A second derivative comes through the values as well.
     inputs = [jnp.where(broken == 0, value, lax.stop_gradient(value)) for value in perturbed.values]
     values, linear, rest = linearized(flown, inputs, primals[1][0].solver.adjoint)
-    moved = linear([jnp.where(rest.ok, tangent, 0) for tangent in perturbed.tangents])
-    return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.ok, tangent, 0), moved)
+    moved = linear([jnp.where(rest.whole.ok, tangent, 0) for tangent in perturbed.tangents])
+    return eqx.combine(values, rest), jax.tree.map(lambda tangent: jnp.where(rest.whole.ok, tangent, 0), moved)

@@ -116,7 +116,7 @@ class Model(eqx.Module):
     ) -> Flight:
         """One flight, in plain JAX. A caller makes a kernel of it, with whatever it computes from the flight."""
         scenario = self.scenario.replace(changes or {})
-        return fly(scenario, jnp.zeros(0) if times is None else times, self.plan, skip=skip)
+        return fly(scenario, jnp.zeros(0) if times is None else times, self.plan, skip=skip).split()
 
     def read(self, flight: Flight) -> dict[str, Any]:
         return {name: flight.read(output) for name, output in self.outputs}

@@ -147,8 +147,8 @@ def _fly_phase(sequence: PhaseSequence, request: Request, carry: _Carry, phase: 
     return _Carry(select(here, after, before), trajectory), report
 
 
-def fly_phases(sequence: PhaseSequence, request: Request, state: FlightState) -> tuple[FlightState, Rows, list[Report]]:
-    """A row of the trajectory that no phase gives is NaN."""
+def fly_phases(sequence: PhaseSequence, request: Request, state: FlightState) -> tuple[FlightState, Rows, Report]:
+    """Each array of the report has a row for each phase. A row of the trajectory that no phase gives is NaN."""
     catalog, rows = sequence.resolved.catalog, len(request.times)
     blank = {name: jnp.full((rows, *catalog[name].shape), jnp.nan, state.time.dtype) for name in sequence.plan.sampled}
     step = functools.partial(_fly_phase, sequence, request._replace(times=jnp.maximum(request.times, state.time)))
@@ -158,18 +158,15 @@ def fly_phases(sequence: PhaseSequence, request: Request, state: FlightState) ->
 
 def _scan(
     step: Callable[[_Carry, ReadyPhase], tuple[_Carry, Report]], carry: _Carry, phases: list[ReadyPhase]
-) -> tuple[_Carry, list[Report]]:
+) -> tuple[_Carry, Report]:
     """Phases that differ only in their numbers are compiled once, however many there are."""
     if len(phases) == 1:
         carry, report = step(carry, phases[0])
-        return carry, [report]
+        return carry, jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), report)
     groups, places = alike(phases)
 
     def branch(members: list[ReadyPhase], carry: _Carry, member: Array) -> tuple[_Carry, Report]:
         return step(carry, picked(members, member))
 
     branches = [functools.partial(branch, members) for members in groups]
-    carry, reports = lax.scan(
-        lambda carry, place: lax.switch(place[0], branches, carry, place[1]), carry, np.array(places)
-    )
-    return carry, [jax.tree.map(lambda leaf, i=i: leaf[i], reports) for i in range(len(phases))]
+    return lax.scan(lambda carry, place: lax.switch(place[0], branches, carry, place[1]), carry, np.array(places))

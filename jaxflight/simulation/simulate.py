@@ -1,6 +1,5 @@
 """`simulate`: one flight."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
@@ -17,11 +16,12 @@ from jaxflight.scenario.outputs import every_output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.excursions import warn_of_excursions
-from jaxflight.simulation.flight import Times
+from jaxflight.simulation.flight import Times, fly
 from jaxflight.simulation.misfires import warn_of_misfires
 from jaxflight.simulation.model import Model, checked
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
 from jaxflight.simulation.sequence import PhaseSequence, strong
+from jaxflight.simulation.stacked import FEW_PHASES, StackedFlight, as_flight
 
 _GRID_ROWS = 501
 _Result = TypeVar("_Result", Flight, PhaseResult)
@@ -112,19 +112,24 @@ def with_full_model(
     return flight
 
 
-def _flown(model: Model, times: Times, usual_peaks: bool) -> Flight:
-    return completed(model.fly(times=times), usual_peaks)
+def _flown(model: Model, times: Times, usual_peaks: bool) -> Flight | StackedFlight:
+    return completed(fly(model.scenario, times, model.plan), usual_peaks)
 
 
 _kernel, _hasty_kernel = native.kernel(_flown), native.kernel(_flown, hasty=True)
 
 
-def fly_in_full(model: Model, times: ArrayLike, usual_peaks: bool, hasty: bool = False) -> Flight:
+def fly_in_kernel(model: Model, times: ArrayLike, usual_peaks: bool, hasty: bool = False) -> Flight | StackedFlight:
+    """Fly a model that gives every quantity. The result must still go through `as_flight`."""
     return (_hasty_kernel if hasty else _kernel)(model, times, usual_peaks)  # pyright: ignore[reportArgumentType]
 
 
-def completed(flight: Flight, usual_peaks: bool) -> Flight:
-    """The flight with None for each quantity that the scenario cannot supply."""
+def fly_in_full(model: Model, times: ArrayLike, usual_peaks: bool, hasty: bool = False) -> Flight:
+    return as_flight(fly_in_kernel(model, times, usual_peaks, hasty))
+
+
+def completed(flight: StackedFlight, usual_peaks: bool) -> Flight | StackedFlight:
+    """Give what a kernel hands back: the flight with None for each quantity that the scenario cannot supply."""
     peaked = [name for name, entry in QUANTITIES.items() if entry.peaked and usual_peaks]
 
     def filled(values: Quantities, names: Iterable[str]) -> Quantities:
@@ -133,16 +138,14 @@ def completed(flight: Flight, usual_peaks: bool) -> Flight:
     def complete(result: _Result) -> _Result:
         return replace(result, final=filled(result.final, QUANTITIES), peak=filled(result.peak, peaked))
 
-    # Each array that is handed back takes time, so the results that are the same are one.
-    *earlier, last = flight.phases.values()
-    flight = replace(flight, final=last.final, **{} if earlier else {"peak": last.peak, "lowest": last.lowest})
-    phases = OrderedDict(
-        (name, replace(complete(each), released=each.released and completed(each.released, usual_peaks)))
-        for name, each in flight.phases.items()
-    )
-    return replace(
-        complete(flight), phases=phases, trajectory=flight.trajectory and filled(flight.trajectory, QUANTITIES)
-    )
+    def complete_all(flight: StackedFlight) -> StackedFlight:
+        trajectory = flight.whole.trajectory
+        whole = replace(complete(flight.whole), trajectory=trajectory and filled(trajectory, QUANTITIES))
+        bodies = {name: complete_all(body) for name, body in flight.bodies.items()}
+        return replace(flight, whole=whole, phases=complete(flight.phases), bodies=bodies)
+
+    flight = complete_all(flight)
+    return flight.split() if len(flight.names) <= FEW_PHASES else flight
 
 
 def vector_field(scenario: Scenario) -> tuple[Callable[[Scalar, PyTree, object], PyTree], PyTree]:
