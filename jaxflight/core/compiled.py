@@ -7,6 +7,7 @@ a changed global is traced again, and a new lambda of the same code is not. `jax
 import contextlib
 import dataclasses
 import functools
+import gc
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -16,7 +17,7 @@ import equinox as eqx
 import jax
 from jax.extend.backend import register_backend_cache
 
-from jaxflight.core.fingerprints import Fingerprint, Identity, fingerprint, separate
+from jaxflight.core.fingerprints import Fingerprint, Identity, fingerprint, remembered_by_jax, separate
 from jaxflight.core.forks import refuse_if_forked
 from jaxflight.core.numerics import Structure
 
@@ -76,6 +77,8 @@ _thread = _ThreadState()
 register_backend_cache(_thread, "jaxflight")
 # From the fingerprint of code that has changed its own state while it was traced, to the one that it had before.
 _before_tracing: _Recent[Fingerprint] = _Recent(4 * MOST_WITH_USER_CODE)
+# For each object that JAX's own caches may hold, its fingerprint when it was last traced.
+_as_last_traced: _Recent[Fingerprint] = _Recent(8 * MOST_WITH_USER_CODE)
 
 
 def _present_fingerprint(code: object) -> Fingerprint:
@@ -89,6 +92,17 @@ def _present_fingerprint(code: object) -> Fingerprint:
     return found
 
 
+def _refresh_jax(code: Sequence[object]) -> None:
+    """Clear JAX's caches if they may hold an old trace of something that this code calls. JAX cannot drop just one."""
+    parts = [part for each in code for part in remembered_by_jax(each)]
+    present = {Identity(part): _present_fingerprint(part) for part in parts}
+    if any(_as_last_traced.find(part) not in (None, now) for part, now in present.items()):
+        jax.clear_caches()
+        gc.collect()  # JAX finds the rounded copy of an array for as long as an old trace holds it.
+    for part, now in present.items():
+        _as_last_traced.store(part, now)
+
+
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
     """Mark a stretch in which only the user's model itself can change what it reads.
@@ -98,7 +112,8 @@ def tracing() -> Iterator[None]:
     if _thread.held is not None:
         yield
         return
-    before = {Identity(code): _present_fingerprint(code) for code in _thread.latest_code}
+    watched = [part for code in _thread.latest_code for part in (code, *remembered_by_jax(code))]
+    before = {Identity(code): _present_fingerprint(code) for code in watched}
     _thread.held = dict(before)
     try:
         yield
@@ -136,6 +151,9 @@ class Cache(Generic[_Value]):
             if are_the_same or tuple(map(_present_fingerprint, made_from)) == fingerprints:
                 return value
 
+        if _thread.held is None:
+            _refresh_jax(code)
+            _thread.latest_code = code
         with tracing():
             value = make()
         if value is not None and code:

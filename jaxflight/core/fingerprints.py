@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxflight.core.numerics import Structure, is_traced
+from jaxflight.core.numerics import Structure, is_double, is_traced
 
 Fingerprint: TypeAlias = tuple[Hashable, ...]
 
@@ -30,6 +30,11 @@ _LIBRARIES = sys.stdlib_module_names | {
 _CLASS_FACTORIES = ("abc", "types", "equinox")
 # Code that mentions one of these may read attributes that it does not name.
 _READS_ANY_NAME = {"getattr", "attrgetter", "vars", "__dict__", "globals", "eval", "asdict", "astuple"}
+# JAX keeps the trace of a function that is given to one of these.
+_KEEP_TRACES = {
+    *("jit", "filter_jit", "checkpoint", "remat", "cond", "switch", "piecewise", "while_loop", "fori_loop", "scan"),
+    *("root_find", "fixed_point", "minimise", "least_squares", "diffeqsolve"),
+}
 # These name every field of a dataclass, and have no say in what a model computes.
 _IDLE_METHODS = {"__repr__", "__str__", "__eq__", "__hash__", "__getstate__", "__setstate__"}
 # These may name a function as `__wrapped__`, but hold other functions or arguments as well.
@@ -54,6 +59,21 @@ class Identity:
 def fingerprint(value: object) -> Fingerprint:
     """Describe a function, a class or any other object as it is now."""
     return _Walk().through(value)
+
+
+def remembered_by_jax(value: object) -> list[object]:
+    """List what an object can reach that JAX's own caches may know by its identity alone.
+
+    Those are the helpers of a model that uses `jit` or JAX's control flow, and arrays that JAX rounds to float32.
+    """
+    walk = _Walk()
+    walk.through(value)
+    kinds = set()
+    if not walk.named.isdisjoint(_KEEP_TRACES):
+        kinds.add(FunctionType)
+    if not is_double():
+        kinds.add(np.ndarray)
+    return [part for part in walk.visited if type(part) in kinds and part is not value]
 
 
 def array_contents(array: np.ndarray | np.generic | jax.Array) -> Hashable:
@@ -183,7 +203,7 @@ def _reads(code: CodeType) -> _Reads:
             variables += inner.variables
             attributes |= inner.attributes
             imports += inner.imports
-    attributes |= _READS_ANY_NAME.intersection(variables)
+    attributes |= (_READS_ANY_NAME | _KEEP_TRACES).intersection(variables)
     bare = code.replace(co_consts=tuple(constants), co_firstlineno=1, co_linetable=b"")
     return _Reads(bare, tuple(dict.fromkeys(variables)), frozenset(attributes), tuple(imports))
 
@@ -199,8 +219,8 @@ class _Walk:
         self._description: list[Hashable] = []
         self._pending: list[object] = []
         self._places: dict[int, int] = {}
-        self._visited: list[object] = []  # They are kept alive, so that no address is used twice.
-        self._named: set[str] = set()
+        self.visited: list[object] = []  # They are kept alive, so that no address is used twice.
+        self.named: set[str] = set()
         self._unnamed: list[tuple[int, str, object]] = []  # attributes, each after the place of its owner
 
     def through(self, root: object) -> Fingerprint:
@@ -212,11 +232,11 @@ class _Walk:
         return tuple(self._description)
 
     def _take_named_attributes(self) -> None:
-        takes_all = not self._named.isdisjoint(_READS_ANY_NAME)
+        takes_all = not self.named.isdisjoint(_READS_ANY_NAME)
         waiting = self._unnamed
         self._unnamed = []
         for owner, name, value in waiting:
-            if takes_all or name in self._named:
+            if takes_all or name in self.named:
                 self._description.append((owner, name))
                 self._pending.append(value)
             else:
@@ -228,8 +248,8 @@ class _Walk:
         elif id(value) in self._places:
             self._description.append(("again", self._places[id(value)]))
         else:
-            self._places[id(value)] = len(self._visited)
-            self._visited.append(value)
+            self._places[id(value)] = len(self.visited)
+            self.visited.append(value)
             parts = self._parts(value)
             self._description.append(len(parts))
             self._pending += parts
@@ -269,7 +289,7 @@ class _Walk:
             return parts if function.__closure__ else []
 
         reads = _reads(function.__code__)
-        self._named |= reads.attributes
+        self.named |= reads.attributes
         variables = [name for name in reads.variables if name in scope]
         if "globals" in reads.variables or "eval" in reads.variables:
             variables = [name for name in scope if not name.startswith("_")]
@@ -316,6 +336,8 @@ class _Walk:
             wrapped = getattr(value, "__wrapped__", None) if callable(value) else None
             if wrapped is not None and not isinstance(value, _MORE_THAN_WRAPPERS):
                 self._description.append(Identity(value))  # It may have a cache of its own.
+                if isinstance(value, jax.stages.Wrapped):
+                    self.named.add("jit")
                 return [wrapped]
             if isinstance(value, classmethod):
                 return [classmethod, value.__func__]
@@ -332,7 +354,7 @@ class _Walk:
         if are_all_read:
             self._description.append(tuple(ordinary))
             return list(ordinary.values())
-        owner = len(self._visited)
+        owner = len(self.visited)
         self._unnamed += [(owner, name, value) for name, value in ordinary.items()]
         return []
 

@@ -130,6 +130,26 @@ def test_a_model_that_has_not_changed_is_not_traced_again(name):
     assert notebook.misses == 1
 
 
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "f = lambda: k[0]\nmodel = lambda x: jax.lax.cond(x > 0, f, f)",
+        "f = jax.jit(lambda x: k[0] * x)\nmodel = lambda x: f(x)",
+        "model = lambda x: (x * k)[0]",
+    ],
+)
+def test_an_edit_is_seen_through_the_caches_of_jax(definition):
+    """JAX knows a helper by its identity, and in single precision an array too."""
+    names = {"jax": jax, "k": np.ones(2)}
+    exec(definition, names)
+    evaluate = compiled.jit(lambda model, x: model(x))
+    with jax.enable_x64(False):
+        for names["k"][0] in (1.0, 2.0):
+            assert evaluate(names["model"], np.float32(1)) == names["k"][0]
+        names["k"] = np.full(2, 3.0)
+        assert evaluate(names["model"], np.float32(1)) == 3
+
+
 def test_an_entry_is_not_shared_once_the_function_behind_it_has_changed():
     """A derivative is traced later than the value, from the function that the entry was made from."""
     identity = compiled.cached(8)(lambda function: function)
