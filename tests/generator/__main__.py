@@ -1,0 +1,71 @@
+"""Check many structures, as in `python -m tests.generator 0 500`, and print the pairs of features that they cover."""
+
+import argparse
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+
+from tests.generator.checks import CHECKS
+from tests.generator.run import run_or_exit, set_up_process
+from tests.generator.structures import coverage, features_of
+
+# A process keeps what it has compiled, so it is given only this many structures.
+STRUCTURES_PER_PROCESS = 10
+FAULTS_SHOWN = 4
+
+
+def _run_in_processes(seeds, options):
+    """Take seeds from an iterator that other threads share. A crash or a hang is a fault of that structure alone."""
+    reports, process = [], None
+    for seed in seeds:
+        context = multiprocessing.get_context("spawn")
+        process = process or ProcessPoolExecutor(1, context, set_up_process, max_tasks_per_child=STRUCTURES_PER_PROCESS)
+        try:
+            report = process.submit(run_or_exit, seed, options.draws, options.checks).result()
+        except BrokenProcessPool:
+            process = None
+            report = {"seed": seed, "features": sorted(features_of(seed)), "faults": {"any": ["It hung or crashed."]}}
+        _show(report, options.log)
+        reports.append(report)
+    return reports
+
+
+def _show(report, log):
+    lines = [f"{report['seed']}: {'FAILED' if report['faults'] else 'ok'}: {', '.join(report['features'])}"]
+    for name, faults in report["faults"].items():
+        lines += [f"    {name}, {len(faults)} in all: {fault}" for fault in faults[:FAULTS_SHOWN]]
+    print("\n".join(lines), flush=True)
+    if log:
+        with log.open("a") as file:
+            file.write(json.dumps(report) + "\n")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, help="the seed of the first structure")
+    parser.add_argument("count", type=int, help="the number of structures")
+    parser.add_argument("--draws", type=int, default=20, help="the draws of numbers for each structure")
+    parser.add_argument("--checks", nargs="+", choices=list(CHECKS), default=list(CHECKS))
+    parser.add_argument("--workers", type=int, default=1, help="the number of processes")
+    parser.add_argument("--log", type=Path, help="a file of reports, whose structures are not run again")
+    options = parser.parse_args()
+
+    wanted = range(options.first, options.first + options.count)
+    logged = options.log.read_text().splitlines() if options.log and options.log.exists() else []
+    reports = [report for report in map(json.loads, logged) if report["seed"] in wanted]
+    seeds = iter(sorted(set(wanted) - {report["seed"] for report in reports}))
+    with ThreadPoolExecutor(options.workers) as threads:
+        runs = [threads.submit(_run_in_processes, seeds, options) for _ in range(options.workers)]
+    reports += [report for run in runs for report in run.result()]
+
+    failed = sorted(report["seed"] for report in reports if report["faults"])
+    derivatives = sum(report.get("counts", {}).get("derivatives", 0) for report in reports)
+    print(*coverage([report["features"] for report in reports]), sep="\n")
+    print(f"{len(reports)} structures, {derivatives} derivatives compared. Failed: {failed or 'none'}.")
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

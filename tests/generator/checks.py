@@ -1,0 +1,216 @@
+"""What each draw must satisfy. A check yields a line of text for each fault that it finds."""
+
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxflight as jf
+from tests.generator.additions import ANOTHER_OUTPUT, with_idle_additions
+
+CHECKS = {}
+
+
+def check(function):
+    CHECKS[function.__name__] = function
+    return function
+
+
+def _batch_function(trial, scenario, *more_outputs):
+    def fly(inputs):
+        results = jf.simulate_batch(scenario, inputs, [*trial.outputs, *more_outputs], workers=1)
+        return jnp.stack([results[name] for name in [*trial.outputs, *more_outputs]], axis=-1)
+
+    return fly
+
+
+def _forward(trial, fly):
+    """Give the values and the derivatives in each direction, in forward mode."""
+    values, derivatives = jax.jit(lambda *given: jax.jvp(fly, *given))(
+        (trial.inputs_by_direction(),), (trial.tangents(),)
+    )
+    count = len(trial.outputs)
+    return np.array(values)[:, :count], np.array(derivatives)[:, :count]
+
+
+def _reverse(trial, fly):
+    """Give the same in reverse mode, from a flight for each output of each draw."""
+    draws, count = len(trial.draws), len(trial.outputs)
+
+    @jax.jit
+    def pull(inputs):
+        values, pull_back = jax.vjp(fly, inputs)
+        return values, pull_back(jnp.tile(jnp.eye(count, values.shape[1]), (draws, 1)))[0]
+
+    values, gradients = pull({name: np.repeat(column, count, axis=0) for name, column in trial.inputs.items()})
+    gradients = {name: np.reshape(rows, (draws, count, -1)) for name, rows in jax.device_get(gradients).items()}
+    derivatives = [gradients[name][draw] @ np.ravel(change) for draw, name, change in trial.directions]
+    return np.array(values)[::count][trial.draw_of, :count], np.array(derivatives)
+
+
+def _faults_of_mode(trial, mode, fly, source):
+    values, derivatives = mode(trial, fly)
+    values[np.isnan(trial.values[trial.draw_of])] = np.nan
+    first_rows = np.searchsorted(trial.draw_of, range(len(trial.draws)))
+    source = f"{mode.__name__.strip('_')} mode{source}"
+    yield from trial.value_faults(values[first_rows], source)
+    yield from trial.derivative_faults(derivatives, source, values)
+    if not np.isfinite(derivatives).all():
+        yield f"draw {trial.draw_of[np.argwhere(~np.isfinite(derivatives))[0, 0]]}: {source} is not finite"
+
+
+def _modes(trial):
+    """Each mode compiles for seconds, so one flies the scenario and the other its twin with additions, turn about."""
+    return (_forward, _reverse) if trial.seed % 2 else (_reverse, _forward)
+
+
+@check
+def derivatives(trial):
+    yield from _faults_of_mode(trial, _modes(trial)[0], _batch_function(trial, trial.scenario), "")
+
+
+@check
+def idle_additions(trial):
+    scenario, added = with_idle_additions(trial.scenario, trial.draft)
+    fly = _batch_function(trial, scenario, ANOTHER_OUTPUT)
+    yield from _faults_of_mode(trial, _modes(trial)[1], fly, f" with {', '.join(added)}")
+
+
+@check
+def batch_sizes(trial):
+    """Batches of one, of three and of more than a chunk."""
+    for rows in ([0], [1 % len(trial.draws), 0, len(trial.draws) - 1], np.arange(2051) % len(trial.draws)):
+        values = trial.fly({name: column[rows] for name, column in trial.inputs.items()})
+        if not np.array_equal(values, trial.values[rows], equal_nan=True):
+            yield f"a batch of {len(rows)} differs from one of {len(trial.draws)}"
+
+
+def _peaks(trial):
+    return [name.removeprefix("peak.") for name in trial.outputs if name.startswith("peak.")]
+
+
+def _read(trial, flight):
+    """Give a flight's outputs as `Trial.fly` does."""
+
+    def read(name):
+        body, is_released, _ = name.partition(".released.")
+        is_ok = flight.ok and (not is_released or flight[f"{body}.released.ok"])
+        return flight[name] if is_ok else np.nan
+
+    return np.array(list(map(read, trial.outputs)))
+
+
+def _fly_alone(trial, scenario):
+    try:
+        return _read(trial, jf.simulate(scenario, peaks=_peaks(trial)))
+    except jf.InputError:
+        return np.full(len(trial.outputs), np.nan)
+
+
+def _replaced(trial, draw):
+    """Give the scenario of a draw by way of another: on Venus, with all else that the draft gives replaced whole."""
+    parts = trial.draft.parts(trial.draws[draw])
+    other = jf.Scenario(jf.Planet.named("venus"), parts["vehicle"], jf.Initial(1e4, speed=1, flight_path_angle=0))
+    return other.replace({name: part for name, part in parts.items() if name != "vehicle" or draw % 2})
+
+
+def _saved_and_loaded(scenario):
+    """Give None for a scenario that holds code, which no file can."""
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            jf.save(scenario, Path(folder) / "drawn.toml")
+        except jf.InputError:
+            return None
+        return jf.load(Path(folder) / "drawn.toml")
+
+
+@check
+def single_flights(trial):
+    for draw, values in enumerate(trial.draws):
+        anew = trial.draft.build(values)
+        ways = {"a scenario built anew": anew, "replace": _replaced(trial, draw), "a file": _saved_and_loaded(anew)}
+        for source, scenario in ways.items():
+            if scenario is not None:
+                yield from trial.value_faults([_fly_alone(trial, scenario)], source, [draw])
+
+
+@check
+def advance_in_pieces(trial):
+    """Most pauses fall on round times."""
+    for draw, values in enumerate(trial.draws):
+        scenario = trial.draft.build(values)
+        try:
+            state = jf.initial_state(scenario)
+        except jf.InputError:
+            continue
+        pieces = []
+        for duration in [*trial.random.choice([2.0, 2.0, 4.0, 0.0, 1.3], 6), 100.0]:
+            pieces.append(jf.advance(scenario, state, duration, peaks=_peaks(trial)))
+            state = pieces[-1].state
+        yield from trial.value_faults([_joined(trial, pieces, draw)], "advance", [draw])
+
+
+def _joined(trial, pieces, draw):
+    """Give the outputs of a whole flight from those of its pieces."""
+    rows = np.array([_read(trial, piece) for piece in pieces])
+    joined = rows[-1].copy()
+    for column, name in enumerate(trial.outputs):
+        if name.startswith("peak."):
+            joined[column] = rows[:, column].max()
+        elif ".released." in name:
+            joined[column] = next(iter(rows[np.isfinite(rows[:, column]), column]), np.nan)
+        elif name.startswith("phases."):
+            reached = [piece.phases[name.split(".")[1]].reached for piece in pieces]
+            joined[column] = rows[np.flatnonzero(reached)[-1], column]
+    return joined if pieces[-1].ok else np.full_like(joined, np.nan)
+
+
+def _running_cost(now, rates):
+    """Its integral is the climb, and the time times the sum of two quantities that need a state."""
+    heat = 0.0 if now.heat_rate is None else 1e-6 * (now.heat_load + now.time * now.heat_rate)
+    return now.vertical_speed + 0.1 * (now.delta_v + now.time * now.thrust / now.mass) + heat
+
+
+@check
+def optimizer_flight(trial):
+    """The optimizer takes coarse fixed steps and rounds the corners of tables, so it agrees only roughly."""
+    problem = jf.Problem(
+        minimize="final.downrange", running_cost=_running_cost, variables={"vehicle.mass": {"min": 50}}
+    )
+    for draw, values in enumerate(trial.draws):
+        row = dict(zip(trial.outputs, trial.values[draw], strict=True))
+        if np.isnan(row["final.time"]):
+            continue
+        try:
+            program = jf.transcribe(trial.draft.build(values), problem)
+        except jf.InputError:
+            continue
+        integrals = 0.1 * row.get("final.delta_v", 0.0) + 1e-6 * row.get("final.heat_load", 0.0)
+        climb = row["final.altitude"] - values["initial.altitude"]
+        expected = row["final.downrange"] + climb + row["final.time"] * integrals
+        size = abs(row["final.downrange"]) + abs(climb) + row["final.time"] * integrals + 100
+        objective = float(program._nlp.values(program.guess).objective)
+        trial.counts["programs"] = trial.counts.get("programs", 0) + 1
+        if not abs(objective - expected) <= 0.01 * size:
+            yield f"draw {draw}: the optimizer's objective at its guess is {objective:.7g}, not {expected:.7g}"
+
+
+@check
+def absurd_inputs(trial):
+    """Each flies or has a status, and leaves the healthy flights of its batch as they were."""
+    absurd = [(name, value) for name in trial.inputs for value in (0.0, -1.0, 1e30, np.inf, np.nan)]
+    rows = np.arange(2 * len(absurd)) % len(trial.draws)
+    inputs = {name: column[rows] for name, column in trial.inputs.items()}
+    for place, (name, value) in enumerate(absurd):
+        inputs[name][2 * place] = value
+    if not np.array_equal(trial.fly(inputs)[1::2], trial.values[rows[1::2]], equal_nan=True):
+        yield "an absurd input has changed another flight of its batch"
+    for place in trial.random.choice(len(absurd), 5):
+        name, value = absurd[place]
+        try:
+            scenario = trial.draft.build(trial.draws[0] | {name: trial.draws[0][name] * 0 + (value or -0.5)})
+        except jf.InputError:
+            continue
+        _fly_alone(trial, scenario)

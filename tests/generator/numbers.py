@@ -1,0 +1,78 @@
+"""The places of a scenario that take a new number in each draw. Most draws are round, so that breaks coincide."""
+
+import numpy as np
+
+ROUND_SHARE = 0.85
+
+
+class Numbers:
+    """One input: a number or an array of them."""
+
+    def draw(self, random):
+        raise NotImplementedError
+
+    def directions(self, value):
+        """Give the ways in which the input is moved for its derivatives, each as large as the input itself."""
+        size = np.abs(value).max() or 1.0
+        return list(size * np.eye(np.size(value)).reshape(-1, *np.shape(value)))
+
+    def stand_in(self, value):
+        """Give the value that a scenario holds before a batch varies it."""
+        return value
+
+
+class OneOf(Numbers):
+    """One of these round numbers, or now and then a number near it."""
+
+    def __init__(self, *choices):
+        self.choices = choices
+
+    def draw(self, random):
+        value = float(random.choice(self.choices))
+        return value if random.random() < ROUND_SHARE else value * random.uniform(0.9, 1.1)
+
+    def directions(self, value):
+        return [np.float64(max(map(abs, self.choices)) or 1.0)]
+
+
+class Exactly(OneOf):
+    """A number that must stay as it is, such as the speed of a vehicle at rest."""
+
+    def __init__(self, value, stand_in=None):
+        super().__init__(value)
+        self._stand_in = value if stand_in is None else stand_in
+
+    def draw(self, random):
+        return float(self.choices[0])
+
+    def stand_in(self, value):
+        return self._stand_in
+
+
+class Rows(Numbers):
+    """The rising points of a table. With `step`, two of them are one, and they move together."""
+
+    def __init__(self, choices, count, step=False):
+        self.choices, self.count, self.step = choices, count, step
+
+    def draw(self, random):
+        points = random.choice(self.choices, self.count - self.step, replace=False).astype(float)
+        if random.random() > ROUND_SHARE:
+            points *= random.uniform(0.9, 1.1)
+        return np.sort(np.append(points, [random.choice(points)] * self.step))
+
+    def directions(self, value):
+        return [(value == point) * float(max(self.choices)) for point in np.unique(value)]
+
+
+class Values(Numbers):
+    """The values of a table, each of which is one of the choices."""
+
+    def __init__(self, choices, *shape):
+        self.choices, self.shape = choices, shape
+
+    def draw(self, random):
+        return random.choice(self.choices, self.shape).astype(float)
+
+    def directions(self, value):
+        return list(max(map(abs, self.choices)) * np.eye(value.size).reshape(-1, *value.shape))
