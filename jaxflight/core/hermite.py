@@ -21,10 +21,10 @@ def _inner(width: Scalar, secant: Scalar, next_width: Scalar, next_secant: Scala
 
 
 def _outer(width: Scalar, secant: Scalar, next_width: Scalar, next_secant: Scalar, limit: float) -> Scalar:
-    """The slope of the parabola through the last three rows."""
-    slope = secant + jnp.where(next_width > 0, safe_ratio(width * (secant - next_secant), width + next_width), 0)
+    """The slope of the parabola through the last three rows, or of the line through two that stand alone."""
+    slope = secant + safe_ratio(width * (secant - next_secant), width + next_width)
     most = limit * jnp.abs(secant)
-    return jnp.where(slope * secant > 0, jnp.clip(slope, -most, most), 0)
+    return jnp.where(next_width > 0, jnp.where(slope * secant > 0, jnp.clip(slope, -most, most), 0), secant)
 
 
 def slopes(x: Four, y: Four, limit: float = 3.0) -> tuple[Scalar, Scalar]:

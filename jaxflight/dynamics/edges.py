@@ -8,7 +8,10 @@ import jax.numpy as jnp
 
 from jaxflight.core.curves import AbstractPiecewise, Cell
 from jaxflight.core.numerics import Flag, Scalar
+from jaxflight.dynamics.component import switches_of
 from jaxflight.dynamics.instant import Instant
+from jaxflight.dynamics.switch_causes import causes_of_switches
+from jaxflight.vehicle.vehicle import OWN
 
 
 class Edge(NamedTuple):
@@ -56,6 +59,12 @@ class PartlySwitched(Instant):
         self._unpassed: dict[str | tuple[int, int], list[Flag]] = {}
         for edge, flag in zip(edges, unpassed, strict=True):
             self._unpassed.setdefault(edge.owner, []).append(flag)
+        # The edges of a built-in component that can coincide all flip the same switches.
+        self._causes = {
+            name: causes_of_switches(old, name)
+            for name, component in old.system.components.items()
+            if name.startswith(OWN) and switches_of(component) and len(self._unpassed.get(name, ())) > 1
+        }
 
     def _waits(self, owner: str | tuple[int, int]) -> Flag:
         return functools.reduce(jnp.logical_or, self._unpassed.get(owner, ()), False)
@@ -71,4 +80,8 @@ class PartlySwitched(Instant):
         ]
 
     def _decide(self, component: str, switch: str, decide: Callable[[], Flag]) -> Flag:
-        return jnp.where(self._waits(component), self._old.switches[component, switch], decide())
+        waits = self._waits(component)
+        if component in self._causes:
+            causes = self._causes[component][switch]
+            waits = jnp.where(causes.any(), (causes & jnp.array(self._unpassed[component])).any(), waits)
+        return jnp.where(waits, self._old.switches[component, switch], decide())

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxflight.core.inputs import replace
-from jaxflight.integration import implicit, search
+from jaxflight.integration import crossing, implicit, search
 from jaxflight.integration.crossing import Peaks, Point
 from jaxflight.integration.equations import Equations
 from jaxflight.integration.masks import repeat_most, select, when
@@ -49,6 +49,10 @@ class Solved(eqx.Module):
     peak_values: Float[Array, " monitors"]
     moves: tuple[bool, ...] = eqx.field(static=True, default=())
     order: int = eqx.field(static=True, default=1)
+
+    @property
+    def highest(self) -> Peaks:
+        return Peaks(self.peak_values, self.peaks.side > 0)
 
     def moving_by(self, moves: tuple[bool, ...]) -> "Solved":
         return replace(self, moves=moves)
@@ -96,8 +100,8 @@ class _Window(NamedTuple):
 
 
 def _row(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, start: Point) -> Row:
-    count = len(start.peak_times)
-    peaks = Peaks(solved.peak_values[:count], solved.peaks.side[:count] > 0)
+    # Reverse mode follows no peaks unless they have cotangents.
+    peaks = jax.tree.map(lambda values: values[: len(start.peak_times)], solved.highest)
     return Row(solved.whole(moving), start, tape.node(row + 1), get(tape.reached, row + 1), peaks, solved.order)
 
 
@@ -140,7 +144,11 @@ def _visit(
     def visit(moving: Equations, point: Point, timing: Point) -> Array:
         equations = solved.whole(moving)
         if monitored:
-            end = jnp.where(side == 0, time, get(timing.peak_times, index))
+            end = get(timing.peak_times, index)
+            if equations.problem.follows_another and not equations.problem.smooth:
+                first = crossing.time_of_first_peak(equations, point, end, index, solved.highest, solved.order)
+                end = jnp.where(side < 0, first, end)
+            end = jnp.where(side == 0, time, end)
         else:
             end = implicit.with_derivative(time, get(jnp.asarray(equations.problem.times), index))
         piece = equations.piece(*tape.node(row))

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxflight.core.numerics import roundoff
+from jaxflight.core.numerics import is_double, roundoff
 from jaxflight.integration import events, implicit
-from jaxflight.integration.equations import Equations, Real, Vector
+from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.masks import when
 from jaxflight.integration.system import RUNNING, Piece
 from jaxflight.integration.tape import AT_DEADLINE, BY_JUMP
@@ -97,11 +97,12 @@ def cross(
 ) -> Point:
     """Slide a point to one of the surfaces that it has `met`. Those with a lower index have been passed."""
     places = lax.iota(jnp.int32, len(met))
-    edge_count = len(equations.edges(piece, point.t, point.y))
     current = piece
-    if edge_count:
+    if edge_count := len(equations.edges(piece, point.t, point.y)):
         unpassed = (met & (places >= index))[:edge_count]
-        current = equations.piece_between(piece, unpassed, point.t, point.y)
+        # Only a second derivative needs those of the rates.
+        given = equations, piece, unpassed, point.t, point.y
+        current = Equations.piece_between(*(given if order == 2 else lax.stop_gradient(given)))
     surface = _PieceSurface(equations, piece, point.ending_time, index)
     t, y = implicit.slide(equations, current, surface, point.t, point.y, order)
 
@@ -132,6 +133,38 @@ def update(equations: Equations, point: Point, peaks: Peaks, order: int) -> Poin
     for updater in range(len(due)):
         point = when(due[updater], lambda updater=updater, point=point: update_one(updater, point), point)
     return point
+
+
+def time_of_first_peak(
+    equations: Equations, point: Point, time: Real, monitor: Int[Array, ""], peaks: Peaks, order: int
+) -> Real:
+    """Give the time of a peak that starts a solve, where `time` is that of the start.
+
+    The solve before may have ended on the very edge that makes the peak, as when a parachute opens as a phase ends.
+    That edge is found again here, from the piece of a moment earlier.
+    """
+    fixed, t, y = lax.stop_gradient((equations, point.t, point.y))
+    rate = fixed.rates(fixed.piece(t, y), t, y)
+    moment = 1e-7 if is_double() else 1e-2
+    before = equations.piece(point.t - moment, with_held(point.y[: len(rate)] - moment * rate, point.y))
+    fixed_before = lax.stop_gradient(before)
+    inherited = fixed.problem.system.inherited_edges(fixed_before, t, tuple(y))
+    if not inherited:
+        return time
+    met = (fixed.edges(fixed_before, t, y) <= 0) & jnp.array(inherited) & (t == fixed.problem.t)
+    places = lax.iota(jnp.int32, len(met))
+
+    def try_edge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, cause = carry
+        piece = fixed.piece_between(fixed_before, met & (places >= index), t, y)
+        has_peaked = _settled(fixed, piece, t, y, peaks)[1][monitor]
+        return events.first_true(met & (places > index)), jnp.where(has_peaked, cause, index)
+
+    none = jnp.array(-1, jnp.int32)
+    cause = lax.while_loop(lambda carry: carry[0] < len(met), try_edge, (events.first_true(met), none))[1]
+    surface = _PieceSurface(equations, before, point.t, cause)
+    on_edge = implicit.slide(equations, equations.piece(point.t, point.y), surface, point.t, point.y, order)[0]
+    return jnp.where(cause >= 0, on_edge, time)
 
 
 def _with_causes(

@@ -75,6 +75,10 @@ class AbstractSystem(eqx.Module):
         """Give the piece that follows `before` where several of its `edges` coincide, with some still `unpassed`."""
         return before
 
+    def inherited_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
+        """Flag the `edges` that the solve before this one had too."""
+        return ()
+
     def update_times(self, t: Scalar, y: State) -> tuple[Scalar, ...]:
         """Give the time at which each update is next due, in the order in which they are made."""
         return ()
@@ -98,6 +102,7 @@ class InitialValueProblem(eqx.Module):
     solver: diffrax.AbstractSolver
     monitored: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # one piece serves the whole solve
+    follows_another: bool = eqx.field(static=True)  # it may start where another solve has ended
 
 
 class Integration(NamedTuple):

@@ -66,7 +66,7 @@ def _read(now: Instant, names: tuple[str, ...]) -> dict[str, Array]:
 
 
 def _problem(
-    system: PhaseSystem, phase: ReadyPhase, state: FlightState, active: Flag, times: Array
+    system: PhaseSystem, phase: ReadyPhase, state: FlightState, active: Flag, times: Array, is_only_phase: bool
 ) -> InitialValueProblem:
     settings = phase.scenario.solver
     return InitialValueProblem(
@@ -81,6 +81,7 @@ def _problem(
         solver=settings.method,
         monitored=len(system.monitored),
         smooth=system.smooth,
+        follows_another=not is_only_phase,
     )
 
 
@@ -116,7 +117,7 @@ def _fly_phase(sequence: PhaseSequence, request: Request, carry: _Carry, phase: 
         position, velocity = strong(system.layout.form.to_cartesian(state.coordinates))
         release = Release(here & ~before.entered, state.time, position, velocity, dict(state.entries))
 
-    problem = _problem(system, phase, state, here & (state.phase_mass > 0), request.times)
+    problem = _problem(system, phase, state, here & (state.phase_mass > 0), request.times, len(sequence.phases) == 1)
     t, y, peaks, samples, sampled, code, steps = _integrate(problem, system, phase)
     if request.pause is not None and system.pause is not None:
         t, y = shifted(problem, t, y, jnp.where(code == PAUSED, system.pause, t))

@@ -185,6 +185,7 @@ class PhaseSequence:
             time_limit=scenario.solver.max_time if scenario.stop.time is None else np.float64(np.inf),
             pause=None,
             may_move=phase.may_move,
+            new_clock=phase.new_clock,
             layout=self.layout,
             catalog=self.resolved.catalog,
             monitored=self.plan.peaks,

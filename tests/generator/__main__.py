@@ -1,6 +1,7 @@
 """Check many structures, as in `python -m tests.generator 0 500`, and print the pairs of features that they cover."""
 
 import argparse
+import itertools
 import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from tests.generator.checks import CHECKS
 from tests.generator.run import run_or_exit, set_up_process
-from tests.generator.structures import coverage, features_of
+from tests.generator.structures import USUAL_FEATURES, coverage, structures
 
 # A process keeps what it has compiled, so it is given only this many structures.
 STRUCTURES_PER_PROCESS = 10
@@ -19,14 +20,14 @@ FAULTS_SHOWN = 4
 def _run_in_processes(seeds, options):
     """Take seeds from an iterator that other threads share. A crash or a hang is a fault of that structure alone."""
     reports, process = [], None
-    for seed in seeds:
+    for seed, features in seeds:
         context = multiprocessing.get_context("spawn")
         process = process or ProcessPoolExecutor(1, context, set_up_process, max_tasks_per_child=STRUCTURES_PER_PROCESS)
         try:
-            report = process.submit(run_or_exit, seed, options.draws, options.checks).result()
+            report = process.submit(run_or_exit, features, seed, options.draws, options.checks).result()
         except BrokenProcessPool:
             process = None
-            report = {"seed": seed, "features": sorted(features_of(seed)), "faults": {"any": ["It hung or crashed."]}}
+            report = {"seed": seed, "features": sorted(features), "faults": {"any": ["It hung or crashed."]}}
         _show(report, options.log)
         reports.append(report)
     return reports
@@ -47,6 +48,9 @@ def main():
     parser.add_argument("first", type=int, help="the seed of the first structure")
     parser.add_argument("count", type=int, help="the number of structures")
     parser.add_argument("--draws", type=int, default=20, help="the draws of numbers for each structure")
+    parser.add_argument(
+        "--features", type=int, default=USUAL_FEATURES, help="the features of each, but for their needs"
+    )
     parser.add_argument("--checks", nargs="+", choices=list(CHECKS), default=list(CHECKS))
     parser.add_argument("--workers", type=int, default=1, help="the number of processes")
     parser.add_argument("--log", type=Path, help="a file of reports, whose structures are not run again")
@@ -55,7 +59,9 @@ def main():
     wanted = range(options.first, options.first + options.count)
     logged = options.log.read_text().splitlines() if options.log and options.log.exists() else []
     reports = [report for report in map(json.loads, logged) if report["seed"] in wanted]
-    seeds = iter(sorted(set(wanted) - {report["seed"] for report in reports}))
+    done = {report["seed"] for report in reports}
+    numbered = itertools.islice(enumerate(structures(options.features)), wanted.start, wanted.stop)
+    seeds = iter([(seed, features) for seed, features in numbered if seed not in done])
     with ThreadPoolExecutor(options.workers) as threads:
         runs = [threads.submit(_run_in_processes, seeds, options) for _ in range(options.workers)]
     reports += [report for run in runs for report in run.result()]

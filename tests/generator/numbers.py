@@ -72,7 +72,9 @@ class Values(Numbers):
         self.choices, self.shape = choices, shape
 
     def draw(self, random):
-        return random.choice(self.choices, self.shape).astype(float)
+        # No value comes three times in a row, where the slopes of a smooth table have no derivative.
+        pool = np.repeat(self.choices, max(2, -(-np.prod(self.shape) // len(self.choices))))
+        return random.choice(pool, self.shape, replace=False).astype(float)
 
     def directions(self, value):
         return list(max(map(abs, self.choices)) * np.eye(value.size).reshape(-1, *value.shape))

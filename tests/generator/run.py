@@ -11,15 +11,13 @@ import jax
 import jaxflight as jf
 from jaxflight.cli.start import hasten_old_compiler
 from tests.generator.checks import CHECKS
-from tests.generator.structures import features_of
 from tests.generator.trial import Trial
 
 HANG_SECONDS = 600
 
 
-def run_structure(seed, draws=20, checks=tuple(CHECKS), features=None):
+def run_structure(features, seed, draws=20, checks=tuple(CHECKS)):
     """Give a report as plain data. Its `faults` are lines of text, by the name of the check that found them."""
-    features = features_of(seed) if features is None else features
     trial = Trial(features, seed, draws)
     report = {"seed": seed, "features": sorted(features), "faults": {}, "seconds": {}, "counts": trial.counts}
     for name in checks:
@@ -43,9 +41,9 @@ def set_up_process():
     gc.set_threshold(200_000)
 
 
-def run_or_exit(seed, draws, checks):
+def run_or_exit(features, seed, draws, checks):
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
     try:
-        return run_structure(seed, draws, checks)
+        return run_structure(features, seed, draws, checks)
     finally:
         faulthandler.cancel_dump_traceback_later()

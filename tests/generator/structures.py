@@ -7,30 +7,46 @@ import numpy as np
 from tests.generator.draft import Draft
 from tests.generator.features import FEATURES, plain_flight
 
-FEWEST_FEATURES, MOST_FEATURES = 3, 6
+# Each takes those that it needs with it. The time to compile grows faster than the number of pairs.
+USUAL_FEATURES = 3
 
 
-def features_of(seed):
-    """Draw features that suit each other, with those that they need."""
-    random = np.random.default_rng([seed, 0])
-    count = random.integers(FEWEST_FEATURES, MOST_FEATURES + 1)
-    chosen = []
-    for name in random.permutation(list(FEATURES)):
-        if len(chosen) < count:
-            chosen = _with_feature(chosen, FEATURES[name], random) or chosen
-    return {feature.name for feature in chosen}
+def structures(size=USUAL_FEATURES):
+    """Yield sets of features without end. Each is built around pairs that have not met, until all have."""
+    random = np.random.default_rng(0)
+    while True:
+        waiting = possible_pairs()
+        while waiting:
+            chosen = [FEATURES[name] for name in sorted(waiting)[random.integers(len(waiting))]]
+            for _ in range(size - 2):
+                chosen = _with_most_new_pairs(chosen, waiting, random)
+            names = {feature.name for feature in _with_needs(chosen, random)}
+            waiting -= pairs_in(names)
+            yield names
 
 
-def _with_feature(chosen, feature, random):
-    """Give the list with a feature and all that it needs, or None if they do not suit it."""
-    if not all(feature.suits(other) for other in chosen):
-        return None
-    chosen = [*chosen, feature]
-    for group in feature.needs:
-        if chosen is not None and not any(other.group == group for other in chosen):
-            candidates = [other for other in FEATURES.values() if other.group == group]
-            chosen = _with_feature(chosen, candidates[random.integers(len(candidates))], random)
+def _with_most_new_pairs(chosen, waiting, random):
+    def new_pairs(name):
+        return sum(tuple(sorted((name, other.name))) in waiting for other in chosen)
+
+    candidates = [name for name in random.permutation(list(FEATURES)) if _suits_all(FEATURES[name], chosen)]
+    return [*chosen, FEATURES[max(candidates, key=new_pairs)]]
+
+
+def _with_needs(chosen, random):
+    """Give the features with one of each group that they need."""
+    for group in sorted(
+        {group for feature in chosen for group in feature.needs} - {feature.group for feature in chosen}
+    ):
+        candidates = [
+            feature for feature in FEATURES.values() if feature.group == group and _suits_all(feature, chosen)
+        ]
+        return _with_needs([*chosen, candidates[random.integers(len(candidates))]], random)
     return chosen
+
+
+def _suits_all(feature, chosen):
+    return all(feature.suits(other) for other in chosen)
 
 
 def draft_of(names, seed):
