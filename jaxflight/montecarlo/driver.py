@@ -28,8 +28,8 @@ from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.misfires import has_steps
 
 PART_ROWS = 8192
-# The releases that flew some scenarios otherwise: past the ends of an atmosphere's table, for one.
-_SINCE_CORRECTED = ("0.1.0",)
+# The releases that flew some scenarios otherwise: past the ends of an atmosphere's table, or in a long skip.
+_SINCE_CORRECTED = ("0.1.0", "0.2.0")
 
 
 def monte_carlo(

@@ -1,0 +1,137 @@
+"""Derivatives where a switch falls on a row, a call or the end of a phase."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.interpolate import PchipInterpolator
+
+import jaxflight as jf
+
+ENTRY = jf.Scenario(
+    planet=jf.Planet.named("mars"),
+    vehicle=jf.Vehicle(3200, reference_area=15.9, aero=jf.Aero(drag=1.45, lift=0.35)),
+    initial=jf.Initial(altitude=125e3, speed=5400, flight_path_angle=-0.27),
+    stop=jf.Stop(speed={"below": 450.0}),
+    solver=jf.Solver(tolerance=1e-13),
+)
+CALM = jf.Table(time=np.arange(0.0, 301, 10), value=np.zeros(31))
+
+
+def step_at(place, over="time", values=(0.0, 0.0, 1.5, 1.5), last=300.0):
+    return jf.Table(**{over: jnp.array([0, place, place, last])}, value=values)
+
+
+def downrange(changes):
+    return jf.simulate(ENTRY.replace(changes), peaks=[]).final.downrange
+
+
+# The expected values are the one-sided differences, which agree.
+
+
+def test_a_step_on_a_row_and_on_the_end_of_a_phase():
+    phases = [jf.Phase("a", until=jf.Until(time=80.0)), jf.Phase("b")]
+
+    def flown(time):
+        return downrange({"guidance.bank": step_at(time), "wind.east": CALM, "phases": phases})
+
+    assert jax.grad(flown)(80.0) == pytest.approx(2237.87, abs=0.01)
+
+
+def test_a_step_over_altitude_on_a_row():
+    calm = jf.Table(altitude=np.arange(0.0, 130e3, 10e3), value=np.zeros(13))
+
+    def flown(level):
+        bank = step_at(500 * level, "altitude", (1.5, 1.5, 0.0, 0.0), last=2e5)
+        return downrange({"guidance.bank": bank, "wind.east": calm})
+
+    assert jax.jacfwd(flown)(80.0) == pytest.approx(-472.15, abs=0.01)
+
+
+class LoadLaw(jf.AbstractLaw):
+    commands = ("bank",)
+
+    def __call__(self, state, now):
+        return {"bank": 0.6 + 0.1 * now.load}, state
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_the_calls_of_a_law_on_rows(derivative):
+    def flown(period):
+        return downrange({"guidance.law": LoadLaw(period=period), "wind.east": CALM})
+
+    assert derivative(flown)(2.0) == pytest.approx(1428.78, abs=0.01)
+
+
+class Pushes(jf.AbstractComponent):
+    """Three upward accelerations, of 1, 2 and 4 m/s², each of which starts at a time of its own."""
+
+    first: jf.Table
+    second: jax.Array
+    third: jax.Array
+
+    @jf.switch
+    def has_second(self, state, now):
+        return now.soon >= self.second
+
+    @jf.switch
+    def has_third(self, state, now):
+        return now.soon >= self.third
+
+    def break_times(self, state, now):
+        return [self.second, self.third]
+
+    def force(self, state, now):
+        push = self.first(now) + 2.0 * self.has_second(state, now) + 4.0 * self.has_third(state, now)
+        return now.up * (now.mass * push)
+
+
+# With no gravity, the altitude at 10 s gains a (10 - t)² / 2 from a push a that starts at t.
+# The fourth time ends a phase.
+PUSHES, TIMES = np.array([1.0, 2.0, 4.0, 0.0]), np.full(4, 4.0)
+
+
+def pushed(times, **solver):
+    pushes = Pushes(step_at(times[0], values=(0.0, 0.0, 1.0, 1.0)), times[1], times[2])
+    return jf.Scenario(
+        jf.Planet(radius=1e6, mu=0.0),
+        jf.Vehicle(10, components={"pushes": pushes}),
+        jf.Initial(100.0, speed=5, flight_path_angle=np.pi / 2),
+        stop=jf.Stop(time=10),
+        phases=[jf.Phase("a", jf.Until(time=times[3])), jf.Phase("b")],
+        solver=jf.Solver(**solver),
+    )
+
+
+def test_samples_and_pauses_on_four_coincident_times():
+    def altitudes(times):
+        scenario = pushed(times)
+        first = jf.advance(scenario, jf.initial_state(scenario), 4.0, times=[4.0, 7.0], peaks=[])
+        second = jf.advance(scenario, first.state, 6.0, times=[4.0, 7.0], peaks=[])
+        return jnp.append(second.trajectory.altitude, second.final.altitude)
+
+    assert jax.jacfwd(altitudes)(TIMES) == pytest.approx(-np.outer([0, 3, 6], PUSHES), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_second_derivatives_by_four_coincident_times():
+    hessian = jax.hessian(lambda times: jf.simulate(pushed(times), peaks=[]).final.altitude)(TIMES)
+    assert hessian == pytest.approx(np.diag(PUSHES), abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.falls_back
+def test_a_diffrax_adjoint_at_four_coincident_times():
+    def altitude(times):
+        return jf.simulate(pushed(times, adjoint=diffrax.ForwardMode()), peaks=[]).final.altitude
+
+    assert jax.jit(jax.jacfwd(altitude))(TIMES) == pytest.approx(-6 * PUSHES, abs=1e-6)
+
+
+def test_two_level_rows_of_a_smooth_table_have_the_derivatives_of_a_line():
+    def value(rows):
+        return jf.Table(time=[0.0, 4.0], value=rows, interpolation="smooth").at(1.0)
+
+    weights = [PchipInterpolator([0.0, 4.0], unit)(1.0) for unit in np.eye(2)]
+    assert jax.grad(value)(jnp.array([0.5, 0.5])) == pytest.approx(np.array(weights))

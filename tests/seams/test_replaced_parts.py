@@ -1,0 +1,78 @@
+"""A scenario that is changed is the one that is built anew."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxflight as jf
+from tests.scenarios import MU, RADIUS, on_the_ball
+
+EARTH, MARS = jf.Planet.named("earth"), jf.Planet.named("mars")
+PROBE = jf.Vehicle(500, reference_area=5, nose_radius=1, aero=jf.Aero(drag=1.3))
+START = jf.Initial(altitude=120e3, speed=6000, flight_path_angle=-0.3)
+
+
+def built(planet, vehicle=PROBE, **parts):
+    return jf.Scenario(planet, vehicle, START, **parts)
+
+
+def test_another_planet_brings_its_air_and_its_heating():
+    moved, anew = (jf.simulate(each, peaks=[]) for each in (built(EARTH).replace({"planet": MARS}), built(MARS)))
+    assert (moved.final.speed, moved.final.heat_load) == (anew.final.speed, anew.final.heat_load)
+    assert moved.final.density < 0.03
+
+
+AIR = jf.TabulatedAtmosphere([0, 1e4], [1.2, 0.4])
+HOT = jf.Vehicle(500, nose_radius=1, heating=jf.Heating(3e-4))
+
+
+@pytest.mark.parametrize(
+    ("before", "changes", "after"),
+    [
+        (built(EARTH), {"vehicle": PROBE}, built(EARTH)),
+        (built(EARTH), {"vehicle.heating": jf.Heating()}, built(EARTH)),
+        (built(EARTH), {"atmosphere": AIR}, built(EARTH, atmosphere=AIR)),
+        (built(jf.Planet(RADIUS, MU)), {"planet": MARS}, built(MARS)),
+        (built(EARTH, HOT, atmosphere=AIR), {"planet": MARS}, built(MARS, HOT, atmosphere=AIR)),
+        (built(EARTH, atmosphere=jf.Vacuum()), {"planet": MARS}, built(MARS, atmosphere=jf.Vacuum())),
+        (
+            built(EARTH),
+            {"atmosphere": jf.StandardAtmosphere("earth"), "planet": MARS},
+            built(MARS, atmosphere=jf.StandardAtmosphere("earth")),
+        ),
+        (
+            built(EARTH),
+            {"atmosphere.density_scale": 0.9, "planet": MARS},
+            built(MARS, atmosphere=jf.StandardAtmosphere("mars", density_scale=0.9)),
+        ),
+    ],
+)
+def test_defaults_follow_and_what_was_given_stays(before, changes, after):
+    assert eqx.tree_equal(before.replace(changes), after)
+
+
+def test_a_traced_scenario_takes_the_new_planets_heating():
+    coefficient = jax.jit(lambda scenario: scenario.replace({"planet": MARS})["vehicle.heating.coefficient"])
+    assert coefficient(built(EARTH)) == built(MARS)["vehicle.heating.coefficient"]
+
+
+def test_a_planet_with_no_name_warns_of_the_air_that_is_lost():
+    with pytest.warns(jf.InputWarning, match='no air.*"atmosphere"'):
+        moved = built(EARTH).replace({"planet": jf.Planet(RADIUS, MU)})
+    assert eqx.tree_equal(moved, built(jf.Planet(RADIUS, MU)))
+
+
+def test_a_phase_that_gives_the_whole_vehicle_is_still_heated():
+    phases = [jf.Phase("a", jf.Until(time=10)), jf.Phase("b", changes={"vehicle": PROBE})]
+    scenario = built(EARTH, phases=phases)
+    assert scenario["phases.b.vehicle.heating.coefficient"] == scenario["vehicle.heating.coefficient"]
+
+
+def test_a_batch_that_varies_one_component_of_the_velocity_to_zero_starts_on_the_pad():
+    engine = jf.Engine(thrust=jf.Table(time=[0, 2], value=[3000, 3000]), isp=1e9, ignition=1.0)
+    scenario = on_the_ball(engine=engine, stop=jf.Stop(time=3)).replace(
+        {"initial": jf.Initial(0, velocity_ned=[0, 0, -5])}
+    )
+    out = jf.simulate_batch(scenario, {"initial.velocity_ned.2": np.zeros(1)}, ["final.altitude"])
+    assert out["final.altitude"] == pytest.approx(2 * (30 - MU / RADIUS**2), rel=1e-5)
