@@ -96,8 +96,12 @@ class AbstractPredictorCorrector(AbstractLaw):
         """The altitudes at which a prediction ends, on the way down and on the way up."""
 
     @abc.abstractmethod
-    def misses(self, now: Readings, prediction: Prediction) -> tuple[Scalar, Scalar | None]:
+    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
         """Two misses of a predicted end: the one that grows with upward lift, and the sideways one in tolerances."""
+
+    def _miss_on_the_way(self, now: Readings, prediction: Prediction) -> Scalar:
+        """Give the part of the first miss that the end of a prediction does not show."""
+        return 0.0
 
     def check(self, scenario: Any) -> None:
         table = self.density
@@ -131,7 +135,9 @@ class AbstractPredictorCorrector(AbstractLaw):
             return now.bank + (bank - now.bank + math.pi) % (2 * math.pi) - math.pi
 
         def misses(bank: Scalar) -> tuple[Scalar, Scalar | None]:
-            return self.misses(now, predictor.fly(command(bank), self.steps))
+            prediction = predictor.fly(command(bank), self.steps)
+            along, sideways = self.misses(now, prediction.position, prediction.velocity)
+            return along + self._miss_on_the_way(now, prediction), sideways
 
         size, sideways = self._correct(lambda size: misses(memory.side * size))
         if sideways is not None:
@@ -211,9 +217,8 @@ class AerocaptureLaw(AbstractPredictorCorrector):
         entry = now.planet.ellipsoid.altitude(now.start.position)
         return now.ground, entry if self.exit_altitude is None else self.exit_altitude
 
-    def misses(self, now: Readings, prediction: Prediction) -> tuple[Scalar, Scalar | None]:
+    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
         planet = now.planet
-        position, velocity, _ = prediction
         orbit = Orbit(position, velocity + planet.surface_velocity(position), planet.mu)
         miss = orbit.radial_energy_at(planet.radius + self.apoapsis) * planet.radius / planet.mu
         return miss, None if self.inclination is None else (orbit.inclination - self.inclination) / self.tolerance
@@ -239,23 +244,29 @@ class LandingLaw(AbstractPredictorCorrector):
     def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
         return self.altitude, 10 * now.planet.radius
 
-    def misses(self, now: Readings, prediction: Prediction) -> tuple[Scalar, Scalar]:
-        outward = now.position.unit()
-        ahead = now.velocity.across(outward).unit()
-        ellipsoid = now.planet.ellipsoid
-        end = prediction.position.unit()
-        site = ellipsoid.position(self.latitude, self.longitude, self.altitude).unit()
-
-        def arc(point: Vector) -> Scalar:
-            """The arc from a quarter turn ahead, which wraps only a quarter turn behind the vehicle."""
-            return safe_arctan2(-point.dot(outward), point.dot(ahead))
-
-        # A skip may carry a prediction round the planet, and its place alone would then look short of the site.
-        turns = jnp.round((prediction.swept - QUARTER_TURN - arc(end)) / _FULL_TURN)
-        # One that has not come back down when its steps run out is long too, wherever it is by then.
-        is_aloft = ellipsoid.altitude(prediction.position) > jnp.maximum(now.altitude, self.altitude) + _OVERSHOOT
-        turns = jnp.maximum(turns, jnp.where(is_aloft, 1, 0))
-
-        along = arc(end) + _FULL_TURN * turns - arc(site)
+    def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar]:
+        outward, ahead = _track_axes(now)
+        end = position.unit()
+        site = now.planet.ellipsoid.position(self.latitude, self.longitude, self.altitude).unit()
         sideways = (end - site).dot(ahead.cross(outward)) * now.planet.radius
-        return along, sideways / self.tolerance
+        return _arc_to(end, now) - _arc_to(site, now), sideways / self.tolerance
+
+    def _miss_on_the_way(self, now: Readings, prediction: Prediction) -> Scalar:
+        """A skip may carry a prediction round the planet, and its place alone would then look short of the site."""
+        turns = jnp.round((prediction.swept - QUARTER_TURN - _arc_to(prediction.position.unit(), now)) / _FULL_TURN)
+        # One that has not come back down when its steps run out is long too, wherever it is by then.
+        altitude = now.planet.ellipsoid.altitude(prediction.position)
+        is_aloft = altitude > jnp.maximum(now.altitude, self.altitude) + _OVERSHOOT
+        return _FULL_TURN * jnp.maximum(turns, jnp.where(is_aloft, 1, 0))
+
+
+def _track_axes(now: Readings) -> tuple[Vector, Vector]:
+    """Give the unit vectors outward and ahead, at the vehicle."""
+    outward = now.position.unit()
+    return outward, now.velocity.across(outward).unit()
+
+
+def _arc_to(point: Vector, now: Readings) -> Scalar:
+    """Give the arc from a quarter turn ahead, which wraps only a quarter turn behind the vehicle."""
+    outward, ahead = _track_axes(now)
+    return safe_arctan2(-point.dot(outward), point.dot(ahead))

@@ -183,8 +183,12 @@ def optimizer_flight(trial):
         row = dict(zip(trial.outputs, trial.values[draw], strict=True))
         if np.isnan(row["final.time"]):
             continue
+        scenario = trial.draft.build(values)
+        flight = jf.simulate(scenario, peaks=_peaks(trial))
+        if flight.ended_by == "ground" and not all(phase.reached for phase in flight.phases.values()):
+            continue  # The optimizer takes that for a poor guess, and flies on through the ground.
         try:
-            program = jf.transcribe(trial.draft.build(values), problem)
+            program = jf.transcribe(scenario, problem)
         except jf.InputError:
             continue
         integrals = 0.1 * row.get("final.delta_v", 0.0) + 1e-6 * row.get("final.heat_load", 0.0)
