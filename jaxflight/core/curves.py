@@ -97,6 +97,17 @@ class Patch(NamedTuple):
         along_first = [horner(terms[i : i + size], first) for i in range(0, len(terms), size)]
         return horner(along_first, x[1] - self.cells[1].base)
 
+    def level_beyond_the_rows(self) -> "Patch":
+        """Cut off the terms that vanish there. In reverse mode they would cancel, and far away take all the digits."""
+        size = len(self.coefficients) if len(self.cells) == 1 else math.isqrt(len(self.coefficients))
+        are_inside = [(cell.low > -math.inf) & (cell.high < math.inf) for cell in self.cells]
+        coefficients = []
+        for place, coefficient in enumerate(self.coefficients):
+            for power, is_inside in zip((place % size, place // size), are_inside, strict=False):
+                coefficient = jnp.where(is_inside, coefficient, 0) if power else coefficient
+            coefficients.append(coefficient)
+        return Patch(self.cells, tuple(coefficients))
+
 
 class Table(AbstractPiecewise):
     """Values over one or two quantities: linear between rows, and held beyond the ends.
@@ -149,8 +160,10 @@ class Table(AbstractPiecewise):
                 raise InputError(f"a table's `{name}` must be finite and in rising order.")
 
     def patch(self, *x: Scalar) -> Patch:
-        if self.interpolation == "smooth":
-            return self._smooth_patch(*x)
+        patch = self._smooth_patch(*x) if self.interpolation == "smooth" else self._linear_patch(*x)
+        return patch.level_beyond_the_rows()
+
+    def _linear_patch(self, *x: Scalar) -> Patch:
         value = jnp.asarray(self.value)
         (i0, i1, row), *second = (locate(points, each) for points, each in zip(self.points, x, strict=True))
         if not second:

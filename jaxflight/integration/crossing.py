@@ -60,13 +60,13 @@ class _PieceSurface(NamedTuple):
     equations: Equations
     piece: Piece
     jump_time: Real
-    index: Int[Array, ""]
+    number: Int[Array, ""]
 
     def height(self, t: Real, y: Vector) -> Real:
         edges = self.equations.edges(self.piece, t, y)
         endings = self.equations.event_functions(self.piece, t, y)[0]
         waits = jnp.stack([self.piece.deadline - t, self.jump_time - t])
-        return events.entry(jnp.concatenate([edges, endings, waits]), self.index)
+        return events.entry(jnp.concatenate([edges, endings, waits]), self.number)
 
 
 class _TimeSurface(NamedTuple):

@@ -96,7 +96,7 @@ def _integrate(problem: InitialValueProblem, system: PhaseSystem, phase: ReadyPh
 def _code(code: Array, now: Instant, here: Flag) -> Array:
     code = from_integrator(jnp.where(code == SKIPPED, jnp.where(here, FAILURE["out_of_mass"], NOT_REACHED), code))
     # Steps may shrink to nothing just short of a singularity.
-    is_near = {name: margin < 1e-2 for name, margin in now.layout.form.margins(now.coordinates).items()}
+    is_near: dict[str, Flag] = {name: margin < 1e-2 for name, margin in now.layout.form.margins(now.coordinates).items()}
     if (chatters := now.system.chatters(now.t, now.layout.pack(now.coordinates, now.entries))) is not None:
         is_near["zero_airspeed"] = chatters
     for name, near in is_near.items():

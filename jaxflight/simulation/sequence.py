@@ -100,7 +100,7 @@ class PhaseSequence:
 
         def updated() -> PyTree:
             system, state = self.enter(phase, self.begin())
-            now = Instant(system, state.time, state.coordinates, state.entries)
+            now = Instant(system, state.time, state.coordinates, dict(state.entries))
             return system.components[name].update(now.state_of(name), now)
 
         slot = self.layout.slot[name]

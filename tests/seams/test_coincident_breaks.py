@@ -129,6 +129,14 @@ def test_a_diffrax_adjoint_at_four_coincident_times():
     assert jax.jit(jax.jacfwd(altitude))(TIMES) == pytest.approx(-6 * PUSHES, abs=1e-6)
 
 
+@pytest.mark.parametrize("interpolation", ["linear", "smooth"])
+def test_a_value_that_is_held_far_beyond_the_rows_keeps_its_gradient(interpolation):
+    def value(rows):
+        return jf.Table(time=[0.0, 1.0, 2.0], value=rows, interpolation=interpolation).at(1e17)
+
+    assert jax.grad(value)(jnp.array([0.3, 0.5, 0.4])).tolist() == [0, 0, 1]
+
+
 def test_two_level_rows_of_a_smooth_table_have_the_derivatives_of_a_line():
     def value(rows):
         return jf.Table(time=[0.0, 4.0], value=rows, interpolation="smooth").at(1.0)
