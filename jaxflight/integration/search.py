@@ -133,6 +133,7 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
     for happens, cause in [
         (landed, event_code),
         (kept & (new_t >= piece.deadline), piece.code),
+        (jnp.isnan(h), NOT_FINITE),  # as when the level of a boundary is NaN
         (_meets_nan(equations, now, rate, h, error + end_rate.sum()), NOT_FINITE),
         (~sound & (h <= 2 * tick), STALLED),
         (steps >= problem.max_steps, STEP_LIMIT),

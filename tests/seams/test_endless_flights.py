@@ -1,4 +1,4 @@
-"""Inputs that depend on themselves, and a thrust that follows an airspeed which it brings to zero."""
+"""Inputs that could go on without end: a circle of quantities, a thrust that follows a vanishing airspeed, and NaN."""
 
 from pathlib import Path
 
@@ -45,3 +45,8 @@ def test_a_retro_burn_in_a_wind_soon_names_its_thrust():
     assert flight.steps < 1000
     assert flight.final.speed == pytest.approx(3, abs=0.05)  # It drifts with the wind.
     assert jf.simulate(scenario.replace({"wind.east": 0.5}), peaks=[]).ended_by == "stop.speed.below"
+
+
+def test_a_condition_whose_level_is_nan_fails_the_flight_and_does_not_hang():
+    scenario = capsule().replace({"stop.function": lambda now: now.altitude - float("nan")})
+    assert jf.simulate(scenario, peaks=[]).status == "not_finite"
