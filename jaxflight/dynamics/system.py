@@ -54,7 +54,7 @@ class PhaseSystem(AbstractSystem):
     time_limit: Scalar
     pause: Scalar | None  # when the caller wants the flight back
     may_move: Flag  # whether anything but this phase's engines could yet move a vehicle that is held still
-    new_clock: dict[str, Flag]  # whether the clock of each component starts with this phase
+    new_clock: dict[str, Flag]  # whether the clock of each component starts just now
     layout: Layout = eqx.field(static=True)
     catalog: Catalog = eqx.field(static=True)
     monitored: tuple[tuple[str, int], ...] = eqx.field(static=True)
@@ -127,10 +127,9 @@ class PhaseSystem(AbstractSystem):
         old = self.at(t, y, before)
         return self._piece_at(PartlySwitched(old, edges_at(old, before.data.break_times), unpassed))
 
-    def inherited_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
-        edges = edges_at(self.at(t, y, piece), piece.data.break_times)
-        is_new = [self.new_clock.get(edge.owner, False) if isinstance(edge.owner, str) else False for edge in edges]
-        return tuple((self.phase_start > 0) & jnp.logical_not(flag) for flag in is_new)
+    def new_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
+        owners = [edge.owner for edge in edges_at(self.at(t, y, piece), piece.data.break_times)]
+        return tuple(self.new_clock.get(owner, False) if isinstance(owner, str) else False for owner in owners)
 
     def piece_count(self, t: Scalar, y: State) -> int:
         """About how many pieces there are: one for each row of a table over time, each break time and each boundary."""

@@ -120,13 +120,16 @@ class _Progress(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _cross_all(equations: Equations, piece: Piece, point: Point, ending: Int[Array, ""]) -> Point:
+def _cross_all(
+    equations: Equations, piece: Piece, point: Point, ending: Int[Array, ""], follows_step: Bool[Array, ""]
+) -> Point:
     """Cross each surface that is met, in a loop of fixed length, since any adjoint must differentiate it."""
     met = crossing.surfaces_met(equations, piece, point.t, point.y, ending)
     no_peaks = crossing.Peaks(jnp.zeros(0), jnp.zeros(0, bool))
 
     def cross_if_met(point: Point, index: Int[Array, ""]) -> tuple[Point, None]:
-        return when(met[index], lambda: crossing.cross(equations, piece, point, met, index, no_peaks, 1), point), None
+        cross = functools.partial(crossing.cross, equations, piece, point, met, index, follows_step, no_peaks, order=1)
+        return when(met[index], cross, point), None
 
     return lax.scan(cross_if_met, point, jnp.arange(len(met), dtype=jnp.int32))[0]
 
@@ -162,7 +165,7 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Pro
     event_code = events.entry(jnp.asarray(start.code), event)
     ending = jnp.where(event_code != RUNNING, event, jnp.where(end >= piece.deadline, AT_DEADLINE, FREELY))
     ending = jnp.where(live, ending, events.how_already_ended(here[0], here[1], start, slope))
-    point = _cross_all(equations, piece, select(live, Point.at(end, end_y, 0), now.point), ending)
+    point = _cross_all(equations, piece, select(live, Point.at(end, end_y, 0), now.point), ending, live)
     end, end_y = point.t, point.y
 
     # Each row is saved at a fixed fraction of the piece, and is wanted at a fixed time.

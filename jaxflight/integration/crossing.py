@@ -10,7 +10,8 @@ where f is the rate with the surfaces before it switched and the others not yet.
 the order does not matter. If it is not, the result is the derivative for one of the orders.
 
 The order is the edges of the piece, and then the ending or the updates. So whatever follows the node, in this solve or
-in the next, finds each edge passed, as its own values do.
+in the next, finds each edge passed, as its own values do. An edge whose clock starts with the solve, such as
+an ignition with no delay, is passed just after the start, since it can only come later.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from jaxflight.integration import events, implicit
 from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.masks import when
 from jaxflight.integration.system import RUNNING, Piece
-from jaxflight.integration.tape import AT_DEADLINE, BY_JUMP
+from jaxflight.integration.tape import AT_DEADLINE, AT_START, BY_JUMP
 
 
 class Point(NamedTuple):
@@ -83,7 +84,10 @@ def surfaces_met(
     equations, piece, t, y = lax.stop_gradient((equations, piece, t, y))
     event_count = len(equations.event_functions(piece, t, y)[0])
     endings = jnp.array([*range(event_count), AT_DEADLINE, BY_JUMP], jnp.int32)
-    return jnp.concatenate([equations.edges(piece, t, y) <= 0, endings == ending])
+    are_passed = equations.edges(piece, t, y) <= 0
+    if equations.problem.starts_clocks:
+        are_passed &= equations.new_edges(piece, t, y) | (ending != AT_START)
+    return jnp.concatenate([are_passed, endings == ending])
 
 
 def cross(
@@ -92,6 +96,7 @@ def cross(
     point: Point,
     met: Bool[Array, " surfaces"],
     index: Int[Array, ""],
+    follows_step: Bool[Array, ""],
     peaks: Peaks,
     order: int,
 ) -> Point:
@@ -106,8 +111,8 @@ def cross(
     surface = _PieceSurface(equations, piece, point.ending_time, index)
     t, y = implicit.slide(equations, current, surface, point.t, point.y, order)
 
-    # Nothing can have happened before the first surface of a step. An ending that is met at once follows no step.
-    is_first = ~(met & (places < index)).any() & ~met[-1]
+    # Nothing can have happened between a step and the first of its surfaces.
+    is_first = follows_step & ~(met & (places < index)).any()
     may_be_settled = None if equations.problem.smooth else ~is_first
     return _with_causes(equations, current, point._replace(t=t, y=y), peaks, may_be_settled)
 
@@ -148,10 +153,10 @@ def time_of_first_peak(
     moment = 1e-7 if is_double() else 1e-2
     before = equations.piece(point.t - moment, with_held(point.y[: len(rate)] - moment * rate, point.y))
     fixed_before = lax.stop_gradient(before)
-    inherited = fixed.problem.system.inherited_edges(fixed_before, t, tuple(y))
-    if not inherited:
+    is_inherited = ~fixed.new_edges(fixed_before, t, y) & (t == fixed.problem.t) & (t > 0)
+    if not len(is_inherited):
         return time
-    met = (fixed.edges(fixed_before, t, y) <= 0) & jnp.array(inherited) & (t == fixed.problem.t)
+    met = (fixed.edges(fixed_before, t, y) <= 0) & is_inherited
     places = lax.iota(jnp.int32, len(met))
 
     def try_edge(carry: tuple[Array, Array]) -> tuple[Array, Array]:

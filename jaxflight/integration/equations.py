@@ -76,6 +76,10 @@ class Equations(eqx.Module):
         return _stacked(self.problem.system.edges(piece, t, tuple(y)))
 
     @compiled.jit
+    def new_edges(self, piece: Piece, t: Real, y: Vector) -> Bool[Array, " edges"]:
+        return _stacked(self.problem.system.new_edges(piece, t, tuple(y)), bool)
+
+    @compiled.jit
     def piece_between(self, before: Piece, unpassed: Bool[Array, " edges"], t: Real, y: Vector) -> Piece:
         return self.problem.system.piece_between(before, tuple(unpassed), t, tuple(y))
 

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxflight.core.numerics import roundoff, tiny
 from jaxflight.integration import crossing, events, implicit
 from jaxflight.integration.crossing import Peaks, Point
 from jaxflight.integration.equations import Equations
 from jaxflight.integration.masks import select
 from jaxflight.integration.stepping import step_to
-from jaxflight.integration.tape import BY_UPDATE, Node
+from jaxflight.integration.system import Piece
+from jaxflight.integration.tape import AT_START, BY_UPDATE, Node
 
 
 class Row(NamedTuple):
@@ -42,20 +44,31 @@ class Row(NamedTuple):
     def _update(self) -> Point:
         return crossing.update(self.equations, self.start, self.peaks, self.order)
 
+    @property
+    def _has_length(self) -> Bool[Array, ""]:
+        return self.end.t > self.start.t
+
+    def _piece(self) -> Piece:
+        """Give the piece of the step, or for the row of the start that of the moment before."""
+        t = self.start.t
+        if self.equations.problem.starts_clocks:
+            t -= jnp.where(self.reached == AT_START, lax.stop_gradient(4 * roundoff() * jnp.abs(t) + tiny()), 0)
+        return self.equations.piece(t, self.start.y)
+
     def _step(self) -> Point:
         start, (t, found) = self.start, lax.stop_gradient(self.end)
-        y = step_to(self.equations, self.equations.piece(start.t, start.y), start.t, t, start.y)
+        y = step_to(self.equations, self._piece(), start.t, t, start.y)
         # Only the state that was found is sure to lie past the edges that it has crossed.
-        y = implicit.with_derivative(found, y)
-        return select(t > start.t, Point.at(t, y, len(start.peak_times)), start._replace(t=t, y=y))
+        arrival = Point.at(t, implicit.with_derivative(found, y), len(start.peak_times))
+        return select(self._has_length, arrival, start)
 
     def surfaces_met(self) -> Bool[Array, " surfaces"]:
-        piece = self.equations.piece(self.start.t, self.start.y)
-        return crossing.surfaces_met(self.equations, piece, *self.end, self.reached) & (self.reached != BY_UPDATE)
+        met = crossing.surfaces_met(self.equations, self._piece(), *self.end, self.reached)
+        return met & (self.reached != BY_UPDATE)
 
     def cross(self, point: Point, met: Bool[Array, " surfaces"], index: Int[Array, ""]) -> Point:
-        piece = self.equations.piece(self.start.t, self.start.y)
-        return crossing.cross(self.equations, piece, point, met, index, self.peaks, self.order)
+        piece = self._piece()
+        return crossing.cross(self.equations, piece, point, met, index, self._has_length, self.peaks, self.order)
 
     def cross_until(self, point: Point, met: Bool[Array, " surfaces"], stop: Int[Array, ""] | int) -> Point:
         """Cross each surface that is met and whose index is below `stop`. It has no derivative in reverse mode."""

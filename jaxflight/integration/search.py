@@ -14,7 +14,7 @@ from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.extrema import Candidates
 from jaxflight.integration.masks import when, while_any
 from jaxflight.integration.system import NOT_FINITE, RUNNING, SKIPPED, STALLED, STEP_LIMIT, Piece
-from jaxflight.integration.tape import AT_DEADLINE, BY_UPDATE, FREELY, WINDOW, Node, Tape
+from jaxflight.integration.tape import AT_DEADLINE, AT_START, BY_UPDATE, FREELY, WINDOW, Node, Tape
 
 _FIRST_STEP, _SHORT_STEP = 10.0, 0.01
 _MAX_GROWTH, _MAX_SHRINK, _SAFETY = 6.0, 0.2, 0.8
@@ -213,7 +213,11 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
         tape = window.tape.extended(due, Node(now.t, y), BY_UPDATE)
         return while_any(may_step, step, Window(now._replace(y=y, due=now.due & ~due), tape, window.candidates))
 
-    first = Window(progress, Tape.starting_at(Node(progress.t, progress.y)), candidates)
+    start = Node(progress.t, progress.y)
+    tape = Tape.starting_at(start)
+    if equations.problem.starts_clocks:
+        tape = tape.extended(progress.running & (progress.steps == 0), start, AT_START)
+    first = Window(progress, tape, candidates)
     window = while_any(has_room, step if progress.due is None else update_and_step, first)
     return window._replace(progress=_end_if_chattering(equations, window.progress, progress.t))
 

@@ -75,8 +75,8 @@ class AbstractSystem(eqx.Module):
         """Give the piece that follows `before` where several of its `edges` coincide, with some still `unpassed`."""
         return before
 
-    def inherited_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
-        """Flag the `edges` that the solve before this one had too."""
+    def new_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
+        """Flag the `edges` whose clocks start with this solve, so that no solve before it can have passed them."""
         return ()
 
     def update_times(self, t: Scalar, y: State) -> tuple[Scalar, ...]:
@@ -103,6 +103,7 @@ class InitialValueProblem(eqx.Module):
     monitored: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # one piece serves the whole solve
     follows_another: bool = eqx.field(static=True)  # it may start where another solve has ended
+    starts_clocks: bool = eqx.field(static=True)  # it may have `new_edges`
 
 
 class Integration(NamedTuple):

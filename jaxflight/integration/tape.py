@@ -14,6 +14,7 @@ FREELY = -1  # by a step, after which the solve goes on
 AT_DEADLINE = -2
 BY_UPDATE = -3
 BY_JUMP = -4  # by no step, since an ending had jumped past its level
+AT_START = -5  # by no step: it passes the edges that lie at the very start of the solve
 
 
 class Node(NamedTuple):
@@ -24,7 +25,7 @@ class Node(NamedTuple):
 class Tape(NamedTuple):
     """Nodes 0 to `last`. The times of the rows after those are infinite.
 
-    An update makes a second node at one time, and so does an ending that holds before a step is taken.
+    An update makes a second node at one time, and so do the start and an ending that holds before a step is taken.
     """
 
     t: Float[Array, " rows"]

@@ -82,6 +82,7 @@ def _problem(
         monitored=len(system.monitored),
         smooth=system.smooth,
         follows_another=not is_only_phase,
+        starts_clocks=bool(system.new_clock) and not system.smooth,
     )
 
 
@@ -96,7 +97,9 @@ def _integrate(problem: InitialValueProblem, system: PhaseSystem, phase: ReadyPh
 def _code(code: Array, now: Instant, here: Flag) -> Array:
     code = from_integrator(jnp.where(code == SKIPPED, jnp.where(here, FAILURE["out_of_mass"], NOT_REACHED), code))
     # Steps may shrink to nothing just short of a singularity.
-    is_near: dict[str, Flag] = {name: margin < 1e-2 for name, margin in now.layout.form.margins(now.coordinates).items()}
+    is_near: dict[str, Flag] = {
+        name: margin < 1e-2 for name, margin in now.layout.form.margins(now.coordinates).items()
+    }
     if (chatters := now.system.chatters(now.t, now.layout.pack(now.coordinates, now.entries))) is not None:
         is_near["zero_airspeed"] = chatters
     for name, near in is_near.items():
@@ -111,7 +114,8 @@ def _fly_phase(sequence: PhaseSequence, request: Request, carry: _Carry, phase: 
     if request.resumed:
         state = select(before.entered, before, state)
         pause = jnp.where(before.done, before.time, jnp.inf if request.pause is None else request.pause)
-        system = replace(sequence.system(phase, state), pause=pause)
+        new_clock = {name: is_new & ~before.entered for name, is_new in phase.new_clock.items()}
+        system = replace(sequence.system(phase, state), pause=pause, new_clock=new_clock)
     release = None
     if plan.bodies:
         position, velocity = strong(system.layout.form.to_cartesian(state.coordinates))

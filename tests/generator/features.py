@@ -356,6 +356,13 @@ def second_engine(draft):
     draft.change("vehicle.engines.second", Part(jf.Engine, thrust=thrust, isp=OneOf(200), ignition=OneOf(*DELAYS)))
 
 
+@feature("second_engine", needs=("engine", "phases"))
+def upper_stage(draft):
+    thrust = Part(jf.Table, time=Rows((0, 2, 4), 3, step=True), value=Values((1000, 2000), 3))
+    engine = Part(jf.Engine, thrust=thrust, propellant_mass=OneOf(2, 4), ignition=OneOf(*DELAYS))
+    draft.phases[1].inputs["changes"]["vehicle.engine"] = engine
+
+
 @feature("thrust_steering", needs=("engine",))
 def throttle_schedule(draft):
     draft.change("guidance.throttle", table((0.5, 1), time=TIMES))

@@ -114,6 +114,22 @@ def test_samples_and_pauses_on_four_coincident_times():
     assert jax.jacfwd(altitudes)(TIMES) == pytest.approx(-np.outer([0, 3, 6], PUSHES), abs=1e-8)
 
 
+def test_an_ignition_with_no_delay_has_the_derivative_of_a_later_one():
+    def altitudes(ignitions):
+        first, second = (jf.Engine(thrust=10.0, isp=1e12, ignition=ignition) for ignition in ignitions)
+        phases = [jf.Phase("a", jf.Until(time=4)), jf.Phase("b", changes={"vehicle.engines.second": second})]
+        scenario = pushed(TIMES).replace({"vehicle": jf.Vehicle(10, engine=first), "phases": phases})
+        state = jf.initial_state(scenario)
+
+        def fly_on(state, duration):
+            flight = jf.advance(scenario, state, duration, peaks=[])
+            return flight.state, flight.final.altitude
+
+        return jax.lax.scan(fly_on, state, jnp.array([0.0, 4.0, 0.0, 6.0]))[1][-1]
+
+    assert jax.grad(altitudes)(jnp.zeros(2)) == pytest.approx(np.array([-10, -6]), abs=1e-7)
+
+
 @pytest.mark.slow
 def test_second_derivatives_by_four_coincident_times():
     hessian = jax.hessian(lambda times: jf.simulate(pushed(times), peaks=[]).final.altitude)(TIMES)
