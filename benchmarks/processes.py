@@ -1,4 +1,4 @@
-"""Races between two processes. Release 0.1.0 is taken from the git history, and runs with the same libraries."""
+"""Races between two processes. A release, by default 0.1.0, is taken from the git history, and runs with the same libraries."""
 
 import contextlib
 import json
@@ -23,10 +23,10 @@ def checkout(**settings):
 
 
 @contextlib.contextmanager
-def release():
+def release(commit=COMMIT):
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "--output", archive, COMMIT, "jaxflight"], cwd=HERE.parent, check=True)
+        subprocess.run(["git", "archive", "--output", archive, commit, "jaxflight"], cwd=HERE.parent, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
         yield checkout(PYTHONPATH=folder)

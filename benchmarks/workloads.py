@@ -40,9 +40,46 @@ def later_calls():
     return lambda: [np.asarray(jf.simulate(each).final.position) for each in scenarios]
 
 
+def rv_batch():
+    return models.ours(models.CAPSULE.replace({"solver.parameterization": "rv"}), models.samples(COUNT))(1e-8)
+
+
+def single_calls():
+    @jax.jit
+    def fly(mass):
+        return jf.simulate(models.CAPSULE.replace({"vehicle.mass": mass, "solver.tolerance": 1e-8})).final.position
+
+    mass = jax.numpy.array(3500.0)
+    return lambda: [fly(mass).block_until_ready() for _ in range(10 * CALLS)]
+
+
+def table_gradient():
+    """A gradient through the rows of tables, phases and a parachute."""
+    scenario = jf.load_example("mars-entry")
+
+    def total(scales):
+        return jf.simulate_batch(scenario, {"vehicle.aero.drag_scale": scales}, ["final.time"])["final.time"].sum()
+
+    gradient, scales = jax.jit(jax.grad(total)), np.linspace(0.95, 1.05, COUNT // 4)
+    return lambda: np.asarray(gradient(scales))[None, :3]
+
+
+def rocket_fit():
+    scenario = jf.load_example("rocket-fit")
+    return lambda: [jf.fit(scenario).values]
+
+
+def optimum(name):
+    scenario = jf.load_example(name)
+    return lambda: [[jf.optimize(scenario).objective]]
+
+
 @cache
 def work(name):
-    named = {"capsule": capsule_batch, "gradient": capsule_gradient, "later": later_calls}
+    named = {"capsule": capsule_batch, "gradient": capsule_gradient, "later": later_calls, "rv": rv_batch}
+    named |= {"single": single_calls, "table-gradient": table_gradient, "fit": rocket_fit}
+    if name.startswith("optimize-"):
+        return optimum(name.removeprefix("optimize-"))
     return named[name]() if name in named else three_peaks(name)
 
 

@@ -130,6 +130,18 @@ def test_an_ignition_with_no_delay_has_the_derivative_of_a_later_one():
     assert jax.grad(altitudes)(jnp.zeros(2)) == pytest.approx(np.array([-10, -6]), abs=1e-7)
 
 
+@pytest.mark.parametrize("ignition", [8.0, 8.25])
+def test_a_switch_on_a_node_or_a_step_of_the_optimizer_keeps_its_derivative(ignition):
+    engine = jf.Engine(thrust=10.0, isp=1e12, ignition=ignition)
+    scenario = pushed(TIMES).replace({"vehicle": jf.Vehicle(10, engine=engine), "phases": [], "stop.time": 32})
+    problem = jf.Problem(running_cost=lambda now, rates: now.thrust, variables={"vehicle.engine.ignition": {"min": 1}})
+    program = jf.transcribe(scenario, problem)
+    step = 1e-5 * np.eye(len(program.guess))[0]
+    later, earlier = (program._nlp.values(program.guess + sign * step).scaled[0] for sign in (1, -1))
+    assert program.gradient(program.guess)[0] == pytest.approx((later - earlier) / 2e-5, rel=1e-6)
+    assert later < earlier
+
+
 @pytest.mark.slow
 def test_second_derivatives_by_four_coincident_times():
     hessian = jax.hessian(lambda times: jf.simulate(pushed(times), peaks=[]).final.altitude)(TIMES)

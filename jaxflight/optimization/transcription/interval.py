@@ -28,7 +28,7 @@ from jaxflight.optimization.transcription.outline import Outline, PhaseOutline
 from jaxflight.optimization.transcription.physics import Physics
 from jaxflight.simulation.sequence import alike, picked
 
-# A switch that lies within this fraction of an interval from the end of a step is taken to lie on it.
+# A switch is placed to within this fraction of an interval.
 _TOLERANCE = 1e-7
 
 
@@ -195,9 +195,15 @@ def _end_of_step(now: Instant, fraction: Scalar, origin: Scalar, span: Scalar, d
     """The next point of an even grid, or a switch that comes before it."""
     grid = jnp.minimum((jnp.floor(lax.stop_gradient(fraction) * data.substeps + 1e-9) + 1) / data.substeps, data.until)
     waits = [now.t + wait + 0.1 * _TOLERANCE * span for wait in now.answers("time_to_boundary").values()]
-    switch = functools.reduce(earlier, waits, now.system.next_break(now))
-    cuts = (switch < origin + span * (grid - _TOLERANCE)) & (switch > now.t) & (span > 0)
-    return jnp.where(cuts, (jnp.where(cuts, switch, origin) - origin) / jnp.where(cuts, span, 1), grid)
+    next_break = now.system.next_break(now)
+    switch = functools.reduce(earlier, waits, next_break)
+    # A break on the grid gets a step of its own too, or its time would have no derivative. The phase's end needs none.
+    ends_phase = (data.high >= 1) & (grid >= 1)
+    is_on_grid = (switch == next_break) & (switch <= origin + span * (grid + _TOLERANCE)) & ~ends_phase
+    cuts = ((switch < origin + span * (grid - _TOLERANCE)) | is_on_grid) & (switch > now.t) & (span > 0)
+    cut = (jnp.where(cuts, switch, origin) - origin) / jnp.where(cuts, span, 1)
+    latest_cut = jnp.maximum(grid - _TOLERANCE, fraction)
+    return jnp.where(cuts, cut - lax.stop_gradient(jnp.maximum(cut - latest_cut, 0)), grid)
 
 
 def _tamed_rates(now: Instant, step: Scalar) -> Sequence[Scalar]:
