@@ -1,4 +1,4 @@
-"""Races between two processes. A release, by default 0.1.0, is taken from the git history, and runs with the same libraries."""
+"""Races between two processes. A release is taken from the git history, and runs with the same libraries."""
 
 import contextlib
 import json

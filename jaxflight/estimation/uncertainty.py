@@ -33,7 +33,10 @@ class Factor(NamedTuple):
         values, vectors = np.linalg.eigh(information / sizes / sizes.T)
         known = values > _SINGULAR * max(values[-1], 1)
         others = vectors[:, ~known]
-        return cls(vectors[:, known] / np.sqrt(values[known]) / sizes, others / sizes, (others**2).sum(1) > 1e-8)
+        # A number that nothing bears on would otherwise get a variance from rounding alone.
+        is_felt = information.diagonal()[:, None] > 0
+        root = np.where(is_felt, vectors[:, known] / np.sqrt(values[known]) / sizes, 0)
+        return cls(root, others / sizes, (others**2).sum(1) > 1e-8)
 
 
 class Evidence(NamedTuple):

@@ -84,6 +84,7 @@ def test_the_balloon(example):
     )
 
 
+@pytest.mark.slow
 def test_the_neural_force(example):
     model = example("neural_force")
     trained = model.trained

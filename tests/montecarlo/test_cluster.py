@@ -11,6 +11,7 @@ from jaxflight.montecarlo.folder import Folder
 from tests.campaign_cases import assert_same_rows, dask_cluster, entry, rows_in, run
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_rows(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(jf.__file__).parents[1]))
     monkeypatch.setattr(campaigns, "PART_ROWS", 128)

@@ -99,7 +99,8 @@ def test_arrays_too_large_for_a_thread_are_left_to_xla(size):
 def test_a_program_over_a_limit_gives_the_answer_of_xla(monkeypatch, module, limit, words):
     natively(lambda x: x, (NUMBERS,))  # The trial kernel must not meet the lowered limit.
     monkeypatch.setattr(module, limit, 60)
-    function = repeated(lambda x: x[::-1] + 1, 12)
+    # Equal code would share one kernel, and with it the reason that was found under another limit.
+    function = repeated(lambda x: x[::-1] + len(limit), 12)
     program, reason = refused(function, MATRICES)
     assert words in reason
     assert_same(run(program, (MATRICES,)), np.array([function(x) for x in MATRICES]), ulps=8)

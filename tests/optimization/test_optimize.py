@@ -53,6 +53,7 @@ def test_ipopt_finds_the_bilinear_tangent_law(optimum):
 
 
 @pytest.mark.parametrize(("asked", "solver"), [("auto", "optax"), ("sqp", "sqp")])
+@pytest.mark.slow
 def test_the_other_solvers_agree_and_need_no_ipopt(steering, asked, solver, monkeypatch):
     monkeypatch.setattr("jaxflight.optimization.nlp.ipopt_library._loaded", lambda: "it is not installed")
     with pytest.raises(jf.InputError, match="IPOPT cannot be loaded: it is not installed"):
@@ -192,6 +193,7 @@ def test_a_program_shows_the_inputs_that_it_holds(steering):
     assert (program.scenario["vehicle.mass"], heavier.scenario["vehicle.mass"]) == (100, 120)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_whole_solves_is_one_vmap(steering):
     program, masses = jf.transcribe(steering, knots=17), np.array([90.0, 120.0])
     sweep = jax.jit(jax.vmap(lambda mass: program.replace({"vehicle.mass": mass}).solve()))(masses)

@@ -22,6 +22,7 @@ def test_a_light_fast_entry_is_not_led_off_by_the_error_of_the_steps(shuttle):
     assert optimum.ok and np.degrees(optimum.objective) > 34.1412
 
 
+@pytest.mark.slow
 def test_an_impossible_speed_is_blamed_and_a_real_flight_is_kept(shuttle):
     old = shuttle.optimize
     constraints = old.constraints | {"final.speed": 9144.0}

@@ -104,6 +104,7 @@ def pushed(times, **solver):
     )
 
 
+@pytest.mark.slow
 def test_samples_and_pauses_on_four_coincident_times():
     def altitudes(times):
         scenario = pushed(times)

@@ -102,6 +102,7 @@ def test_the_optimizer_follows_a_subclass_and_a_running_cost():
     assert second.objective == approx(3 * 2**0.5 * first.objective, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_training_follows_its_loss():
     def loss(flight):
         return settings.drag * flight.final.altitude
@@ -123,6 +124,7 @@ def test_a_batch_sees_an_array_that_is_changed_in_place():
         by_batch(scenario)
 
 
+@pytest.mark.slow
 def test_clear_caches_frees_the_traces():
     def programs():
         gc.collect()

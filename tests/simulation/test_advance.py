@@ -42,6 +42,7 @@ def test_it_may_stop_anywhere(durations):
     assert np.linalg.norm(flight.final.position - jf.simulate(ROCKET, peaks=[]).final.position) < 1e-3
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_stops_and_the_phases():
     motor = jf.Engine(jf.Table(time=[0, 2, 3], value=[4000, 3000, 0]), propellant_mass=5)
     phases = [jf.Phase("burn", jf.Until(burnout=True)), jf.Phase("coast", jettison=10)]

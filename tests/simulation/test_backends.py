@@ -12,6 +12,7 @@ from tests.native.comparison import backend
 from tests.scenarios import capsule
 
 
+@pytest.mark.slow
 def test_random_scenarios_agree():
     statuses, apart, disagree = backends.compare(*random_scenarios.drawn(300, seed=3))
     assert not len(disagree) and statuses["ok"] > 250 and np.median(apart) < 1e-10

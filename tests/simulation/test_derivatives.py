@@ -101,6 +101,7 @@ def test_the_time_of_a_drop_and_a_sample_of_it():
     assert_matches_differences([lambda x, f=f: f(x)[:2] for f in modes], [1000.0, 5.0, 20.0], [1.0, 0.01, 0.01])
 
 
+@pytest.mark.slow
 def test_a_rocket_from_the_rail_to_the_parachute():
     names = [
         "vehicle.mass",

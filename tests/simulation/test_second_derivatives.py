@@ -25,6 +25,7 @@ def with_hessian(function):
     return lambda *args: both(*args)[1], lambda *args: both(*args)[0]
 
 
+@pytest.mark.slow
 def test_the_time_of_a_drop_in_every_order_of_the_modes():
     def time(height):
         return jf.simulate(on_the_ball(speed=0).replace({"initial.altitude": height}), peaks=[]).final.time

@@ -119,6 +119,7 @@ def test_an_optimizer_that_cannot_step_is_refused(optimizer):
         jf.train(shot, lambda flight: flight.final.time, "initial.speed", optimizer=optimizer)
 
 
+@pytest.mark.slow
 def test_sharded_batches_and_their_gradients(monkeypatch, request):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
     subprocess.run([sys.executable, "-W", "error", "-m", "tests.sharding"], check=True, cwd=request.config.rootpath)
