@@ -28,6 +28,10 @@ class _Leaf(NamedTuple):
     entries: tuple[str, ...]
     remainders: tuple[str, ...]  # see `whole_numbers`
 
+    @property
+    def is_whole(self) -> bool:
+        return self.dtype is not None and self.dtype.kind != "f"
+
     def read(self, entries: Mapping[str, Scalar]) -> Scalar:
         nearest = self._stacked([entries[name] for name in self.entries])
         if self.dtype is None:
@@ -94,7 +98,7 @@ class Slot(NamedTuple):
 
     @property
     def has_whole_numbers(self) -> bool:
-        return any(leaf.dtype is not None and leaf.dtype.kind != "f" for leaf in self.leaves)
+        return any(leaf.is_whole for leaf in self.leaves)
 
     def widened_for(self, state: PyTree) -> "Slot":
         """Give the slot that reads real numbers wherever this later state has them, as after a start at `0`."""
@@ -102,9 +106,7 @@ class Slot(NamedTuple):
         if len(values) != len(self.leaves):
             return self  # `flatten` has words for that.
         leaves = [
-            leaf._replace(dtype=None)
-            if leaf.dtype is not None and leaf.dtype.kind != "f" and _is_inexact(value)
-            else leaf
+            leaf._replace(dtype=None) if leaf.is_whole and _is_inexact(value) else leaf
             for leaf, value in zip(self.leaves, values, strict=True)
         ]
         return self._replace(leaves=tuple(leaves))

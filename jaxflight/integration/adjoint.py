@@ -19,8 +19,9 @@ from jaxflight.core.inputs import replace
 from jaxflight.integration import crossing, implicit, search
 from jaxflight.integration.crossing import Peaks, Point
 from jaxflight.integration.equations import Equations
+from jaxflight.integration.events import last_before
 from jaxflight.integration.masks import repeat_most, select, when
-from jaxflight.integration.replay import Row, last_before
+from jaxflight.integration.replay import Row
 from jaxflight.integration.stepping import step_to
 from jaxflight.integration.tape import Node, Tape, get, put
 

@@ -10,8 +10,8 @@ where f is the rate with the surfaces before it switched and the others not yet.
 the order does not matter. If it is not, the result is the derivative for one of the orders.
 
 The order is the edges of the piece, and then the ending or the updates. So whatever follows the node, in this solve or
-in the next, finds each edge passed, as its own values do. An edge whose clock starts with the solve, such as
-an ignition with no delay, is passed just after the start, since it can only come later.
+in the next, finds each edge passed, as its own values do. An edge whose clock starts with the solve, such as an
+ignition with no delay, is passed just after the start, since it can only come later.
 """
 
 from typing import NamedTuple
@@ -105,9 +105,11 @@ def cross(
     current = piece
     if edge_count := len(equations.edges(piece, point.t, point.y)):
         unpassed = (met & (places >= index))[:edge_count]
-        # Only a second derivative needs those of the rates.
-        given = equations, piece, unpassed, point.t, point.y
-        current = Equations.piece_between(*(given if order == 2 else lax.stop_gradient(given)))
+        # Only a second derivative needs the derivatives of the rates.
+        arguments = equations, piece, unpassed, point.t, point.y
+        if order == 1:
+            arguments = lax.stop_gradient(arguments)
+        current = Equations.piece_between(*arguments)
     surface = _PieceSurface(equations, piece, point.ending_time, index)
     t, y = implicit.slide(equations, current, surface, point.t, point.y, order)
 
@@ -150,7 +152,7 @@ def time_of_first_peak(
     """
     fixed, t, y = lax.stop_gradient((equations, point.t, point.y))
     rate = fixed.rates(fixed.piece(t, y), t, y)
-    moment = 1e-7 if is_double() else 1e-2
+    moment = 1e-7 if is_double() else 1e-2  # s; a step lands nearer to an edge than this
     before = equations.piece(point.t - moment, with_held(point.y[: len(rate)] - moment * rate, point.y))
     fixed_before = lax.stop_gradient(before)
     is_inherited = ~fixed.new_edges(fixed_before, t, y) & (t == fixed.problem.t) & (t > 0)
@@ -163,7 +165,7 @@ def time_of_first_peak(
         index, cause = carry
         piece = fixed.piece_between(fixed_before, met & (places >= index), t, y)
         has_peaked = _settled(fixed, piece, t, y, peaks)[1][monitor]
-        return events.first_true(met & (places > index)), jnp.where(has_peaked, cause, index)
+        return events.first_after(met, index), jnp.where(has_peaked, cause, index)
 
     none = jnp.array(-1, jnp.int32)
     cause = lax.while_loop(lambda carry: carry[0] < len(met), try_edge, (events.first_true(met), none))[1]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
 from jaxflight.core.numerics import Scalar, roundoff
 from jaxflight.integration.cubic import Cubic
@@ -38,6 +38,17 @@ def entry(values: Array, index: Array) -> Array:
 def first_true(flags: Array) -> Array:
     """The index of the first true entry, or else their number."""
     return jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags)).min()
+
+
+def first_after(flags: Bool[Array, " flags"], index: Int[Array, ""]) -> Int[Array, ""]:
+    """Give the index of the first true flag after an index, or else the number of flags."""
+    return first_true(flags & (lax.iota(jnp.int32, len(flags)) > index))
+
+
+def last_before(flags: Bool[Array, " flags"], index: Int[Array, ""] | int) -> Int[Array, ""]:
+    """Give the index of the last true flag before an index, or else -1."""
+    places = lax.iota(jnp.int32, len(flags))
+    return jnp.where(flags & (places < index), places, -1).max()
 
 
 def resolution(tolerance: Scalar) -> Array:

@@ -75,7 +75,7 @@ class Row(NamedTuple):
 
         def cross_one(carry: tuple[Array, Point]) -> tuple[Array, Point]:
             index, point = carry
-            return first_after(met, index), self.cross(point, met, index)
+            return events.first_after(met, index), self.cross(point, met, index)
 
         return lax.while_loop(lambda carry: carry[0] < stop, cross_one, (events.first_true(met), point))[1]
 
@@ -83,14 +83,3 @@ class Row(NamedTuple):
         """Give the point at the end of the row. One that is not live, as past the end of a tape, crosses nothing."""
         met = self.surfaces_met() & is_live
         return self.cross_until(self.arrive(), met, len(met))
-
-
-def first_after(flags: Bool[Array, " flags"], index: Int[Array, ""]) -> Int[Array, ""]:
-    """Give the index of the first true flag after an index, or else the number of flags."""
-    return events.first_true(flags & (lax.iota(jnp.int32, len(flags)) > index))
-
-
-def last_before(flags: Bool[Array, " flags"], index: Int[Array, ""] | int) -> Int[Array, ""]:
-    """Give the index of the last true flag before an index, or else -1."""
-    places = lax.iota(jnp.int32, len(flags))
-    return jnp.where(flags & (places < index), places, -1).max()
