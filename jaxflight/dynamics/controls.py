@@ -3,9 +3,11 @@
 from collections import OrderedDict
 from typing import Self
 
+import jax.numpy as jnp
+
 from jaxflight.core.curves import evaluate
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2, safe_rsqrt
 from jaxflight.dynamics.air import Air
 from jaxflight.dynamics.component import AbstractComponent, defines
 from jaxflight.dynamics.evaluation import computed, computing
@@ -14,6 +16,8 @@ from jaxflight.frames import EulerParameters, Vector
 from jaxflight.frames.geodesy import direction
 from jaxflight.parameterizations.bank import lift_by_beta
 from jaxflight.parameterizations.base import EulerState
+
+_SIGMA_FADE = 1e-3  # rad
 
 
 class Controls(Air):
@@ -93,7 +97,9 @@ class Controls(Air):
     @computed
     def _sigma_axes(self) -> tuple[Vector, Vector]:
         assert self.b2 is not None
-        second = self.b2.across(self._flow).unit()
+        across = self.b2.across(self._flow)
+        # A wind on the pad may blow straight along b2. The axes have no direction then, so they fade away.
+        second = across * safe_rsqrt(jnp.sqrt(across.dot(across) ** 2 + _SIGMA_FADE**4))
         return second, self._flow.cross(second)
 
     @computed

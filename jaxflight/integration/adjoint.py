@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxflight.core.inputs import replace
-from jaxflight.integration import crossing, implicit, search
+from jaxflight.integration import implicit, search
 from jaxflight.integration.crossing import Peaks, Point
 from jaxflight.integration.equations import Equations
 from jaxflight.integration.events import last_before
@@ -48,12 +48,9 @@ class Solved(eqx.Module):
     peaks: SavePoints
     samples: SavePoints
     peak_values: Float[Array, " monitors"]
+    first_rate: Float[Array, " integrated"] | None  # see `Row`
     moves: tuple[bool, ...] = eqx.field(static=True, default=())
     order: int = eqx.field(static=True, default=1)
-
-    @property
-    def highest(self) -> Peaks:
-        return Peaks(self.peak_values, self.peaks.side > 0)
 
     def moving_by(self, moves: tuple[bool, ...]) -> "Solved":
         return replace(self, moves=moves)
@@ -102,8 +99,10 @@ class _Window(NamedTuple):
 
 def _row(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, start: Point) -> Row:
     # Reverse mode follows no peaks unless they have cotangents.
-    peaks = jax.tree.map(lambda values: values[: len(start.peak_times)], solved.highest)
-    return Row(solved.whole(moving), start, tape.node(row + 1), get(tape.reached, row + 1), peaks, solved.order)
+    count = len(start.peak_times)
+    peaks = Peaks(solved.peak_values[:count], solved.peaks.side[:count] > 0)
+    end, reached = tape.node(row + 1), get(tape.reached, row + 1)
+    return Row(solved.whole(moving), start, end, reached, solved.first_rate, peaks, solved.order)
 
 
 def _advance(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, start: Point) -> Point:
@@ -145,11 +144,7 @@ def _visit(
     def visit(moving: Equations, point: Point, timing: Point) -> Array:
         equations = solved.whole(moving)
         if monitored:
-            end = get(timing.peak_times, index)
-            if equations.problem.follows_another and not equations.problem.smooth:
-                first = crossing.time_of_first_peak(equations, point, end, index, solved.highest, solved.order)
-                end = jnp.where(side < 0, first, end)
-            end = jnp.where(side == 0, time, end)
+            end = jnp.where(side == 0, time, get(timing.peak_times, index))
         else:
             end = implicit.with_derivative(time, get(jnp.asarray(equations.problem.times), index))
         piece = equations.piece(*tape.node(row))

@@ -125,10 +125,11 @@ def _cross_all(
 ) -> Point:
     """Cross each surface that is met, in a loop of fixed length, since any adjoint must differentiate it."""
     met = crossing.surfaces_met(equations, piece, point.t, point.y, ending)
+    arrival = crossing.Arrival(piece, met, follows_step, is_start=jnp.array(False))
     no_peaks = crossing.Peaks(jnp.zeros(0), jnp.zeros(0, bool))
 
     def cross_if_met(point: Point, index: Int[Array, ""]) -> tuple[Point, None]:
-        cross = functools.partial(crossing.cross, equations, piece, point, met, index, follows_step, no_peaks, order=1)
+        cross = functools.partial(crossing.cross, equations, arrival, point, index, no_peaks, order=1)
         return when(met[index], cross, point), None
 
     return lax.scan(cross_if_met, point, jnp.arange(len(met), dtype=jnp.int32))[0]

@@ -10,8 +10,11 @@ where f is the rate with the surfaces before it switched and the others not yet.
 the order does not matter. If it is not, the result is the derivative for one of the orders.
 
 The order is the edges of the piece, and then the ending or the updates. So whatever follows the node, in this solve or
-in the next, finds each edge passed, as its own values do. An edge whose clock starts with the solve, such as an
-ignition with no delay, is passed just after the start, since it can only come later.
+in the next, finds each edge passed, as its own values do.
+
+An edge may also lie at the start of a solve. If its clock starts there too, as for an ignition with no delay, it is
+passed just after the start, since it can only come later. Otherwise the solve before has passed it. The point then
+stays where it is, but the edge may still be the cause of a peak or of an ending, and so give that its time.
 """
 
 from typing import NamedTuple
@@ -20,12 +23,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxflight.core.numerics import is_double, roundoff
+from jaxflight.core.numerics import roundoff
 from jaxflight.integration import events, implicit
-from jaxflight.integration.equations import Equations, Real, Vector, with_held
-from jaxflight.integration.masks import when
+from jaxflight.integration.equations import Equations, Real, Vector
+from jaxflight.integration.masks import select, when
 from jaxflight.integration.system import RUNNING, Piece
-from jaxflight.integration.tape import AT_DEADLINE, AT_START, BY_JUMP
+from jaxflight.integration.tape import AT_DEADLINE, BY_JUMP
 
 
 class Point(NamedTuple):
@@ -84,39 +87,48 @@ def surfaces_met(
     equations, piece, t, y = lax.stop_gradient((equations, piece, t, y))
     event_count = len(equations.event_functions(piece, t, y)[0])
     endings = jnp.array([*range(event_count), AT_DEADLINE, BY_JUMP], jnp.int32)
-    are_passed = equations.edges(piece, t, y) <= 0
-    if equations.problem.starts_clocks:
-        are_passed &= equations.new_edges(piece, t, y) | (ending != AT_START)
-    return jnp.concatenate([are_passed, endings == ending])
+    return jnp.concatenate([equations.edges(piece, t, y) <= 0, endings == ending])
+
+
+class Arrival(NamedTuple):
+    """What a point has come to: the `piece` that it leaves, and which surfaces of that it has `met`.
+
+    Attributes:
+        follows_step: Whether a step has led here, and not another row at the same time.
+        is_start: Whether this is the start of the solve, so that `piece` is that of the moment before.
+    """
+
+    piece: Piece
+    met: Bool[Array, " surfaces"]
+    follows_step: Bool[Array, ""]
+    is_start: Bool[Array, ""]
 
 
 def cross(
-    equations: Equations,
-    piece: Piece,
-    point: Point,
-    met: Bool[Array, " surfaces"],
-    index: Int[Array, ""],
-    follows_step: Bool[Array, ""],
-    peaks: Peaks,
-    order: int,
+    equations: Equations, arrival: Arrival, point: Point, index: Int[Array, ""], peaks: Peaks, order: int
 ) -> Point:
-    """Slide a point to one of the surfaces that it has `met`. Those with a lower index have been passed."""
+    """Slide a point to one of the surfaces that it has met. Those with a lower index have been passed."""
+    piece, met, follows_step, is_start = arrival
     places = lax.iota(jnp.int32, len(met))
-    current = piece
-    if edge_count := len(equations.edges(piece, point.t, point.y)):
-        unpassed = (met & (places >= index))[:edge_count]
-        # Only a second derivative needs the derivatives of the rates.
-        arguments = equations, piece, unpassed, point.t, point.y
-        if order == 1:
-            arguments = lax.stop_gradient(arguments)
-        current = Equations.piece_between(*arguments)
+    edge_count = len(equations.edges(piece, point.t, point.y))
+    # Only a second derivative needs the derivatives of the rates.
+    held, (before, t, y) = equations, (piece, point.t, point.y)
+    if order == 1:
+        held, (before, t, y) = lax.stop_gradient((held, (before, t, y)))
+    current = held.piece_between(before, (met & (places >= index))[:edge_count], t, y) if edge_count else before
+
+    along, is_inherited = current, jnp.array(False)
+    if edge_count and equations.problem.notes_start:
+        is_inherited = is_start & ~(held.new_edges(before, t, y) & (places[:edge_count] == index)).any()
+        along = select(is_inherited, held.piece(t, y), current)
     surface = _PieceSurface(equations, piece, point.ending_time, index)
-    t, y = implicit.slide(equations, current, surface, point.t, point.y, order)
+    slid_t, slid_y = implicit.slide(equations, along, surface, point.t, point.y, order)
 
     # Nothing can have happened between a step and the first of its surfaces.
     is_first = follows_step & ~(met & (places < index)).any()
     may_be_settled = None if equations.problem.smooth else ~is_first
-    return _with_causes(equations, current, point._replace(t=t, y=y), peaks, may_be_settled)
+    slid = _with_causes(equations, current, point._replace(t=slid_t, y=slid_y), peaks, may_be_settled)
+    return select(is_inherited, slid._replace(t=point.t, y=point.y), slid)
 
 
 def update(equations: Equations, point: Point, peaks: Peaks, order: int) -> Point:
@@ -140,38 +152,6 @@ def update(equations: Equations, point: Point, peaks: Peaks, order: int) -> Poin
     for updater in range(len(due)):
         point = when(due[updater], lambda updater=updater, point=point: update_one(updater, point), point)
     return point
-
-
-def time_of_first_peak(
-    equations: Equations, point: Point, time: Real, monitor: Int[Array, ""], peaks: Peaks, order: int
-) -> Real:
-    """Give the time of a peak that starts a solve, where `time` is that of the start.
-
-    The solve before may have ended on the very edge that makes the peak, as when a parachute opens as a phase ends.
-    That edge is found again here, from the piece of a moment earlier.
-    """
-    fixed, t, y = lax.stop_gradient((equations, point.t, point.y))
-    rate = fixed.rates(fixed.piece(t, y), t, y)
-    moment = 1e-7 if is_double() else 1e-2  # s; a step lands nearer to an edge than this
-    before = equations.piece(point.t - moment, with_held(point.y[: len(rate)] - moment * rate, point.y))
-    fixed_before = lax.stop_gradient(before)
-    is_inherited = ~fixed.new_edges(fixed_before, t, y) & (t == fixed.problem.t) & (t > 0)
-    if not len(is_inherited):
-        return time
-    met = (fixed.edges(fixed_before, t, y) <= 0) & is_inherited
-    places = lax.iota(jnp.int32, len(met))
-
-    def try_edge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, cause = carry
-        piece = fixed.piece_between(fixed_before, met & (places >= index), t, y)
-        has_peaked = _settled(fixed, piece, t, y, peaks)[1][monitor]
-        return events.first_after(met, index), jnp.where(has_peaked, cause, index)
-
-    none = jnp.array(-1, jnp.int32)
-    cause = lax.while_loop(lambda carry: carry[0] < len(met), try_edge, (events.first_true(met), none))[1]
-    surface = _PieceSurface(equations, before, point.t, cause)
-    on_edge = implicit.slide(equations, equations.piece(point.t, point.y), surface, point.t, point.y, order)[0]
-    return jnp.where(cause >= 0, on_edge, time)
 
 
 def _with_causes(

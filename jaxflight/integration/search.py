@@ -215,7 +215,7 @@ def next_window(equations: Equations, progress: Progress, candidates: Candidates
 
     start = Node(progress.t, progress.y)
     tape = Tape.starting_at(start)
-    if equations.problem.starts_clocks:
+    if equations.problem.notes_start:
         tape = tape.extended(progress.running & (progress.steps == 0), start, AT_START)
     first = Window(progress, tape, candidates)
     window = while_any(has_room, step if progress.due is None else update_and_step, first)

@@ -111,6 +111,15 @@ def _places_of(peaks: Maxima) -> SavePoints:
     return SavePoints(peaks.t + peaks.length * jnp.where(side == 0, peaks.fraction, 0.5 + 0.49 * side), side)
 
 
+def _first_rate(equations: Equations) -> Vector | None:
+    if not equations.problem.notes_start:
+        return None
+    fixed = lax.stop_gradient(equations)
+    t, y = fixed.start()
+    rate = fixed.rates(fixed.piece(t, y), t, y)
+    return jnp.where(jnp.isfinite(rate), rate, 0)
+
+
 @_integration.def_jvp
 def _integration_jvp(
     primals: tuple[Equations, _Found], tangents: tuple[Equations, _Found]
@@ -118,7 +127,7 @@ def _integration_jvp(
     equations, found = primals
     times = jnp.where(found.sampled, lax.stop_gradient(equations.problem.times), -jnp.inf)
     places = _places_of(found.peaks), SavePoints(times, jnp.zeros(times.shape, jnp.int32))
-    solved = Solved(equations, found.tape, found.windows, *places, found.peaks.value)
+    solved = Solved(equations, found.tape, found.windows, *places, found.peaks.value, _first_rate(equations))
     like = Tangents(Node(found.end.t, found.end.y), found.peaks.value, found.samples)
     end, peaks, samples = derivatives.pushed(solved, equations.moving_part(tangents[0]), like)
     moved = Integration(end.t, tuple(end.y), peaks, samples, None, None, None)  # pyright: ignore[reportArgumentType]

@@ -102,8 +102,7 @@ class InitialValueProblem(eqx.Module):
     solver: diffrax.AbstractSolver
     monitored: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # one piece serves the whole solve
-    follows_another: bool = eqx.field(static=True)  # it may start where another solve has ended
-    starts_clocks: bool = eqx.field(static=True)  # it may have `new_edges`
+    notes_start: bool = eqx.field(static=True)  # an edge at its very start may matter to the derivatives
 
 
 class Integration(NamedTuple):

@@ -81,8 +81,7 @@ def _problem(
         solver=settings.method,
         monitored=len(system.monitored),
         smooth=system.smooth,
-        follows_another=not is_only_phase,
-        starts_clocks=bool(system.new_clock) and not system.smooth,
+        notes_start=not system.smooth and (bool(system.new_clock) or not is_only_phase),
     )
 
 

@@ -9,12 +9,15 @@ from tests.generator.features import FEATURES
 from tests.generator.run import HANG_SECONDS, run_structure
 from tests.generator.structures import draft_of, pairs_in, possible_pairs, structures
 
-# These have shown faults.
-KEPT = [
-    {"parachute", "peak_load", "earth", "heating"},
-    {"motor", "phases_by_burnout", "throttle_law", "sensor"},
-]
-DRAWN = list(itertools.islice(structures(), 3))
+# By their seeds, structures in which the derivatives are hardest to get right.
+KEPT = {
+    2: {"parachute", "peak_load"},  # a peak on a switch that ends a phase
+    13: {"phases_by_altitude", "sigma_schedule", "smooth_drag"},  # a constant beside another phase's smooth table
+    51: {"at_rest_by_components", "engine_with_nozzle", "roll_rate", "wind_over_time"},  # a wind along b2
+    54: {"earth", "rail", "steady_engine", "stop_at_load"},  # a stop by a switch that ends a phase
+    101: {"motor", "phases_by_burnout", "throttle_law", "sensor"},  # a burnout on the call of a law
+}
+SEEDED = dict(enumerate(itertools.islice(structures(), 2))) | KEPT
 
 
 @pytest.fixture(autouse=True)
@@ -25,9 +28,9 @@ def _ends_a_hang():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("features", DRAWN + KEPT, ids=lambda features: "+".join(sorted(features)))
-def test_every_draw_passes_every_check(features):
-    report = run_structure(features, seed=(DRAWN + KEPT).index(features))
+@pytest.mark.parametrize("seed", SEEDED, ids=lambda seed: "+".join(sorted(SEEDED[seed])))
+def test_every_draw_passes_every_check(seed):
+    report = run_structure(SEEDED[seed], seed)
     assert not report["faults"]
     assert report["counts"]["derivatives"] > 500
 

@@ -91,6 +91,12 @@ class Trial:
         agree = np.abs(from_left - from_right) <= SAME_SIDES * self.sizes
         return np.where(agree, (from_left + from_right) / 2, np.nan)
 
+    @functools.cached_property
+    def _central_differences(self):
+        """These are of fourth order, and so are the better ones where the flight is smooth but bends sharply."""
+        far_left, left, right, far_right = self._around
+        return (8 * (right - left) - (far_right - far_left)) / (12 * STEP)
+
     def value_faults(self, values, source, draws=None):
         """Compare values with the batch's. Where an output jumps at the draw, rounding may choose either side."""
         draws = range(len(self.draws)) if draws is None else draws
@@ -113,7 +119,8 @@ class Trial:
         if values is not None:
             expected[~self.is_same(values, self.draw_of)] = np.nan
         self.counts["derivatives"] += int(np.isfinite(expected).sum())
-        is_near = np.abs(derivatives - expected) <= SAME_DERIVATIVE * self.sizes
+        errors = np.minimum(np.abs(derivatives - expected), np.abs(derivatives - self._central_differences))
+        is_near = errors <= SAME_DERIVATIVE * np.maximum(self.sizes, np.abs(expected))
         for row, column in np.argwhere(np.isfinite(expected) & ~is_near):
             draw, name, change = self.directions[row]
             places = np.flatnonzero(change).tolist() if np.ndim(change) else ""
