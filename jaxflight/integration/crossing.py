@@ -115,12 +115,15 @@ def cross(
     held, (before, t, y) = equations, (piece, point.t, point.y)
     if order == 1:
         held, (before, t, y) = lax.stop_gradient((held, (before, t, y)))
-    current = held.piece_between(before, (met & (places >= index))[:edge_count], t, y) if edge_count else before
-
-    along, is_inherited = current, jnp.array(False)
-    if edge_count and equations.problem.notes_start:
-        is_inherited = is_start & ~(held.new_edges(before, t, y) & (places[:edge_count] == index)).any()
-        along = select(is_inherited, held.piece(t, y), current)
+    unpassed, is_inherited = (met & (places >= index))[:edge_count], jnp.array(False)
+    may_start_on_edge = edge_count > 0 and equations.problem.notes_start
+    if may_start_on_edge:
+        is_new = held.new_edges(before, t, y)
+        is_inherited = is_start & ~(is_new & (places[:edge_count] == index)).any()
+        # A new edge comes after all that the solve before has passed, whatever their order here.
+        unpassed &= is_new | is_inherited | ~is_start
+    current = held.piece_between(before, unpassed, t, y) if edge_count else before
+    along = select(is_inherited, held.piece(t, y), current) if may_start_on_edge else current
     surface = _PieceSurface(equations, piece, point.ending_time, index)
     slid_t, slid_y = implicit.slide(equations, along, surface, point.t, point.y, order)
 
