@@ -24,19 +24,20 @@ def air_over(body: str | None, atmosphere: AbstractAtmosphere | None) -> Abstrac
     """Give the air that is flown over a body, where the scenario asks for this one or for none in particular."""
     if atmosphere is None:
         return Vacuum() if body is None else StandardAtmosphere(body=body)
-    return replace(atmosphere, body=body) if isinstance(atmosphere, TabulatedAtmosphere) else atmosphere
+    if isinstance(atmosphere, TabulatedAtmosphere) and atmosphere.body != body:
+        return replace(atmosphere, body=body)
+    return atmosphere
 
 
 def vehicle_over(body: str | None, vehicle: Vehicle) -> Vehicle:
     """Give the vehicle with the body's heating coefficient, unless it has one of its own."""
-    heating = getattr(vehicle, "heating", None)
-    if body is None or not isinstance(heating, Heating) or heating.coefficient is not None:
+    if body is None or not _lacks_coefficient(vehicle):
         return vehicle
-    return replace(vehicle, heating=replace(heating, coefficient=as_array(BODIES[body].sutton_graves)))
+    return replace(vehicle, heating=replace(vehicle.heating, coefficient=as_array(BODIES[body].sutton_graves)))
 
 
-def complete_change(before: "Scenario", after: "Scenario") -> "Scenario":
-    """Give a changed scenario the defaults that it would have if it were built anew.
+def complete_change(before: "Scenario", after: "Scenario", name: str) -> "Scenario":
+    """Give a scenario in which the input of that name has changed the defaults that it would have if built anew.
 
     Air or a heating coefficient that is the old planet's own counts as a default, and so follows the planet.
     """
@@ -48,10 +49,26 @@ def complete_change(before: "Scenario", after: "Scenario") -> "Scenario":
         if old_body is not None and isinstance(heating := vehicle.heating, Heating):
             coefficient = _move_coefficient(heating.coefficient, old_body, new_body)
             vehicle = replace(vehicle, heating=replace(heating, coefficient=coefficient))
-    atmosphere, vehicle = air_over(new_body, atmosphere), vehicle_over(new_body, vehicle)
+    atmosphere = air_over(new_body, atmosphere)
+    if not _keeps_heating_off(before, name):
+        vehicle = vehicle_over(new_body, vehicle)
     if atmosphere is after.atmosphere and vehicle is after.vehicle:
         return after
     return replace(after, atmosphere=atmosphere, vehicle=vehicle)
+
+
+def _keeps_heating_off(before: "Scenario", name: str) -> bool:
+    """A coefficient that is set to None by its own name switches the heating off, until a new part brings another."""
+    if name == "vehicle.heating.coefficient":
+        return True
+    had_default = getattr(before.planet, "name", None) is not None
+    was_off = had_default and _lacks_coefficient(before.vehicle)
+    return was_off and name not in ("vehicle", "vehicle.heating")
+
+
+def _lacks_coefficient(vehicle: Vehicle) -> bool:
+    heating = getattr(vehicle, "heating", None)
+    return isinstance(heating, Heating) and heating.coefficient is None
 
 
 def warn_of_lost_air(before: "Scenario", after: "Scenario") -> None:

@@ -1,7 +1,7 @@
 """Dotted names: read, set and describe any input of a scenario."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import equinox as eqx
@@ -204,7 +204,12 @@ def put(scenario: "Scenario", name: str, value: PyTree, *, checked: bool = True)
 
     if name == "planet.name":
         raise InputError('planet.name also decides the air and the heating: build a Scenario on Planet.named("...").')
-    return defaults.complete_change(scenario, rebuilt(scenario, None, name.split(".")))
+    return defaults.complete_change(scenario, rebuilt(scenario, None, name.split(".")), name)
+
+
+def planet_first(changes: Iterable[tuple[str, PyTree]]) -> list[tuple[str, PyTree]]:
+    """Order changes so that they may override the defaults which a new planet brings. The others keep their order."""
+    return sorted(changes, key=lambda change: change[0] != "planet")
 
 
 def check_value(name: str, value: object, spec: Input) -> None:
@@ -246,7 +251,7 @@ def in_force(scenario: "Scenario") -> list["Scenario"]:
     for phase in scenario.phases:
         try:
             changes = sorted((_implied(phase.changes) | phase.changes).items())
-            for name, value in sorted(changes, key=lambda change: change[0] != "planet"):
+            for name, value in planet_first(changes):
                 if f"{name}.".startswith(tuple(f"{each}." for each in (*_SET_AT_THE_START, *STUDIES))):
                     raise InputError(f"{name} holds for the whole flight, so a phase cannot change it.")
                 current = put(current, name, value, checked=False)

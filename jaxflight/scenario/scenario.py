@@ -135,9 +135,8 @@ class Scenario(eqx.Module):
                 scenario = scenario.replace({f"initial.{angle}": absent for angle, absent in angles.items()})
         if isinstance(self.wind, Wind):
             changes = paths.other_wind_cleared(changes) | dict(changes)
-        # A planet brings its defaults with it, which the other changes may then override.
-        for name in sorted(changes, key=lambda name: name != "planet"):
-            scenario = paths.put(scenario, name, changes[name])
+        for name, value in paths.planet_first(changes.items()):
+            scenario = paths.put(scenario, name, value)
         if "planet" in changes and "atmosphere" not in changes:
             defaults.warn_of_lost_air(self, scenario)
         return scenario

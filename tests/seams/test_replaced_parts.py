@@ -69,6 +69,18 @@ def test_a_phase_that_gives_the_whole_vehicle_is_still_heated():
     assert scenario["phases.b.vehicle.heating.coefficient"] == scenario["vehicle.heating.coefficient"]
 
 
+def test_a_heating_coefficient_that_is_taken_away_stays_away():
+    unheated = built(EARTH).replace({"vehicle.heating.coefficient": None})
+    assert unheated.replace({"vehicle.mass": 400.0, "planet": MARS})["vehicle.heating.coefficient"] is None
+    assert eqx.tree_equal(unheated.replace({"vehicle.heating": jf.Heating()}), built(EARTH))
+
+
+def test_a_phase_that_takes_the_heating_coefficient_away_is_not_heated():
+    phases = [jf.Phase("a", jf.Until(time=40)), jf.Phase("b", changes={"vehicle.heating.coefficient": None})]
+    flight = jf.simulate(built(EARTH, phases=phases), peaks=[])
+    assert flight.final.heat_load == flight.phases["a"].final.heat_load > 0
+
+
 def test_a_batch_that_varies_one_component_of_the_velocity_to_zero_starts_on_the_pad():
     engine = jf.Engine(thrust=jf.Table(time=[0, 2], value=[3000, 3000]), isp=1e9, ignition=1.0)
     scenario = on_the_ball(engine=engine, stop=jf.Stop(time=3)).replace(
