@@ -41,6 +41,11 @@ def just_after(t: Scalar) -> Scalar:
     return t + roundoff() * jnp.abs(t)
 
 
+def rounding_margin(t: Scalar) -> Scalar:
+    """Give a span that safely holds every time which `just_after` takes for the same as `t`."""
+    return 4 * roundoff() * jnp.abs(t)
+
+
 def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 

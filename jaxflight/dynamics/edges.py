@@ -4,9 +4,11 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxflight.core.curves import AbstractPiecewise, Cell
+from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.dynamics.component import switches_of
 from jaxflight.dynamics.instant import Instant
@@ -33,6 +35,19 @@ def edges_at(now: Instant, break_times: Mapping[str, Sequence[Scalar]]) -> list[
     for name, boundaries in now.all_boundaries().items():
         edges += [Edge(name, boundary.value) for boundary in boundaries]
     return edges
+
+
+def move_with_phase_start(now: Instant) -> list[Flag]:
+    """Flag the edges that a component works out from the start of the phase, as by reading `phase_time`."""
+
+    def heights(phase_start: Scalar) -> list[Scalar]:
+        system = replace(now.system, phase_start=phase_start)
+        moved = Instant(system, now.t, now.coordinates, now.entries, now.switches, now.patches)
+        return [jnp.asarray(edge.height, float) for edge in edges_at(moved, moved.answers("break_times"))]
+
+    start = jnp.asarray(now.system.phase_start, float)
+    _, slopes = jax.jvp(heights, (start,), (jnp.ones_like(start),))
+    return [slope != 0 for slope in slopes]
 
 
 def _room_in(cell: Cell, place: Scalar) -> Scalar:

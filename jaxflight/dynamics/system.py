@@ -16,7 +16,7 @@ from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.dynamics.component import AbstractComponent, Boundary, defines, switches_of
-from jaxflight.dynamics.edges import PartlySwitched, edges_at
+from jaxflight.dynamics.edges import Edge, PartlySwitched, edges_at, move_with_phase_start
 from jaxflight.dynamics.events import AbstractEvent, Ground, clearance
 from jaxflight.dynamics.instant import TIME_SCALE, Instant
 from jaxflight.dynamics.layout import Entries, Layout
@@ -55,6 +55,7 @@ class PhaseSystem(AbstractSystem):
     pause: Scalar | None  # when the caller wants the flight back
     may_move: Flag  # whether anything but this phase's engines could yet move a vehicle that is held still
     new_clock: dict[str, Flag]  # whether the clock of each component starts just now
+    is_first_phase: Flag
     layout: Layout = eqx.field(static=True)
     catalog: Catalog = eqx.field(static=True)
     monitored: tuple[tuple[str, int], ...] = eqx.field(static=True)
@@ -120,16 +121,29 @@ class PhaseSystem(AbstractSystem):
         brakes = now.thrust * jnp.cos(now.angle_of_attack + now.guidance.thrust_offset) < 0
         return brakes & (now.airspeed < _VANISHING_AIRSPEED) & now.flies_free
 
-    def edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
-        return tuple(edge.height for edge in edges_at(self.at(t, y, piece), piece.data.break_times))
+    def surfaces(self, piece: Piece, t: Scalar, y: State) -> tuple[list[Scalar], list[Scalar]]:
+        now = self.at(t, y, piece)
+        edges = [edge.height for edge in edges_at(now, piece.data.break_times)]
+        endings = [boundary.value for _, boundary in self._endings(now) if boundary is not None]
+        return edges, endings
 
     def piece_between(self, before: Piece, unpassed: Sequence[Flag], t: Scalar, y: State) -> Piece:
         old = self.at(t, y, before)
         return self._piece_at(PartlySwitched(old, edges_at(old, before.data.break_times), unpassed))
 
     def new_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
-        owners = [edge.owner for edge in edges_at(self.at(t, y, piece), piece.data.break_times)]
-        return tuple(self.new_clock.get(owner, False) if isinstance(owner, str) else False for owner in owners)
+        now = self.at(t, y, piece)
+        follows_start = functools.cache(lambda: move_with_phase_start(now))
+
+        def is_new(place: int, edge: Edge) -> Flag:
+            if not isinstance(edge.owner, str) or edge.owner not in self.new_clock:
+                return False
+            if defines(self.components[edge.owner], "started"):
+                return self.new_clock[edge.owner]
+            # An edge at a fixed time or place is the one that it was in the phase before, even if it is given anew.
+            return self.new_clock[edge.owner] & (self.is_first_phase | follows_start()[place])
+
+        return tuple(is_new(place, edge) for place, edge in enumerate(edges_at(now, piece.data.break_times)))
 
     def piece_count(self, t: Scalar, y: State) -> int:
         """About how many pieces there are: one for each row of a table over time, each break time and each boundary."""

@@ -17,13 +17,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxflight.core.inputs import replace
 from jaxflight.integration import implicit, search
-from jaxflight.integration.crossing import Peaks, Point
+from jaxflight.integration.crossing import Peaks, Point, SolveStart
 from jaxflight.integration.equations import Equations
 from jaxflight.integration.events import last_before
 from jaxflight.integration.masks import repeat_most, select, when
-from jaxflight.integration.replay import Row
+from jaxflight.integration.replay import Row, piece_of_row
 from jaxflight.integration.stepping import step_to
-from jaxflight.integration.tape import Node, Tape, get, put
+from jaxflight.integration.tape import AT_START, Node, Tape, get, put
 
 _CHECKPOINTS = 32
 _LAST = jnp.iinfo(jnp.int32).max
@@ -48,7 +48,7 @@ class Solved(eqx.Module):
     peaks: SavePoints
     samples: SavePoints
     peak_values: Float[Array, " monitors"]
-    first_rate: Float[Array, " integrated"] | None  # see `Row`
+    first_rate: Float[Array, " integrated"] | None  # if the tape has a row for the start
     moves: tuple[bool, ...] = eqx.field(static=True, default=())
     order: int = eqx.field(static=True, default=1)
 
@@ -101,8 +101,11 @@ def _row(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, sta
     # Reverse mode follows no peaks unless they have cotangents.
     count = len(start.peak_times)
     peaks = Peaks(solved.peak_values[:count], solved.peaks.side[:count] > 0)
-    end, reached = tape.node(row + 1), get(tape.reached, row + 1)
-    return Row(solved.whole(moving), start, end, reached, solved.first_rate, peaks, solved.order)
+    equations = solved.whole(moving)
+    reached = get(tape.reached, row + 1)
+    solve_start = None if solved.first_rate is None else SolveStart(reached == AT_START, solved.first_rate)
+    piece = piece_of_row(equations, start, solve_start)
+    return Row(equations, piece, start, tape.node(row + 1), reached, solve_start, peaks, solved.order)
 
 
 def _advance(solved: Solved, tape: Tape, row: Int[Array, ""], moving: Equations, start: Point) -> Point:
@@ -267,7 +270,8 @@ def _pull_row(solved: Solved, window: _Window, row: Int[Array, ""], is_live: Boo
     start = window.point(row, monitors)
     row_of = functools.partial(_row, solved, window.tape, row)
     this = row_of(moving, start)
-    met = this.surfaces_met() & is_live
+    met = this.surfaces_met(is_live)
+    flags = met.flags
 
     def pull_surface(
         carry: tuple[Array, Point, tuple[Equations, Point]],
@@ -280,10 +284,10 @@ def _pull_row(solved: Solved, window: _Window, row: Int[Array, ""], is_live: Boo
             return row_of(*given).cross(point, met, index)
 
         more, of_point = jax.vjp(cross, (moving, start), point)[1](of_point)
-        return last_before(met, index), of_point, _add(total, more)
+        return last_before(flags, index), of_point, _add(total, more)
 
     arrival, pull_arrival = jax.vjp(lambda given: row_of(*given).arrive(), (moving, start))
-    first = last_before(met, len(met)), of_end, _zeros_like((moving, start))
+    first = last_before(flags, len(flags)), of_end, _zeros_like((moving, start))
     _, of_arrival, by_surfaces = lax.while_loop(lambda carry: carry[0] >= 0, pull_surface, first)
     of_moving, of_start = _add(by_surfaces, *pull_arrival(of_arrival))
     return of_start, of_moving

@@ -125,14 +125,14 @@ def _cross_all(
 ) -> Point:
     """Cross each surface that is met, in a loop of fixed length, since any adjoint must differentiate it."""
     met = crossing.surfaces_met(equations, piece, point.t, point.y, ending)
-    arrival = crossing.Arrival(piece, met, follows_step, is_start=jnp.array(False))
+    arrival = crossing.Arrival(piece, met, follows_step)
     no_peaks = crossing.Peaks(jnp.zeros(0), jnp.zeros(0, bool))
 
     def cross_if_met(point: Point, index: Int[Array, ""]) -> tuple[Point, None]:
         cross = functools.partial(crossing.cross, equations, arrival, point, index, no_peaks, order=1)
-        return when(met[index], cross, point), None
+        return when(met.flags[index], cross, point), None
 
-    return lax.scan(cross_if_met, point, jnp.arange(len(met), dtype=jnp.int32))[0]
+    return lax.scan(cross_if_met, point, jnp.arange(len(met.flags), dtype=jnp.int32))[0]
 
 
 def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Progress) -> _Progress:

@@ -7,14 +7,17 @@ value. Its derivative is the jump condition of the surface g = 0,
     dt += s,  dy += f s,  with  s = -dg / (∂g/∂t + ∂g/∂y f),
 
 where f is the rate with the surfaces before it switched and the others not yet. If the flight is differentiable there,
-the order does not matter. If it is not, the result is the derivative for one of the orders.
+the order does not matter. If it is not, the result is the derivative for one of the orders. Of two surfaces, that is a
+one-sided derivative by either. Of three, the one in the middle has one neighbour passed and the other not, and so its
+derivative may be that of neither side.
 
 The order is the edges of the piece, and then the ending or the updates. So whatever follows the node, in this solve or
 in the next, finds each edge passed, as its own values do.
 
-An edge may also lie at the start of a solve. If its clock starts there too, as for an ignition with no delay, it is
-passed just after the start, since it can only come later. Otherwise the solve before has passed it. The point then
-stays where it is, but the edge may still be the cause of a peak or of an ending, and so give that its time.
+An edge may also lie at the start of a solve. If it counts from there, as an ignition with no delay does, it is *new*,
+and is passed just after the start, since it can only come later. Otherwise it is *inherited*: the solve before has
+passed it. The point then stays where it is, but the edge may still be the cause of a peak or of an ending, and so give
+that its time.
 """
 
 from typing import NamedTuple
@@ -23,7 +26,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxflight.core.numerics import roundoff
+from jaxflight.core.numerics import rounding_margin
 from jaxflight.integration import events, implicit
 from jaxflight.integration.equations import Equations, Real, Vector
 from jaxflight.integration.masks import select, when
@@ -67,8 +70,7 @@ class _PieceSurface(NamedTuple):
     number: Int[Array, ""]
 
     def height(self, t: Real, y: Vector) -> Real:
-        edges = self.equations.edges(self.piece, t, y)
-        endings = self.equations.event_functions(self.piece, t, y)[0]
+        edges, endings = self.equations.surfaces(self.piece, t, y)
         waits = jnp.stack([self.piece.deadline - t, self.jump_time - t])
         return events.entry(jnp.concatenate([edges, endings, waits]), self.number)
 
@@ -80,14 +82,34 @@ class _TimeSurface(NamedTuple):
         return self.time - t
 
 
-def surfaces_met(
-    equations: Equations, piece: Piece, t: Real, y: Vector, ending: Int[Array, ""]
-) -> Bool[Array, " surfaces"]:
+class Met(NamedTuple):
+    """Which of the surfaces of a piece lie at a node. The `endings` are its events, its deadline and a jump."""
+
+    edges: Bool[Array, " edges"]
+    endings: Bool[Array, " endings"]
+
+    @property
+    def flags(self) -> Bool[Array, " surfaces"]:
+        """A flag for each surface, in the order in which they are crossed."""
+        return jnp.concatenate(self)
+
+    def only_if(self, condition: Bool[Array, ""]) -> "Met":
+        return Met(self.edges & condition, self.endings & condition)
+
+
+def surfaces_met(equations: Equations, piece: Piece, t: Real, y: Vector, ending: Int[Array, ""]) -> Met:
     """Flag the surfaces of a piece that a step has met at its end. `ending` is as the tape has it."""
     equations, piece, t, y = lax.stop_gradient((equations, piece, t, y))
-    event_count = len(equations.event_functions(piece, t, y)[0])
-    endings = jnp.array([*range(event_count), AT_DEADLINE, BY_JUMP], jnp.int32)
-    return jnp.concatenate([equations.edges(piece, t, y) <= 0, endings == ending])
+    edges, endings = equations.surfaces(piece, t, y)
+    ways_to_end = jnp.array([*range(len(endings)), AT_DEADLINE, BY_JUMP], jnp.int32)
+    return Met(edges <= 0, ways_to_end == ending)
+
+
+class SolveStart(NamedTuple):
+    """Whether a row `is_here`, at the very start of the solve, and the `rate` with which the solve starts."""
+
+    is_here: Bool[Array, ""]
+    rate: Vector
 
 
 class Arrival(NamedTuple):
@@ -95,77 +117,89 @@ class Arrival(NamedTuple):
 
     Attributes:
         follows_step: Whether a step has led here, and not another row at the same time.
-        is_start: Whether this is the start of the solve, so that `piece` is that of the moment before.
+        start: None unless an edge at the start of the solve may matter. There, `piece` is that of the moment before.
     """
 
     piece: Piece
-    met: Bool[Array, " surfaces"]
+    met: Met
     follows_step: Bool[Array, ""]
-    is_start: Bool[Array, ""]
+    start: SolveStart | None = None
 
 
 def cross(
     equations: Equations, arrival: Arrival, point: Point, index: Int[Array, ""], peaks: Peaks, order: int
 ) -> Point:
     """Slide a point to one of the surfaces that it has met. Those with a lower index have been passed."""
-    piece, met, follows_step, is_start = arrival
-    places = lax.iota(jnp.int32, len(met))
-    edge_count = len(equations.edges(piece, point.t, point.y))
+    fixed = lax.stop_gradient(equations)
     # Only a second derivative needs the derivatives of the rates.
-    held, (before, t, y) = equations, (piece, point.t, point.y)
+    carrying = equations if order == 2 else fixed
+    before, t, y = arrival.piece, point.t, point.y
     if order == 1:
-        held, (before, t, y) = lax.stop_gradient((held, (before, t, y)))
-    unpassed, is_inherited = (met & (places >= index))[:edge_count], jnp.array(False)
-    may_start_on_edge = edge_count > 0 and equations.problem.notes_start
-    if may_start_on_edge:
-        is_new = held.new_edges(before, t, y)
-        is_inherited = is_start & ~(is_new & (places[:edge_count] == index)).any()
-        # A new edge comes after all that the solve before has passed, whatever their order here.
-        unpassed &= is_new | is_inherited | ~is_start
-    current = held.piece_between(before, unpassed, t, y) if edge_count else before
-    along = select(is_inherited, held.piece(t, y), current) if may_start_on_edge else current
-    surface = _PieceSurface(equations, piece, point.ending_time, index)
-    slid_t, slid_y = implicit.slide(equations, along, surface, point.t, point.y, order)
+        before, t, y = lax.stop_gradient((before, t, y))
+
+    unpassed, is_inherited = _unpassed_edges(fixed, arrival, point, index)
+    piece = carrying.piece_between(before, unpassed, t, y) if len(unpassed) else before
+    rate = fixed.rates(*lax.stop_gradient((piece, t, y)))
+    surface = _PieceSurface(equations, arrival.piece, point.ending_time, index)
+    if arrival.start is None or is_inherited is None:
+        slid_t, slid_y = implicit.slide(equations, piece, rate, surface, point.t, point.y, order)
+    else:
+        # The way back to an inherited edge lies in the piece with which the solve starts.
+        along = select(is_inherited, equations.piece(t, y), piece) if order == 2 else piece
+        along_rate = jnp.where(is_inherited, arrival.start.rate, rate)
+        slid_t, slid_y = implicit.slide(equations, along, along_rate, surface, point.t, point.y, order)
 
     # Nothing can have happened between a step and the first of its surfaces.
-    is_first = follows_step & ~(met & (places < index)).any()
+    is_first = arrival.follows_step & (events.first_true(arrival.met.flags) == index)
     may_be_settled = None if equations.problem.smooth else ~is_first
-    slid = _with_causes(equations, current, point._replace(t=slid_t, y=slid_y), peaks, may_be_settled)
-    return select(is_inherited, slid._replace(t=point.t, y=point.y), slid)
+    slid = _with_causes(fixed, piece, rate, point._replace(t=slid_t, y=slid_y), peaks, may_be_settled)
+    return slid if is_inherited is None else select(is_inherited, slid._replace(t=point.t, y=point.y), slid)
+
+
+def _unpassed_edges(
+    fixed: Equations, arrival: Arrival, point: Point, index: Int[Array, ""]
+) -> tuple[Bool[Array, " edges"], Bool[Array, ""] | None]:
+    """Flag the edges that are still to come at the surface of an index, and say whether that surface is inherited."""
+    edges = arrival.met.edges
+    places = lax.iota(jnp.int32, len(edges))
+    unpassed = edges & (places >= index)
+    if arrival.start is None or not len(edges):
+        return unpassed, None
+    is_new = fixed.new_edges(*lax.stop_gradient((arrival.piece, point.t, point.y)))
+    is_inherited = arrival.start.is_here & ~(is_new & (places == index)).any()
+    # A new edge comes after all that the solve before has passed, whatever their order here.
+    is_after_inherited = arrival.start.is_here & ~is_inherited
+    return unpassed & (is_new | ~is_after_inherited), is_inherited
 
 
 def update(equations: Equations, point: Point, peaks: Peaks, order: int) -> Point:
     """Make the updates that are due, each at its own time."""
     first = point
+    fixed = lax.stop_gradient(equations)
     times = equations.update_times(first.t, first.y)
-    due = equations.due(first.t, first.y)
-    assert due is not None
 
     def update_one(updater: int, point: Point) -> Point:
         # An update that is overdue is made when its phase starts, whatever its own time.
-        is_on_time = times[updater] >= first.t - 4 * roundoff() * jnp.abs(first.t)
+        is_on_time = times[updater] >= first.t - rounding_margin(first.t)
         surface = _TimeSurface(jnp.where(is_on_time, times[updater], point.t))
         piece = equations.piece(point.t, point.y)
-        t, y = implicit.slide(equations, piece, surface, point.t, point.y, order)
-        point = _with_causes(equations, piece, point._replace(t=t, y=y), peaks, jnp.array(True))
+        rate = fixed.rates(*lax.stop_gradient((piece, point.t, point.y)))
+        t, y = implicit.slide(equations, piece, rate, surface, point.t, point.y, order)
+        point = _with_causes(fixed, piece, rate, point._replace(t=t, y=y), peaks, jnp.array(True))
         return point._replace(y=equations.update(updater, t, y, first.y))
 
-    if len(due) == 1:
-        return update_one(0, point)
-    for updater in range(len(due)):
-        point = when(due[updater], lambda updater=updater, point=point: update_one(updater, point), point)
-    return point
+    return equations.apply_due_updates(first.t, first.y, update_one, first)
 
 
 def _with_causes(
-    equations: Equations, piece: Piece, point: Point, peaks: Peaks, may_be_settled: Bool[Array, ""] | None
+    fixed: Equations, piece: Piece, rate: Vector, point: Point, peaks: Peaks, may_be_settled: Bool[Array, ""] | None
 ) -> Point:
     """Take the surface that a point has slid to for the cause of whatever has not yet happened in `piece`."""
     nothing = jnp.array(False), jnp.zeros(len(point.peak_times), bool)
     has_ended, has_peaked = nothing
     if may_be_settled is not None:
-        fixed = lax.stop_gradient((equations, piece, point.t, point.y, peaks))
-        has_ended, has_peaked = when(may_be_settled, lambda: _settled(*fixed), nothing)
+        there = lax.stop_gradient((piece, point.t, point.y, peaks))
+        has_ended, has_peaked = when(may_be_settled, lambda: _settled(fixed, rate, *there), nothing)
     return point._replace(
         ending_time=jnp.where(has_ended, point.ending_time, point.t),
         peak_times=jnp.where(has_peaked, point.peak_times, point.t),
@@ -173,10 +207,9 @@ def _with_causes(
 
 
 def _settled(
-    equations: Equations, piece: Piece, t: Real, y: Vector, peaks: Peaks
+    equations: Equations, rate: Vector, piece: Piece, t: Real, y: Vector, peaks: Peaks
 ) -> tuple[Bool[Array, ""], Bool[Array, " monitors"]]:
     """Say whether the solve has ended in this piece, and whether each monitor has passed its peak."""
-    rate = equations.rates(piece, t, y)
     has_ended = events.already_ended(piece, t, rate, *equations.event_functions_along(piece, t, y, rate)) != RUNNING
     if not len(peaks.value):
         return has_ended, jnp.zeros(0, bool)

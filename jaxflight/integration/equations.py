@@ -1,5 +1,6 @@
 """A problem's system as functions of arrays, each of which is traced once however often it is used."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxflight.core import compiled
 from jaxflight.core.numerics import Structure, just_after
+from jaxflight.integration.masks import when
 from jaxflight.integration.system import EventFunction, InitialValueProblem, Piece
 
 # Unlike a system's own numbers, these are never Python's.
@@ -72,8 +74,10 @@ class Equations(eqx.Module):
         return _stacked(self.problem.system.scales(t, tuple(y))) * self.problem.tolerance
 
     @compiled.jit
-    def edges(self, piece: Piece, t: Real, y: Vector) -> Vector:
-        return _stacked(self.problem.system.edges(piece, t, tuple(y)))
+    def surfaces(self, piece: Piece, t: Real, y: Vector) -> tuple[Vector, Vector]:
+        """Give the heights over the edges of a piece, and over the endings of the solve."""
+        edges, endings = self.problem.system.surfaces(piece, t, tuple(y))
+        return _stacked(edges), _stacked(endings)
 
     @compiled.jit
     def new_edges(self, piece: Piece, t: Real, y: Vector) -> Bool[Array, " edges"]:
@@ -91,6 +95,16 @@ class Equations(eqx.Module):
         """Flag the updates that come before the next step. A system that has none gives None."""
         times = self.update_times(t, y)
         return just_after(t) >= times if len(times) else None
+
+    def apply_due_updates(self, t: Real, y: Vector, update: Callable[[int, _More], _More], carry: _More) -> _More:
+        """Pass `carry` through `update` for each updater that is due at this state, of which there is at least one."""
+        due = self.due(t, y)
+        assert due is not None
+        if len(due) == 1:
+            return update(0, carry)
+        for updater in range(len(due)):
+            carry = when(due[updater], functools.partial(update, updater, carry), carry)
+        return carry
 
     @compiled.jit
     def update(self, updater: int, t: Real, y: Vector, before: Vector) -> Vector:

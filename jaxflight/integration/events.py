@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxflight.core.numerics import Scalar, roundoff
+from jaxflight.core.numerics import Scalar, rounding_margin
 from jaxflight.integration.cubic import Cubic
 from jaxflight.integration.masks import when
 from jaxflight.integration.system import NOT_FINITE, RUNNING, EventFunction, Piece
@@ -77,7 +77,7 @@ def how_already_ended(piece: Piece, t: Array, event: EventFunction, slope: Array
     index = _first_that_holds(event, slope)
     is_just_met = entry(jnp.asarray(event.value + _JUST_MET * event.tolerance), index) >= 0
     by_event = jnp.where(is_just_met, index, BY_JUMP)
-    by_deadline = jnp.where(t - piece.deadline <= _JUST_MET * roundoff() * jnp.abs(t), AT_DEADLINE, BY_JUMP)
+    by_deadline = jnp.where(t - piece.deadline <= rounding_margin(t), AT_DEADLINE, BY_JUMP)
     return jnp.where(index < len(slope), by_event, by_deadline).astype(jnp.int32)
 
 

@@ -27,10 +27,14 @@ class Surface(Protocol):
     def height(self, t: Real, y: Vector) -> Real: ...
 
 
-def slide(equations: Equations, piece: Piece, surface: Surface, t: Real, y: Vector, order: int) -> tuple[Real, Vector]:
-    """Make a time and a state that lie on a surface move with it, along the equations of a piece."""
-    fixed, fixed_surface, (fixed_piece, fixed_t, fixed_y) = lax.stop_gradient((equations, surface, (piece, t, y)))
-    rate = fixed.rates(fixed_piece, fixed_t, fixed_y)
+def slide(
+    equations: Equations, piece: Piece, rate: Vector, surface: Surface, t: Real, y: Vector, order: int
+) -> tuple[Real, Vector]:
+    """Make a time and a state that lie on a surface move with it, along the equations of a piece.
+
+    `rate` is that of the piece at this place, with no derivatives. First derivatives need no more of the piece.
+    """
+    fixed_surface, fixed_t, fixed_y = lax.stop_gradient((surface, t, y))
 
     def moved(y: Vector, change: Vector) -> Vector:
         return with_held(y[: len(rate)] + change, y)

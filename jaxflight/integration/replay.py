@@ -6,34 +6,48 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxflight.core.numerics import is_double, roundoff, tiny
+from jaxflight.core.numerics import is_double, rounding_margin, tiny
 from jaxflight.integration import crossing, events, implicit
-from jaxflight.integration.crossing import Arrival, Peaks, Point
-from jaxflight.integration.equations import Equations, Vector, with_held
+from jaxflight.integration.crossing import Arrival, Met, Peaks, Point, SolveStart
+from jaxflight.integration.equations import Equations, with_held
 from jaxflight.integration.masks import select
 from jaxflight.integration.stepping import step_to
 from jaxflight.integration.system import Piece
-from jaxflight.integration.tape import AT_START, BY_UPDATE, Node
+from jaxflight.integration.tape import BY_UPDATE, Node
+
+
+def piece_of_row(equations: Equations, start: Point, solve_start: SolveStart | None) -> Piece:
+    """Give the piece of the step from a point, or for the row of the solve's start that of the moment before."""
+    t, y = start.t, start.y
+    if solve_start is None:
+        return equations.piece(t, y)
+    is_here, rate = solve_start
+    t_before = t - lax.stop_gradient(rounding_margin(t) + tiny())
+    moment = 1e-7 if is_double() else 1e-2  # s; a step lands nearer to an edge than this
+    y_before = with_held(y[: len(rate)] - moment * rate, y)
+    return equations.piece(jnp.where(is_here, t_before, t), jnp.where(is_here, y_before, y))
 
 
 class Row(NamedTuple):
-    """The way from the point `start` to the node `end`: a step or the updates, and then the surfaces that it has `met`.
+    """The way from the point `start` to the node `end`: a step or the updates, and then the surfaces that it has met.
 
     Attributes:
         equations: The problem, with all of its arrays.
+        piece: What `piece_of_row` gives for it.
         start: The point before.
         end: The node after, as the search has found it.
         reached: How the search has reached that node.
-        first_rate: The rate at the start of the solve, if the tape has a row for that.
+        solve_start: None unless the tape has a row for the start of the solve.
         peaks: The peaks of the whole solve.
         order: The order to which the derivatives are to be right.
     """
 
     equations: Equations
+    piece: Piece
     start: Point
     end: Node
     reached: Int[Array, ""]
-    first_rate: Vector | None
+    solve_start: SolveStart | None
     peaks: Peaks
     order: int
 
@@ -50,42 +64,33 @@ class Row(NamedTuple):
     def _has_length(self) -> Bool[Array, ""]:
         return self.end.t > self.start.t
 
-    def _piece(self) -> Piece:
-        """Give the piece of the step, or for the row of the start that of the moment before."""
-        t, y = self.start.t, self.start.y
-        if self.first_rate is None:
-            return self.equations.piece(t, y)
-        is_start = self.reached == AT_START
-        rounding = lax.stop_gradient(4 * roundoff() * jnp.abs(t) + tiny())
-        moment = 1e-7 if is_double() else 1e-2  # s; a step lands nearer to an edge than this
-        y_before = with_held(y[: len(self.first_rate)] - moment * self.first_rate, y)
-        return self.equations.piece(jnp.where(is_start, t - rounding, t), jnp.where(is_start, y_before, y))
-
     def _step(self) -> Point:
         start, (t, found) = self.start, lax.stop_gradient(self.end)
-        y = step_to(self.equations, self._piece(), start.t, t, start.y)
+        y = step_to(self.equations, self.piece, start.t, t, start.y)
         # Only the state that was found is sure to lie past the edges that it has crossed.
         end = Point.at(t, implicit.with_derivative(found, y), len(start.peak_times))
         return select(self._has_length, end, start)
 
-    def surfaces_met(self) -> Bool[Array, " surfaces"]:
-        met = crossing.surfaces_met(self.equations, self._piece(), *self.end, self.reached)
-        return met & (self.reached != BY_UPDATE)
+    def surfaces_met(self, is_live: Bool[Array, ""]) -> Met:
+        """Flag the surfaces at the end of the row. One that is not live, as past the end of a tape, meets none."""
+        met = crossing.surfaces_met(self.equations, self.piece, *self.end, self.reached)
+        return met.only_if(is_live & (self.reached != BY_UPDATE))
 
-    def cross(self, point: Point, met: Bool[Array, " surfaces"], index: Int[Array, ""]) -> Point:
-        arrival = Arrival(self._piece(), met, self._has_length, self.reached == AT_START)
+    def cross(self, point: Point, met: Met, index: Int[Array, ""]) -> Point:
+        arrival = Arrival(self.piece, met, self._has_length, self.solve_start)
         return crossing.cross(self.equations, arrival, point, index, self.peaks, self.order)
 
-    def cross_until(self, point: Point, met: Bool[Array, " surfaces"], stop: Int[Array, ""] | int) -> Point:
+    def cross_until(self, point: Point, met: Met, stop: Int[Array, ""] | int) -> Point:
         """Cross each surface that is met and whose index is below `stop`. It has no derivative in reverse mode."""
+        flags = met.flags
 
         def cross_one(carry: tuple[Array, Point]) -> tuple[Array, Point]:
             index, point = carry
-            return events.first_after(met, index), self.cross(point, met, index)
+            return events.first_after(flags, index), self.cross(point, met, index)
 
-        return lax.while_loop(lambda carry: carry[0] < stop, cross_one, (events.first_true(met), point))[1]
+        return lax.while_loop(lambda carry: carry[0] < stop, cross_one, (events.first_true(flags), point))[1]
 
     def finish(self, is_live: Bool[Array, ""]) -> Point:
-        """Give the point at the end of the row. One that is not live, as past the end of a tape, crosses nothing."""
-        met = self.surfaces_met() & is_live
-        return self.cross_until(self.arrive(), met, len(met))
+        """Give the point at the end of the row, once all of its surfaces are crossed."""
+        met = self.surfaces_met(is_live)
+        return self.cross_until(self.arrive(), met, len(met.flags))

@@ -1,6 +1,5 @@
 """The adaptive loop: find the steps and events of a solve, a window at a time, with no derivatives."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -67,15 +66,7 @@ def _any_due(equations: Equations, t: Real, y: Vector) -> Bool[Array, ""] | None
 
 
 def _after_updates(equations: Equations, t: Real, before: Vector) -> Vector:
-    """Make the updates that are due, of which there is at least one."""
-    due = equations.due(t, before)
-    assert due is not None
-    if len(due) == 1:
-        return equations.update(0, t, before, before)
-    y = before
-    for updater in range(len(due)):
-        y = when(due[updater], functools.partial(equations.update, updater, t, y, before), y)
-    return y
+    return equations.apply_due_updates(t, before, lambda updater, y: equations.update(updater, t, y, before), before)
 
 
 def begin(equations: Equations) -> Progress:

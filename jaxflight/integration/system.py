@@ -67,16 +67,20 @@ class AbstractSystem(eqx.Module):
         """Say whether the rates may flip back and forth here for ever. A system whose rates cannot gives None."""
         return None
 
-    def edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Scalar, ...]:
-        """Give a value for each thing that can end the piece, which is positive until it does. Updates have none."""
-        return ()
+    def surfaces(self, piece: Piece, t: Scalar, y: State) -> tuple[Sequence[Scalar], Sequence[Scalar]]:
+        """Give the heights over the edges of the piece, and over the endings of the solve.
+
+        An edge is anything but an update that can end the piece. The endings are the values of the `event_functions`,
+        in their order, of which those after the last that has a code may be left out.
+        """
+        return (), [event.value for event in self.event_functions(piece, t, y)]
 
     def piece_between(self, before: Piece, unpassed: Sequence[Flag], t: Scalar, y: State) -> Piece:
-        """Give the piece that follows `before` where several of its `edges` coincide, with some still `unpassed`."""
+        """Give the piece that follows `before` where several of its edges coincide, with some still `unpassed`."""
         return before
 
     def new_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
-        """Flag the `edges` whose clocks start with this solve, so that no solve before it can have passed them."""
+        """Flag the edges that count from the start of this solve, so that no solve before it can have passed them."""
         return ()
 
     def update_times(self, t: Scalar, y: State) -> tuple[Scalar, ...]:

@@ -186,6 +186,7 @@ class PhaseSequence:
             pause=None,
             may_move=phase.may_move,
             new_clock=phase.new_clock,
+            is_first_phase=phase.place == 0,
             layout=self.layout,
             catalog=self.resolved.catalog,
             monitored=self.plan.peaks,

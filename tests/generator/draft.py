@@ -47,6 +47,13 @@ class Draft:
         else:
             self.set(name, value)
 
+    def change_or_restate(self, name, value):
+        """Change an input. If a later phase takes it, then half of the time the flight has it from the start too."""
+        self.change(name, value)
+        is_later = any(name in phase.inputs["changes"] for phase in self.phases)
+        if is_later and self.choose(True, False):
+            self.set(name, value)
+
     @property
     def phases(self):
         return self.root.inputs["phases"]

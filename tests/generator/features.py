@@ -402,12 +402,13 @@ def ablation(draft):
 def airbrake(draft):
     area = table((0.05, 0.1), mach=MACH_NUMBERS)
     brake = Part(models.Airbrake, opens=OneOf(*TIMES), closes=OneOf(*LEVELS), area=area)
-    draft.change("vehicle.components.brake", brake)
+    draft.change_or_restate("vehicle.components.brake", brake)
 
 
 @feature("switching_component")
 def flaps(draft):
-    draft.change("vehicle.components.flaps", Part(models.Flaps, left=OneOf(2, 4, 6), right=OneOf(2, 4, 6)))
+    pair = Part(models.Flaps, left=OneOf(2, 4, 6), right=OneOf(2, 4, 6))
+    draft.change_or_restate("vehicle.components.flaps", pair)
 
 
 @feature("sensor")

@@ -16,6 +16,7 @@ KEPT = {
     51: {"at_rest_by_components", "engine_with_nozzle", "roll_rate", "wind_over_time"},  # a wind along b2
     54: {"earth", "rail", "steady_engine", "stop_at_load"},  # a stop by a switch that ends a phase
     101: {"motor", "phases_by_burnout", "throttle_law", "sensor"},  # a burnout on the call of a law
+    175: {"engine_with_nozzle", "flaps", "phases_by_duration", "throttle_schedule"},  # new and inherited edges
 }
 SEEDED = dict(enumerate(itertools.islice(structures(), 2))) | KEPT
 

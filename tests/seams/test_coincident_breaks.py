@@ -131,6 +131,37 @@ def test_an_ignition_with_no_delay_has_the_derivative_of_a_later_one():
     assert jax.grad(altitudes)(jnp.zeros(2)) == pytest.approx(np.array([-10, -6]), abs=1e-7)
 
 
+class LatePush(jf.AbstractComponent):
+    """An upward acceleration of 1 m/s², which starts some time into its phase."""
+
+    delay: jax.Array
+
+    def start(self, now):
+        return now.time - now.phase_time + self.delay
+
+    @jf.switch
+    def has_started(self, state, now):
+        return now.soon >= self.start(now)
+
+    def break_times(self, state, now):
+        return [self.start(now)]
+
+    def force(self, state, now):
+        return now.up * (now.mass * self.has_started(state, now))
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_component_that_a_phase_gives_anew_switches_once(derivative):
+    """The pushes go on as they were, so the phase's end moves only the push that counts from there."""
+
+    def altitude(times):
+        scenario = pushed(times)
+        components = scenario.vehicle.components | {"late": LatePush(times[4])}
+        return jf.simulate(scenario.replace({"phases.b.vehicle.components": components}), peaks=[]).final.altitude
+
+    assert derivative(altitude)(np.append(TIMES, 0.0)) == pytest.approx(-6 * np.array([1, 2, 4, 1, 1]), abs=1e-8)
+
+
 @pytest.mark.parametrize("ignition", [8.0, 8.25])
 def test_a_switch_on_a_node_or_a_step_of_the_optimizer_keeps_its_derivative(ignition):
     engine = jf.Engine(thrust=10.0, isp=1e12, ignition=ignition)
