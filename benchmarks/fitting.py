@@ -8,7 +8,6 @@ import functools
 import itertools
 import subprocess
 import sys
-import tempfile
 import warnings
 
 import processes
@@ -34,22 +33,8 @@ def cold():
 
 def long_log():
     """The bundled log, resampled to a million rows, beside Pandas reading the same file."""
-    make = """if True:
-        import sys, numpy as np
-        from tests.estimation.logs import EXAMPLE
-        times = np.linspace(0, 69, 10**6)
-        heights = np.interp(times, *np.loadtxt(EXAMPLE, delimiter=",", skiprows=3).T)
-        rows = np.column_stack([times, np.random.default_rng(0).normal(heights, 2)])
-        np.savetxt(sys.argv[1], rows, "%.6f,%.2f", header="time (s),altitude (m)", comments="")
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([sys.executable, "-c", make, path := f"{folder}/long.csv"], env=processes.checkout(), check=True)
-        read = f"from jaxflight.io.readers import read_log; read_log({path!r}, 'barometric_height')"
-        for name, arguments in {
-            "read_log": ["-c", read],
-            "pandas.read_csv": ["-c", f"import pandas; pandas.read_csv({path!r})"],
-            "jaxflight fit": ["-m", "jaxflight", "fit", "rocket-fit", "--set", f"fit.data.0.file={path}"],
-        }.items():
+    with processes.long_log() as path:
+        for name, arguments in processes.work_on_log(path).items():
             code, seconds, memory = processes.usage(*arguments)
             print(f"A million rows, {name}: {seconds:.1f} s of CPU, {memory:.2f} GB{', FAILED' * bool(code)}")
 

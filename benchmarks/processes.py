@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -48,14 +49,54 @@ def turn_about(work, *environments, rounds=9):
         return np.min([[timed(worker)[0] for worker in workers] for _ in range(rounds)], axis=0)
 
 
-def whole_command(arguments, *environments, rounds=2):
-    """The best seconds of a `jaxflight` command in each environment."""
+def whole_process(arguments, *environments, rounds=2):
+    """The best seconds of a new Python process in each environment."""
 
     def run(environment):
-        command = [sys.executable, "-m", "jaxflight", *map(str, arguments)]
-        subprocess.run(command, env=environment, cwd=HERE, check=True, capture_output=True)
+        # What it writes stays out of the checkout.
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, *map(str, arguments)]
+            subprocess.run(command, env=environment, cwd=folder, check=True, capture_output=True)
 
     return np.min([[seconds(lambda env=env: run(env)) for env in environments] for _ in range(rounds)], axis=0)
+
+
+def whole_command(arguments, *environments, rounds=2):
+    """The best seconds of a `jaxflight` command in each environment."""
+    return whole_process(["-m", "jaxflight", *arguments], *environments, rounds=rounds)
+
+
+def readme_python():
+    """The one block of Python in the README."""
+    readme = (HERE.parent / "README.md").read_text(encoding="utf-8")
+    (block,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
+    return block
+
+
+@contextlib.contextmanager
+def long_log():
+    """The path of the bundled log, resampled to a million rows. Another process makes it, so this one stays small."""
+    make = """if True:
+        import sys, numpy as np
+        from tests.estimation.logs import EXAMPLE
+        times = np.linspace(0, 69, 10**6)
+        heights = np.interp(times, *np.loadtxt(EXAMPLE, delimiter=",", skiprows=3).T)
+        rows = np.column_stack([times, np.random.default_rng(0).normal(heights, 2)])
+        np.savetxt(sys.argv[1], rows, "%.6f,%.2f", header="time (s),altitude (m)", comments="")
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/long.csv"
+        subprocess.run([sys.executable, "-c", make, path], env=checkout(), check=True)
+        yield path
+
+
+def work_on_log(path):
+    """Python's arguments for each process that reads a log."""
+    return {
+        "read_log": ["-c", f"from jaxflight.io.readers import read_log; read_log({path!r}, 'barometric_height')"],
+        "pandas.read_csv": ["-c", f"import pandas; pandas.read_csv({path!r})"],
+        "jaxflight fit": ["-m", "jaxflight", "fit", "rocket-fit", "--set", f"fit.data.0.file={path}"],
+    }
 
 
 def usage(*arguments):

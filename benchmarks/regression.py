@@ -19,12 +19,18 @@ COMMANDS = {
     "first-soaring": "optimize dynamic-soaring",
     "campaign": "montecarlo capsule --samples 200000",
 }
+ON_LONG_LOG = {"read-long-log": "read_log", "fit-long-log": "jaxflight fit"}
 
 
 def times(name, ours, theirs):
     if name in WARM:
         pinned = [side | {"RACE_ON_ONE_CORE": "1"} for side in (ours, theirs)]
         return processes.turn_about(name, *pinned, rounds=2 if name.endswith("soaring") else 9)
+    if name == "readme":
+        return processes.whole_process(["-c", processes.readme_python()], ours, theirs)
+    if name in ON_LONG_LOG:
+        with processes.long_log() as path:
+            return processes.whole_process(processes.work_on_log(path)[ON_LONG_LOG[name]], ours, theirs)
     with tempfile.TemporaryDirectory() as folder:
         if name == "second-run":
             ours, theirs = (side | {"JAXFLIGHT_CACHE": folder} for side in (ours, theirs))
@@ -35,6 +41,6 @@ if __name__ == "__main__":
     commit, *names = sys.argv[1:]
     print(f"{'':26}{'now, s':>10}{commit + ', s':>12}{'ratio':>8}")
     with processes.release(commit) as release:
-        for name in names or [*WARM, *COMMANDS]:
+        for name in names or [*WARM, *COMMANDS, "readme", *ON_LONG_LOG]:
             now, then = times(name, processes.checkout(), release)
             print(f"{name:26}{now:10.4f}{then:12.4f}{now / then:8.2f}", flush=True)

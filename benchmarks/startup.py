@@ -1,7 +1,6 @@
 """The time of `jaxflight run`, first and second, against `python -c "import jax, diffrax"`."""
 
 import os
-import re
 import resource
 import statistics
 import subprocess
@@ -9,6 +8,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from processes import readme_python
 
 from jaxflight.examples import bundled
 
@@ -31,8 +32,7 @@ def _timed(arguments: list[str], cache: str) -> tuple[float, float]:
 
 def first_answers(repeats: int = 3) -> tuple[float, dict[str, float]]:
     """Median processor seconds from an empty cache: of the imports, and of each example and the README's Python."""
-    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
-    commands = {name: ["-m", "jaxflight", "run", name] for name in bundled()} | {"README": ["-c", snippet]}
+    commands = {name: ["-m", "jaxflight", "run", name] for name in bundled()} | {"README": ["-c", readme_python()]}
     imports, times = [], {name: [] for name in commands}
     for name in [*commands] * repeats:
         with tempfile.TemporaryDirectory() as cache:
