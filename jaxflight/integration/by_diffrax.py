@@ -30,7 +30,6 @@ from jaxflight.integration.system import (
     Integration,
     Piece,
 )
-from jaxflight.integration.tape import AT_DEADLINE, FREELY
 
 # A piece that takes more steps than this goes on as another.
 _STEPS, _SPARE_PIECES = 2048, 7
@@ -164,7 +163,7 @@ def _one_piece(equations: Equations, adjoint: diffrax.AbstractAdjoint, now: _Pro
     # The value is that of the search, which lies on the boundary.
     end_y = jnp.where(live, implicit.with_derivative(found_y, ys[-1]), y)
     event_code = events.entry(jnp.asarray(start.code), event)
-    ending = jnp.where(event_code != RUNNING, event, jnp.where(end >= piece.deadline, AT_DEADLINE, FREELY))
+    ending = events.how_step_ended(piece, end, event, event_code != RUNNING)
     ending = jnp.where(live, ending, events.how_already_ended(here[0], here[1], start, slope))
     point = _cross_all(equations, piece, select(live, Point.at(end, end_y, 0), now.point), ending, live)
     end, end_y = point.t, point.y

@@ -14,7 +14,7 @@ from jaxflight.core.numerics import Scalar, rounding_margin
 from jaxflight.integration.cubic import Cubic
 from jaxflight.integration.masks import when
 from jaxflight.integration.system import NOT_FINITE, RUNNING, EventFunction, Piece
-from jaxflight.integration.tape import AT_DEADLINE, BY_JUMP
+from jaxflight.integration.tape import AT_DEADLINE, BY_JUMP, FREELY
 
 # A dip this near to an end of the step is known well enough from that end.
 _NEAR_END = 0.005
@@ -79,6 +79,11 @@ def how_already_ended(piece: Piece, t: Array, event: EventFunction, slope: Array
     by_event = jnp.where(is_just_met, index, BY_JUMP)
     by_deadline = jnp.where(t - piece.deadline <= rounding_margin(t), AT_DEADLINE, BY_JUMP)
     return jnp.where(index < len(slope), by_event, by_deadline).astype(jnp.int32)
+
+
+def how_step_ended(piece: Piece, end: Array, event: Array, is_ending: Array) -> Array:
+    """Say how the end of a step was reached, as a tape notes it. `is_ending` says that its `event` ends the solve."""
+    return jnp.where(is_ending, event, jnp.where(end >= piece.deadline, AT_DEADLINE, FREELY))
 
 
 def height(start: EventFunction) -> Array:

@@ -13,7 +13,7 @@ from jaxflight.integration.equations import Equations, Real, Vector, with_held
 from jaxflight.integration.extrema import Candidates
 from jaxflight.integration.masks import when, while_any
 from jaxflight.integration.system import NOT_FINITE, RUNNING, SKIPPED, STALLED, STEP_LIMIT, Piece
-from jaxflight.integration.tape import AT_DEADLINE, AT_START, BY_UPDATE, FREELY, WINDOW, Node, Tape
+from jaxflight.integration.tape import AT_START, BY_UPDATE, WINDOW, Node, Tape
 
 _FIRST_STEP, _SHORT_STEP = 10.0, 0.01
 _MAX_GROWTH, _MAX_SHRINK, _SAFETY = 6.0, 0.2, 0.8
@@ -146,8 +146,7 @@ def _attempt(equations: Equations, now: Progress, live: Bool[Array, ""]) -> tupl
         code=jnp.where(live, code, now.code).astype(jnp.int32),
         steps=steps,
     )
-    reached = jnp.where(new_t >= piece.deadline, AT_DEADLINE, FREELY)
-    reached = jnp.where(landed & (event_code != RUNNING), location.event, reached)
+    reached = events.how_step_ended(piece, new_t, location.event, landed & (event_code != RUNNING))
     reached = jnp.where(ends_at_once, events.how_already_ended(piece, t, start, start_slope), reached)
     return progress, _Trial(piece, t, end, (y, end_y), (rate, end_rate), kept | ends_at_once, reached)
 
