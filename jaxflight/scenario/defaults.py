@@ -61,9 +61,12 @@ def _keeps_heating_off(before: "Scenario", name: str) -> bool:
     """A coefficient that is set to None by its own name switches the heating off, until a new part brings another."""
     if name == "vehicle.heating.coefficient":
         return True
-    had_default = getattr(before.planet, "name", None) is not None
-    was_off = had_default and _lacks_coefficient(before.vehicle)
-    return was_off and name not in ("vehicle", "vehicle.heating")
+    return is_heating_switched_off(before) and name not in ("vehicle", "vehicle.heating")
+
+
+def is_heating_switched_off(scenario: "Scenario") -> bool:
+    """Say whether the coefficient that a named planet gives has been taken away."""
+    return getattr(scenario.planet, "name", None) is not None and _lacks_coefficient(scenario.vehicle)
 
 
 def _lacks_coefficient(vehicle: Vehicle) -> bool:

@@ -40,17 +40,17 @@ def _children(node: object, spec: Input | None) -> dict[str, tuple[Any, Input | 
     if isinstance(node, Table):
         units = [QUANTITIES[name].unit if name in QUANTITIES else "" for name in node.over]
         rows: dict[str, Any] = {
-            name: (points, Input("array", "Rows.", unit))
+            name: (points, Input("array", "Rows.", unit, required=True))
             for name, points, unit in zip(node.over, node.points, units, strict=True)
         }
-        rows["value"] = node.value, dataclasses.replace(spec or _ANY, kind="array")
+        rows["value"] = node.value, dataclasses.replace(spec or _ANY, kind="array", required=True)
         return rows
     if isinstance(node, Polynomial):
-        return {"polynomial": (node.polynomial, _ANY)}
+        return {"polynomial": (node.polynomial, dataclasses.replace(_ANY, required=True))}
     if isinstance(node, dict):
         return {name: (child, spec and _one_of(spec)) for name, child in node.items()}
     if isinstance(node, list | tuple):
-        entry = spec and dataclasses.replace(spec, kind="curve")
+        entry = spec and dataclasses.replace(spec, kind="curve", required=True)
         return {child.name if isinstance(child, Phase) else str(i): (child, entry) for i, child in enumerate(node)}
     if not isinstance(node, eqx.Module):
         return {}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxflight as jf
+from jaxflight.scenario import paths
 from tests.scenarios import MU, RADIUS, on_the_ball
 
 EARTH, MARS = jf.Planet.named("earth"), jf.Planet.named("mars")
@@ -73,6 +74,32 @@ def test_a_heating_coefficient_that_is_taken_away_stays_away():
     unheated = built(EARTH).replace({"vehicle.heating.coefficient": None})
     assert unheated.replace({"vehicle.mass": 400.0, "planet": MARS})["vehicle.heating.coefficient"] is None
     assert eqx.tree_equal(unheated.replace({"vehicle.heating": jf.Heating()}), built(EARTH))
+
+
+def test_a_file_keeps_the_heating_off_or_says_that_it_cannot(tmp_path):
+    unheated = built(EARTH).replace({"vehicle.heating.coefficient": None})
+    jf.save(unheated, tmp_path / "unheated.toml")
+    assert not jf.load(tmp_path / "unheated.toml").vehicle.is_heated
+    with pytest.raises(jf.InputError, match="Set vehicle.heating to None"):
+        jf.save(unheated.replace({"vehicle.heating.speed_exponent": 3.15}), tmp_path / "unheated.toml")
+
+
+@pytest.mark.parametrize("example", ["launcher", "shuttle", "sounding-rocket"])
+def test_whatever_can_be_taken_away_stays_away_in_a_file(example, tmp_path):
+    scenario = paths.without_studies(jf.load_example(example))
+    names = [name for name, value, _ in paths.walk(scenario) if value is not None]
+    names += [f"phases.{phase.name}.{name}" for phase in scenario.phases[-1:] for name in names]
+    saved = set()
+    for name in names:
+        try:
+            jf.save(changed := scenario.replace({name: None}), tmp_path / "less.toml")
+        except jf.InputError:
+            continue
+        loaded = jf.load(tmp_path / "less.toml")
+        if name != "vehicle.heating.coefficient":  # A file takes the whole heating away in its place.
+            assert eqx.tree_equal(paths.in_force(loaded), paths.in_force(changed)), name
+        saved.add(name)
+    assert {"wind", "vehicle.heating"} <= saved
 
 
 def test_a_phase_that_takes_the_heating_coefficient_away_is_not_heated():

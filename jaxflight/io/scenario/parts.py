@@ -57,7 +57,7 @@ def default_of(owner: Any, name: str) -> Any:
 
 def is_removal(raw: Any, owner: Any, name: str) -> bool:
     """TOML has no null, so `false` takes away an input that may be absent."""
-    return raw is False and name != "atmosphere" and field_of(owner, name).default is None
+    return raw is False and not declared(owner)[name].required
 
 
 def as_table(raw: Any, key: str) -> dict[str, Any]:
