@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxflight.core.curves import delayed, evaluate
 from jaxflight.core.inputs import replace
-from jaxflight.core.numerics import Flag, Scalar, roundoff
+from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
 from jaxflight.dynamics.component import AbstractComponent, Boundary, switch
 from jaxflight.dynamics.events import Apogee
 from jaxflight.dynamics.instant import Instant
@@ -59,6 +59,9 @@ class Propulsion(AbstractComponent):
 
     def enter(self, state: Tank, now: Instant, restarts: Flag) -> Tank:
         size = self.engine.all_propellant
+        if size is not None and self.engine.isp is None:
+            # A full burn uses up just this tank. A trace more lets its table end the burn, as it does with no meter.
+            size = size * (1 + (1e-10 if is_double() else 1e-5))
         # A tank of no stated size holds more than the vehicle could burn.
         return {key: 2 * now.mass if size is None else jnp.where(restarts, size, left) for key, left in state.items()}
 

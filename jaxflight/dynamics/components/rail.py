@@ -14,6 +14,10 @@ from jaxflight.frames import Vector
 from jaxflight.integration.masks import select
 from jaxflight.vehicle.vehicle import OWN
 
+# The travel on a pad only tells whether the vehicle has left. At its true speed, which starts from zero, it would take
+# up to a millisecond to outgrow its rounding, and so blur the time from which the vehicle may turn.
+_PACE_OFF_PAD = 1.0  # m/s
+
 
 class Slide(NamedTuple):
     travel: Scalar
@@ -85,7 +89,8 @@ class Rail(AbstractComponent):
     def rates(self, state: Slide, now: Instant) -> Slide:
         on_rail = self._on_rail(state, now)
         moving = on_rail & jnp.logical_not(self.holds_still(state, now))
-        return Slide(jnp.where(moving, state.speed, 0), jnp.where(on_rail, now.acceleration.dot(self.way), 0))
+        pace = jnp.where(self._length > 0, state.speed, _PACE_OFF_PAD)
+        return Slide(jnp.where(moving, pace, 0), jnp.where(on_rail, now.acceleration.dot(self.way), 0))
 
     def error_scale(self, state: Slide, now: Instant) -> Slide:
         return Slide(now.system.length_scale, now.system.length_scale / TIME_SCALE)

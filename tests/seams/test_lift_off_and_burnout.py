@@ -1,0 +1,65 @@
+"""The two ends of a burn, where a switch comes slowly or has two causes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxflight as jf
+from tests.scenarios import MU, RADIUS, on_the_ball
+
+MASS, WIND, LAG = 100.0, 10.0, 30.0
+
+
+def from_the_pad(engine, **parts):
+    return on_the_ball(speed=0.0, mass=MASS, engine=engine, wind=jf.Wind(north=WIND), **parts)
+
+
+def test_a_rocket_that_creeps_off_the_pad_turns_into_the_wind_from_that_instant():
+    ramp = 500.0  # N/s
+
+    def rates(t, state):
+        position, velocity, axis = state.reshape(3, 2)  # north and up, at the pad
+        radius = np.linalg.norm(position)
+        axis = axis / np.linalg.norm(axis)
+        airspeed = velocity - WIND * np.array([position[1], -position[0]]) / radius
+        acceleration = axis * ramp * t / MASS - MU * position / radius**3
+        return [*velocity, *acceleration, *(airspeed - (airspeed @ axis) * axis) / LAG]
+
+    lift_off = MASS * MU / RADIUS**2 / ramp
+    flown = solve_ivp(rates, (lift_off, 10), [0, RADIUS, 0, 0, 0, 1], "DOP853", rtol=1e-13, atol=1e-12)
+    north, up = flown.y[:2, -1]
+
+    engine = jf.Engine(thrust=jf.Table(time=[0, 12], value=[0, 12 * ramp]), isp=1e15)
+    scenario = from_the_pad(engine, stop=jf.Stop(time=10), solver=jf.Solver(tolerance=1e-13))
+    latitude = jf.simulate(scenario, peaks=[]).final.latitude
+    assert RADIUS * latitude == pytest.approx(RADIUS * np.arctan2(north, up), abs=1e-5)
+
+
+MOTOR = jf.Engine(thrust=jf.Table(time=[0, 2, 4], value=[8000, 3000, 3000]), propellant_mass=10.0, ignition=2.0)
+
+
+def test_a_full_throttle_changes_nothing_for_the_stage_after_a_burnout():
+    upper = {"vehicle.engines.upper": jf.Engine(thrust=2000.0, isp=200.0)}
+    phases = [jf.Phase("a", jf.Until(time=6)), jf.Phase("b", changes=upper)]
+    scenario = from_the_pad(MOTOR, phases=phases, stop=jf.Stop(time=10))
+    propellants = {"vehicle.engine.propellant_mass": np.linspace(9, 11, 16)}
+    plain, throttled = (
+        jf.simulate_batch(flown, propellants, ["final.position"])["final.position"]
+        for flown in (scenario, scenario.replace({"guidance.throttle": 1.0}))
+    )
+    assert throttled == pytest.approx(plain, rel=0, abs=1e-4)
+
+
+def test_a_throttle_that_steps_down_at_burnout_does_not_time_it():
+    def burnout(ignition, step, propellant):
+        throttle = jf.Table(time=jnp.array([step, step]), value=[1.0, 0.5])
+        changes = {"ignition": ignition, "propellant_mass": propellant}
+        scenario = on_the_ball(engine=MOTOR, guidance=jf.Guidance(throttle=throttle), stop=jf.Stop(burnout=True))
+        scenario = scenario.replace({f"vehicle.engine.{name}": value for name, value in changes.items()})
+        return jf.simulate(scenario, peaks=[]).final.time
+
+    # Rounding decides whether a tank is dry just at burnout, so several are tried.
+    slopes = jax.vmap(jax.grad(burnout, (0, 1)), (None, None, 0))(2.0, 6.0, np.linspace(9, 11, 16))
+    assert np.array(slopes).T == pytest.approx(np.tile([1, 0], (16, 1)), abs=1e-9)
