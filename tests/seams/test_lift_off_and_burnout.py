@@ -61,5 +61,6 @@ def test_a_throttle_that_steps_down_at_burnout_does_not_time_it():
         return jf.simulate(scenario, peaks=[]).final.time
 
     # Rounding decides whether a tank is dry just at burnout, so several are tried.
-    slopes = jax.vmap(jax.grad(burnout, (0, 1)), (None, None, 0))(2.0, 6.0, np.linspace(9, 11, 16))
-    assert np.array(slopes).T == pytest.approx(np.tile([1, 0], (16, 1)), abs=1e-9)
+    by_ignition, by_step = jax.vmap(jax.grad(burnout, (0, 1)), (None, None, 0))(2.0, 6.0, np.linspace(9, 11, 16))
+    assert by_ignition == pytest.approx(np.ones(16))
+    assert by_step == pytest.approx(np.zeros(16), abs=1e-9)
