@@ -152,7 +152,10 @@ def _visit(
             end = implicit.with_derivative(time, get(jnp.asarray(equations.problem.times), index))
         piece = equations.piece(*tape.node(row))
         y = step_to(equations, piece, point.t, end, point.y)
-        return implicit.maximum(equations, piece, end, y, index, side == 0, solved.order) if monitored else y
+        if not monitored:
+            return y
+        rise = jnp.where(side == 0, 0, get(timing.rises, index))
+        return implicit.maximum(equations, piece, end, y, index, side == 0, solved.order) - rise
 
     is_here = (time >= tape.t[0]) & (is_last | (time < get(tape.t, tape.last)))
     return is_here, (row, timing_row), visit
@@ -160,7 +163,8 @@ def _visit(
 
 def _rows_like(tape: Tape, monitors: int) -> Point:
     times = jnp.zeros_like(tape.t)
-    return Point(times, jnp.zeros_like(tape.y), times, jnp.zeros((len(times), monitors), times.dtype))
+    of_monitors = jnp.zeros((len(times), monitors), times.dtype)
+    return Point(times, jnp.zeros_like(tape.y), times, of_monitors, of_monitors)
 
 
 def _start(solved: Solved, monitors: int, moving: Equations) -> Point:

@@ -42,16 +42,18 @@ class Point(NamedTuple):
         y: The state.
         ending_time: The time of the surface at which a condition has jumped past its level, if one has.
         peak_times: For each monitor, the time of the surface at which it has reached its peak, if it has here.
+        rises: For each monitor, a change along the slides after its peak, to be taken off it. It is zero in value.
     """
 
     t: Real
     y: Vector
     ending_time: Real
     peak_times: Float[Array, " monitors"]
+    rises: Float[Array, " monitors"]
 
     @classmethod
     def at(cls, t: Real, y: Vector, monitors: int) -> "Point":
-        return cls(t, y, t, jnp.broadcast_to(t, (monitors,)))
+        return cls(t, y, t, jnp.broadcast_to(t, (monitors,)), jnp.zeros(monitors, t.dtype))
 
 
 class Peaks(NamedTuple):
@@ -152,8 +154,11 @@ def cross(
     # Nothing can have happened between a step and the first of its surfaces.
     is_first = arrival.follows_step & (events.first_true(arrival.met.flags) == index)
     may_be_settled = None if equations.problem.smooth else ~is_first
-    slid = _with_causes(fixed, piece, rate, point._replace(t=slid_t, y=slid_y), peaks, may_be_settled)
-    return slid if is_inherited is None else select(is_inherited, slid._replace(t=point.t, y=point.y), slid)
+    settled = _settled(fixed, piece, rate, point, peaks, may_be_settled)
+    moved = point._replace(t=slid_t, y=slid_y)
+    if is_inherited is not None:
+        moved = select(is_inherited, point, moved)
+    return _with_causes(moved, slid_t, moved.t - point.t, settled, order)
 
 
 def _unpassed_edges(
@@ -185,35 +190,62 @@ def update(equations: Equations, point: Point, peaks: Peaks, order: int) -> Poin
         piece = equations.piece(point.t, point.y)
         rate = fixed.rates(*lax.stop_gradient((piece, point.t, point.y)))
         t, y = implicit.slide(equations, piece, rate, surface, point.t, point.y, order)
-        point = _with_causes(fixed, piece, rate, point._replace(t=t, y=y), peaks, jnp.array(True))
+        settled = _settled(fixed, piece, rate, point, peaks, jnp.array(True))
+        point = _with_causes(point._replace(t=t, y=y), t, t - point.t, settled, order)
         return point._replace(y=equations.update(updater, t, y, first.y))
 
     return equations.apply_due_updates(first.t, first.y, update_one, first)
 
 
-def _with_causes(
-    fixed: Equations, piece: Piece, rate: Vector, point: Point, peaks: Peaks, may_be_settled: Bool[Array, ""] | None
-) -> Point:
-    """Take the surface that a point has slid to for the cause of whatever has not yet happened in `piece`."""
-    nothing = jnp.array(False), jnp.zeros(len(point.peak_times), bool)
-    has_ended, has_peaked = nothing
-    if may_be_settled is not None:
-        there = lax.stop_gradient((piece, point.t, point.y, peaks))
-        has_ended, has_peaked = when(may_be_settled, lambda: _settled(fixed, rate, *there), nothing)
+class _Settled(NamedTuple):
+    """What has happened by the time that the flight is in a piece.
+
+    Attributes:
+        has_ended: Whether the solve has ended.
+        has_peaked: Whether each monitor has passed its peak.
+        is_followed: Whether that peak is read from the next step, though it lies before this piece.
+        slopes: The rate of each monitor that is followed, and 0 for the others.
+    """
+
+    has_ended: Bool[Array, ""]
+    has_peaked: Bool[Array, " monitors"]
+    is_followed: Bool[Array, " monitors"]
+    slopes: Float[Array, " monitors"]
+
+
+def _with_causes(point: Point, surface_time: Real, slide_time: Real, settled: _Settled, order: int) -> Point:
+    """Take a surface for the cause of whatever is not yet settled. The point has slid there in `slide_time`."""
+    peak_times, rises = point.peak_times, point.rises
+    if order == 1:
+        # The next step would lead back to such a peak with its own rates, so this piece's share is counted here.
+        peak_times = peak_times + jnp.where(settled.is_followed, slide_time, 0)
+        rises = rises + settled.slopes * slide_time
     return point._replace(
-        ending_time=jnp.where(has_ended, point.ending_time, point.t),
-        peak_times=jnp.where(has_peaked, point.peak_times, point.t),
+        ending_time=jnp.where(settled.has_ended, point.ending_time, surface_time),
+        peak_times=jnp.where(settled.has_peaked, peak_times, surface_time),
+        rises=jnp.where(settled.has_peaked, rises, 0),
     )
 
 
 def _settled(
-    equations: Equations, rate: Vector, piece: Piece, t: Real, y: Vector, peaks: Peaks
-) -> tuple[Bool[Array, ""], Bool[Array, " monitors"]]:
-    """Say whether the solve has ended in this piece, and whether each monitor has passed its peak."""
-    has_ended = events.already_ended(piece, t, rate, *equations.event_functions_along(piece, t, y, rate)) != RUNNING
-    if not len(peaks.value):
-        return has_ended, jnp.zeros(0, bool)
-    value, slope = equations.monitors_along(piece, t, y, rate)
-    is_at_peak = value >= peaks.value - events.resolution(equations.problem.tolerance) * jnp.abs(peaks.value)
-    # A peak that starts a step is still to come while the monitor is lower. One that ends a step is over by then.
-    return has_ended, jnp.where(is_at_peak, slope <= 0, peaks.ends_a_step)
+    fixed: Equations, piece: Piece, rate: Vector, point: Point, peaks: Peaks, may_be_settled: Bool[Array, ""] | None
+) -> _Settled:
+    """Find what has happened by this piece. Nothing has, unless it `may_be_settled`."""
+    no_monitor = jnp.zeros(len(point.peak_times), bool)
+    nothing = _Settled(jnp.array(False), no_monitor, no_monitor, jnp.zeros(len(no_monitor), point.t.dtype))
+    if may_be_settled is None:
+        return nothing
+    piece, t, y, peaks = lax.stop_gradient((piece, point.t, point.y, peaks))
+
+    def find() -> _Settled:
+        has_ended = events.already_ended(piece, t, rate, *fixed.event_functions_along(piece, t, y, rate)) != RUNNING
+        if not len(peaks.value):
+            return nothing._replace(has_ended=has_ended)
+        value, slope = fixed.monitors_along(piece, t, y, rate)
+        is_at_peak = value >= peaks.value - events.resolution(fixed.problem.tolerance) * jnp.abs(peaks.value)
+        # A peak that starts a step is still to come while the monitor is lower. One that ends a step is over by then.
+        has_peaked = jnp.where(is_at_peak, slope <= 0, peaks.ends_a_step)
+        is_followed = has_peaked & ~peaks.ends_a_step & jnp.isfinite(slope)
+        return _Settled(has_ended, has_peaked, is_followed, jnp.where(is_followed, slope, 0))
+
+    return when(may_be_settled, find, nothing)

@@ -17,6 +17,7 @@ KEPT = {
     54: {"earth", "rail", "steady_engine", "stop_at_load"},  # a stop by a switch that ends a phase
     101: {"motor", "phases_by_burnout", "throttle_law", "sensor"},  # a burnout on the call of a law
     175: {"engine_with_nozzle", "flaps", "phases_by_duration", "throttle_schedule"},  # new and inherited edges
+    360: {"engine_with_nozzle", "peak_speed_and_altitude", "pitch_schedule", "spherical_form"},  # a peak at the start
 }
 SEEDED = dict(enumerate(itertools.islice(structures(), 2))) | KEPT
 

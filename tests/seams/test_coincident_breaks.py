@@ -131,6 +131,20 @@ def test_an_ignition_with_no_delay_has_the_derivative_of_a_later_one():
     assert jax.grad(altitudes)(jnp.zeros(2)) == pytest.approx(np.array([-10, -6]), abs=1e-7)
 
 
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(("thrust", "by_ignition"), [(-20.0, 0.0), (20.0, -2.0)])
+def test_a_peak_at_the_start_does_not_move_with_an_ignition_there(derivative, thrust, by_ignition):
+    """A push of 1 m/s² slows the vehicle. Unless the engine outdoes that, the top speed is the first."""
+
+    def top_speed(ignition, pitch):
+        vehicle = jf.Vehicle(10, engine=jf.Engine(thrust=abs(thrust), isp=1e12, ignition=ignition))
+        changes = {"vehicle": vehicle, "vehicle.components.push": LatePush(-1.0), "guidance.pitch": pitch}
+        changes |= {"initial.flight_path_angle": -np.pi / 2, "initial.altitude": 1e4, "initial.speed": 50.0}
+        return jf.simulate(pushed(TIMES).replace(changes | {"phases": []}), peaks=["speed"]).peak.speed
+
+    assert derivative(top_speed)(0.0, -np.sign(thrust) * np.pi / 2) == pytest.approx(by_ignition, abs=1e-8)
+
+
 class LatePush(jf.AbstractComponent):
     """An upward acceleration of 1 m/s², which starts some time into its phase."""
 
