@@ -19,6 +19,8 @@ from jaxflight.vehicle.vehicle import Vehicle
 if TYPE_CHECKING:
     from jaxflight.scenario.scenario import Scenario
 
+HEATING_COEFFICIENT = "vehicle.heating.coefficient"
+
 
 def air_over(body: str | None, atmosphere: AbstractAtmosphere | None) -> AbstractAtmosphere:
     """Give the air that is flown over a body, where the scenario asks for this one or for none in particular."""
@@ -59,7 +61,7 @@ def complete_change(before: "Scenario", after: "Scenario", name: str) -> "Scenar
 
 def _keeps_heating_off(before: "Scenario", name: str) -> bool:
     """A coefficient that is set to None by its own name switches the heating off, until a new part brings another."""
-    if name == "vehicle.heating.coefficient":
+    if name == HEATING_COEFFICIENT:
         return True
     return is_heating_switched_off(before) and name not in ("vehicle", "vehicle.heating")
 

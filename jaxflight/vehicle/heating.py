@@ -55,7 +55,7 @@ class Heating(eqx.Module):
     coefficient: Curve | None = declare(
         "curve",
         "The factor k of the convective heat rate k ρ^a v^b / √nose_radius, in SI units. Default: the named planet's "
-        "own.",
+        'own. In a file, "none" switches the heating off.',
         None,
         low=0,
     )

@@ -76,12 +76,34 @@ def test_a_heating_coefficient_that_is_taken_away_stays_away():
     assert eqx.tree_equal(unheated.replace({"vehicle.heating": jf.Heating()}), built(EARTH))
 
 
-def test_a_file_keeps_the_heating_off_or_says_that_it_cannot(tmp_path):
-    unheated = built(EARTH).replace({"vehicle.heating.coefficient": None})
+NO_COEFFICIENT = {"vehicle.heating.coefficient": None}
+
+
+@pytest.mark.parametrize(
+    ("at_first", "later"),
+    [
+        (NO_COEFFICIENT, {}),
+        (NO_COEFFICIENT | {"vehicle.heating.speed_exponent": 3.15}, {}),
+        (NO_COEFFICIENT, {"vehicle.heating.speed_exponent": 3.15}),
+        (NO_COEFFICIENT, {"planet": MARS}),
+        ({}, NO_COEFFICIENT),
+        ({}, NO_COEFFICIENT | {"vehicle.heating": jf.Heating(speed_exponent=3.15)}),
+        ({}, NO_COEFFICIENT | {"vehicle": jf.Vehicle(mass=10.0, nose_radius=1.0)}),
+    ],
+)
+def test_a_file_keeps_the_heating_off(at_first, later, tmp_path):
+    phases = [jf.Phase("a", jf.Until(time=40)), jf.Phase("b", changes=later)]
+    unheated = built(EARTH, phases=phases).replace(at_first)
     jf.save(unheated, tmp_path / "unheated.toml")
-    assert not jf.load(tmp_path / "unheated.toml").vehicle.is_heated
-    with pytest.raises(jf.InputError, match="Set vehicle.heating to None"):
-        jf.save(unheated.replace({"vehicle.heating.speed_exponent": 3.15}), tmp_path / "unheated.toml")
+    loaded = paths.in_force(jf.load(tmp_path / "unheated.toml"))
+    assert not loaded[-1].vehicle.is_heated
+    assert eqx.tree_equal(loaded, paths.in_force(unheated))
+
+
+def test_in_a_file_a_heating_coefficient_of_false_is_the_planets_and_one_of_none_is_off(tmp_path):
+    jf.save(built(EARTH).replace({"vehicle.heating.coefficient": 2e-4}), path := tmp_path / "own.toml")
+    assert eqx.tree_equal(jf.load(path, set={"vehicle.heating.coefficient": False}), built(EARTH))
+    assert not jf.load(path, set={"vehicle.heating.coefficient": "none"}).vehicle.is_heated
 
 
 @pytest.mark.parametrize("example", ["launcher", "shuttle", "sounding-rocket"])
@@ -96,8 +118,7 @@ def test_whatever_can_be_taken_away_stays_away_in_a_file(example, tmp_path):
         except jf.InputError:
             continue
         loaded = jf.load(tmp_path / "less.toml")
-        if name != "vehicle.heating.coefficient":  # A file takes the whole heating away in its place.
-            assert eqx.tree_equal(paths.in_force(loaded), paths.in_force(changed)), name
+        assert eqx.tree_equal(paths.in_force(loaded), paths.in_force(changed)), name
         saved.add(name)
     assert {"wind", "vehicle.heating"} <= saved
 

@@ -6,6 +6,7 @@ from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declared, replace
 from jaxflight.environment.atmosphere import AbstractAtmosphere
+from jaxflight.io.scenario import heating
 from jaxflight.io.scenario.document import Context, check_keys, joined
 from jaxflight.io.scenario.parts import as_table, class_of, is_removal, read_inputs, read_part
 from jaxflight.io.scenario.values import AXES, read_array
@@ -21,7 +22,9 @@ def read_phases(tables: list[dict[str, Any]], scenario: Scenario, context: Conte
         check_keys(table, ["name", *declared(Phase), *declared(Scenario)], key)
         own = read_inputs(Phase, {name: table[name] for name in declared(Phase) if name in table}, key, context)
         changing = {name: raw for name, raw in table.items() if name in declared(Scenario)}
-        phases.append(Phase(table["name"], **own, changes=_changes(scenario, changing, key, context)))
+        switched_off = heating.pop_switch_off(changing)
+        changes = _changes(scenario, changing, key, context) | switched_off
+        phases.append(Phase(table["name"], **own, changes=changes))
         scenario = paths.in_force(replace(scenario, phases=phases[-1:]))[0]
     return phases
 

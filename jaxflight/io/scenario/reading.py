@@ -9,7 +9,7 @@ from typing import Any
 from jaxflight import limits
 from jaxflight.core.errors import InputError, warn
 from jaxflight.core.inputs import declared, replace
-from jaxflight.io.scenario import settings
+from jaxflight.io.scenario import heating, settings
 from jaxflight.io.scenario.document import FORMAT, Context, check_keys, located, nested, parse, phase_tables
 from jaxflight.io.scenario.doubts import doubts
 from jaxflight.io.scenario.parts import as_table, read_input
@@ -57,12 +57,13 @@ def loads(text: str, folder: str | os.PathLike = ".", set: Mapping[str, Any] | N
     check_keys(document, ["format", *declared(Scenario), "phases", *STUDIES], "")
 
     context = Context(Path(folder), {})
+    switched_off = heating.pop_switch_off(document)
     parts = {"planet": read_input(Scenario, "planet", document.get("planet", {}), "planet", context)}
     for name in declared(Scenario):
         if name not in parts:
             parts[name] = read_input(Scenario, name, document.get(name, {}), name, _known(context, parts, document))
     context = _known(context, parts, document)
-    scenario = Scenario(**parts)
+    scenario = Scenario(**parts).replace(switched_off)
     scenario = replace(scenario, phases=tuple(read_phases(phase_tables(document), scenario, context)))
     resolved = validation.check(scenario)
     for doubt in doubts(resolved, document, context.motor_masses, [*(set or ())]):

@@ -17,17 +17,17 @@ from jaxflight.environment.planet import Planet
 from jaxflight.environment.standard import StandardAtmosphere
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.io.atomic import atomic_path
+from jaxflight.io.scenario import heating
 from jaxflight.io.scenario.document import FORMAT, joined, nested
 from jaxflight.io.scenario.parts import ATMOSPHERES, default_of, laws
 from jaxflight.io.scenario.polynomials import written_coefficients
 from jaxflight.io.scenario.reading import study_module
 from jaxflight.io.scenario.values import AXES
 from jaxflight.io.units import conversion
-from jaxflight.scenario import defaults, paths, validation
+from jaxflight.scenario import paths, validation
 from jaxflight.scenario.conditions import Phase, Until
 from jaxflight.scenario.paths import STUDIES
 from jaxflight.scenario.scenario import Scenario, Solver
-from jaxflight.vehicle.heating import Heating
 
 
 def save(scenario: Scenario, path: str | os.PathLike) -> None:
@@ -55,22 +55,14 @@ def save(scenario: Scenario, path: str | os.PathLike) -> None:
 def dumps(scenario: Scenario) -> str:
     """The text of a scenario file. Inputs that have their default value are left out."""
     validation.check(scenario)
-    document = {"format": FORMAT} | _inputs(_with_heating_as_in_a_file(scenario), "")
+    document = {"format": FORMAT} | _inputs(scenario, "")
+    heating.write_switch_off(document, scenario)
     if scenario.phases:
         document["phases"] = list(map(_phase, scenario.phases, paths.in_force(scenario)))
     for name in STUDIES:
         if (study := getattr(scenario, name)) is not None:
             document[name] = study_module(name).write(study, scenario)
     return tomli_w.dumps(document)
-
-
-def _with_heating_as_in_a_file(scenario: Scenario) -> Scenario:
-    """A file with no heating coefficient gets the planet's, so there it is the whole heating that is switched off."""
-    if not defaults.is_heating_switched_off(scenario):
-        return scenario
-    if not eqx.tree_equal(scenario.vehicle.heating, Heating()):
-        raise InputError("a file cannot hold a heating with no coefficient. Set vehicle.heating to None instead.")
-    return scenario.replace({"vehicle.heating": None})
 
 
 def _phase(phase: Phase, in_force: Scenario) -> dict[str, Any]:
@@ -84,7 +76,10 @@ def _phase(phase: Phase, in_force: Scenario) -> dict[str, Any]:
         if spec.kind == "part" and in_force[name] is not None and "model" not in changes[name]:
             changes[name] = {"replace": True} | changes[name]
     outermost = {name: raw for name, raw in changes.items() if not name.startswith(tuple(f"{n}." for n in changes))}
-    return {"name": phase.name} | _inputs(phase, key) | nested(outermost, key)
+    table = {"name": phase.name} | _inputs(phase, key) | nested(outermost, key)
+    if outermost.keys() & {"vehicle", "vehicle.heating"}:
+        heating.write_switch_off(table, in_force)
+    return table
 
 
 def _inputs(part: Any, key: str) -> dict[str, Any]:

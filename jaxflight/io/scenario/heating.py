@@ -1,0 +1,32 @@
+"""A heating with no coefficient, in a file.
+
+A file that leaves the coefficient out, or takes it away with `false`, gets the named planet's own. So one that is to
+have none at all says `coefficient = "none"`, at the top or in a phase.
+"""
+
+from typing import Any
+
+from jaxflight.scenario import defaults
+from jaxflight.scenario.scenario import Scenario
+
+_NONE = "none"
+
+
+def pop_switch_off(table: dict[str, Any]) -> dict[str, None]:
+    """Take a coefficient of "none" out of a file's table, and give the change that it stands for."""
+    vehicle = table.get("vehicle")
+    heating = vehicle.get("heating") if isinstance(vehicle, dict) else None
+    if not isinstance(heating, dict):
+        return {}
+    coefficient = heating.get("coefficient")
+    if not isinstance(coefficient, str) or coefficient.strip().lower() != _NONE:
+        return {}
+    del heating["coefficient"]
+    return {defaults.HEATING_COEFFICIENT: None}
+
+
+def write_switch_off(table: dict[str, Any], scenario: Scenario) -> None:
+    """Say so in a table that gives a whole heating, if the scenario has none of its planet's coefficient."""
+    if defaults.is_heating_switched_off(scenario):
+        heating = table.setdefault("vehicle", {}).setdefault("heating", {})
+        heating["coefficient"] = _NONE
