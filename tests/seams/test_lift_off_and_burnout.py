@@ -38,6 +38,7 @@ def test_a_rocket_that_creeps_off_the_pad_turns_into_the_wind_from_that_instant(
 
 
 MOTOR = jf.Engine(thrust=jf.Table(time=[0, 2, 4], value=[8000, 3000, 3000]), propellant_mass=10.0, ignition=2.0)
+MOTOR_IMPULSE = 17000.0  # N s
 
 
 def test_a_full_throttle_changes_nothing_for_the_stage_after_a_burnout():
@@ -52,10 +53,13 @@ def test_a_full_throttle_changes_nothing_for_the_stage_after_a_burnout():
     assert throttled == pytest.approx(plain, rel=0, abs=1e-4)
 
 
-def test_a_throttle_that_steps_down_at_burnout_does_not_time_it():
+@pytest.mark.parametrize("states_isp", [False, True])
+def test_a_throttle_that_steps_down_at_burnout_does_not_time_it(states_isp):
     def burnout(ignition, step, propellant):
         throttle = jf.Table(time=jnp.array([step, step]), value=[1.0, 0.5])
         changes = {"ignition": ignition, "propellant_mass": propellant}
+        if states_isp:
+            changes["isp"] = MOTOR_IMPULSE / (9.80665 * propellant)
         scenario = on_the_ball(engine=MOTOR, guidance=jf.Guidance(throttle=throttle), stop=jf.Stop(burnout=True))
         scenario = scenario.replace({f"vehicle.engine.{name}": value for name, value in changes.items()})
         return jf.simulate(scenario, peaks=[]).final.time

@@ -18,6 +18,8 @@ from jaxflight.vehicle.engine import Engine
 # Empty, unless the tank is metered.
 Tank = dict[str, Scalar]
 _CLIMBING = 1e-3  # m/s; a step ends at about this rate of climb, from where an apogee can come.
+# A share of the tank that is well over the rounding of its meter, in double and in single precision.
+_TANK_MARGIN, _TANK_MARGIN_SINGLE = 1e-10, 1e-5
 
 
 class Propulsion(AbstractComponent):
@@ -58,12 +60,21 @@ class Propulsion(AbstractComponent):
         )
 
     def enter(self, state: Tank, now: Instant, restarts: Flag) -> Tank:
-        size = self.engine.all_propellant
-        if size is not None and self.engine.isp is None:
-            # A full burn uses up just this tank. A trace more lets its table end the burn, as it does with no meter.
-            size = size * (1 + (1e-10 if is_double() else 1e-5))
+        size = self._tank_size() if self.metered else None
         # A tank of no stated size holds more than the vehicle could burn.
         return {key: 2 * now.mass if size is None else jnp.where(restarts, size, left) for key, left in state.items()}
+
+    def _tank_size(self) -> Scalar | None:
+        """Give the propellant, and a trace more if a full burn uses just that much, so that the table ends the burn."""
+        engine, size = self.engine, self.engine.all_propellant
+        if size is None or engine.curve is None:
+            return size
+        margin = _TANK_MARGIN if is_double() else _TANK_MARGIN_SINGLE
+        if engine.isp is None:
+            return size * (1 + margin)
+        full_burn = engine.flow_per_thrust * engine.impulse
+        is_just_enough = jnp.abs(full_burn - size) < size * margin / 2
+        return size * (1 + jnp.where(is_just_enough, margin, 0))
 
     def break_times(self, state: Tank, now: Instant) -> tuple[Scalar, Scalar]:
         return self.burn

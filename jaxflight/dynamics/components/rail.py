@@ -15,7 +15,7 @@ from jaxflight.integration.masks import select
 from jaxflight.vehicle.vehicle import OWN
 
 # The travel on a pad only tells whether the vehicle has left. At its true speed, which starts from zero, it would take
-# up to a millisecond to outgrow its rounding, and so blur the time from which the vehicle may turn.
+# some time to outgrow its rounding, and so blur the time from which the vehicle may turn.
 _PACE_OFF_PAD = 1.0  # m/s
 
 
