@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxflight.core.curves import AbstractPiecewise, Cell
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar
-from jaxflight.dynamics.component import switches_of
+from jaxflight.dynamics.component import defines, switches_of
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.switch_causes import causes_of_switches
 from jaxflight.vehicle.vehicle import OWN
@@ -37,7 +37,25 @@ def edges_at(now: Instant, break_times: Mapping[str, Sequence[Scalar]]) -> list[
     return edges
 
 
-def move_with_phase_start(now: Instant) -> list[Flag]:
+def flag_new_edges(now: Instant, break_times: Mapping[str, Sequence[Scalar]]) -> tuple[Flag, ...]:
+    """Flag the edges that count from the start of this phase, and that no phase before it can have passed."""
+    system = now.system
+    edges = edges_at(now, break_times)
+    flags: list[Flag] = []
+    moves_with_start = None
+    for place, edge in enumerate(edges):
+        if not isinstance(edge.owner, str) or edge.owner not in system.new_clock:
+            flags.append(False)
+        elif defines(system.components[edge.owner], "started"):
+            flags.append(system.new_clock[edge.owner])
+        else:
+            # An edge at a fixed time or place is the one that it was in the phase before, even if it is given anew.
+            moves_with_start = moves_with_start or _move_with_phase_start(now)
+            flags.append(system.new_clock[edge.owner] & (system.is_first_phase | moves_with_start[place]))
+    return tuple(flags)
+
+
+def _move_with_phase_start(now: Instant) -> list[Flag]:
     """Flag the edges that a component works out from the start of the phase, as by reading `phase_time`."""
 
     def heights(phase_start: Scalar) -> list[Scalar]:

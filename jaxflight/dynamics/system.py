@@ -16,7 +16,7 @@ from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.dynamics.component import AbstractComponent, Boundary, defines, switches_of
-from jaxflight.dynamics.edges import Edge, PartlySwitched, edges_at, move_with_phase_start
+from jaxflight.dynamics.edges import PartlySwitched, edges_at, flag_new_edges
 from jaxflight.dynamics.events import AbstractEvent, Ground, clearance
 from jaxflight.dynamics.instant import TIME_SCALE, Instant
 from jaxflight.dynamics.layout import Entries, Layout
@@ -124,7 +124,7 @@ class PhaseSystem(AbstractSystem):
     def surfaces(self, piece: Piece, t: Scalar, y: State) -> tuple[list[Scalar], list[Scalar]]:
         now = self.at(t, y, piece)
         edges = [edge.height for edge in edges_at(now, piece.data.break_times)]
-        endings = [boundary.value for _, boundary in self._endings(now) if boundary is not None]
+        endings = [boundary.value for _, boundary in self._endings(now)]
         return edges, endings
 
     def piece_between(self, before: Piece, unpassed: Sequence[Flag], t: Scalar, y: State) -> Piece:
@@ -132,18 +132,7 @@ class PhaseSystem(AbstractSystem):
         return self._piece_at(PartlySwitched(old, edges_at(old, before.data.break_times), unpassed))
 
     def new_edges(self, piece: Piece, t: Scalar, y: State) -> tuple[Flag, ...]:
-        now = self.at(t, y, piece)
-        follows_start = functools.cache(lambda: move_with_phase_start(now))
-
-        def is_new(place: int, edge: Edge) -> Flag:
-            if not isinstance(edge.owner, str) or edge.owner not in self.new_clock:
-                return False
-            if defines(self.components[edge.owner], "started"):
-                return self.new_clock[edge.owner]
-            # An edge at a fixed time or place is the one that it was in the phase before, even if it is given anew.
-            return self.new_clock[edge.owner] & (self.is_first_phase | follows_start()[place])
-
-        return tuple(is_new(place, edge) for place, edge in enumerate(edges_at(now, piece.data.break_times)))
+        return flag_new_edges(self.at(t, y, piece), piece.data.break_times)
 
     def piece_count(self, t: Scalar, y: State) -> int:
         """About how many pieces there are: one for each row of a table over time, each break time and each boundary."""
@@ -200,9 +189,13 @@ class PhaseSystem(AbstractSystem):
     def event_functions(self, piece: Piece, t: Scalar, y: State) -> tuple[EventFunction, ...]:
         now = self.at(t, y, piece)
         coded = [*self._endings(now), *((RUNNING, each) for each in self._boundaries(now))]
-        return tuple(EventFunction(b.value, b.tolerance, code, b.erratic) for code, b in coded if b is not None)
+        return tuple(EventFunction(b.value, b.tolerance, code, b.erratic) for code, b in coded)
 
-    def _endings(self, now: Instant) -> Iterator[tuple[int, Boundary | None]]:
+    def _endings(self, now: Instant) -> list[tuple[int, Boundary]]:
+        """Give the status code and the surface of each way to end that has a surface."""
+        return [(code, boundary) for code, boundary in self._ways_to_end(now) if boundary is not None]
+
+    def _ways_to_end(self, now: Instant) -> Iterator[tuple[int, Boundary | None]]:
         for name, margin in self.layout.form.margins(now.coordinates).items():
             yield FAILURE[name], Boundary(margin, 1e-9 if is_double() else 5e-7)
         yield GROUND, Ground(self.parts.ground).residual(now)

@@ -154,8 +154,8 @@ def _visit(
         y = step_to(equations, piece, point.t, end, point.y)
         if not monitored:
             return y
-        rise = jnp.where(side == 0, 0, get(timing.rises, index))
-        return implicit.maximum(equations, piece, end, y, index, side == 0, solved.order) - rise
+        after_peak = jnp.where(side == 0, 0, get(timing.after_peaks, index))
+        return implicit.maximum(equations, piece, end, y, index, side == 0, solved.order) - after_peak
 
     is_here = (time >= tape.t[0]) & (is_last | (time < get(tape.t, tape.last)))
     return is_here, (row, timing_row), visit

@@ -42,14 +42,15 @@ class Point(NamedTuple):
         y: The state.
         ending_time: The time of the surface at which a condition has jumped past its level, if one has.
         peak_times: For each monitor, the time of the surface at which it has reached its peak, if it has here.
-        rises: For each monitor, a change along the slides after its peak, to be taken off it. It is zero in value.
+        after_peaks: For each monitor m, its change Σ (dm/dt) s over the slides s that come after its peak. The peak
+            is read at the end of those slides, so this is taken off it. It is zero in value.
     """
 
     t: Real
     y: Vector
     ending_time: Real
     peak_times: Float[Array, " monitors"]
-    rises: Float[Array, " monitors"]
+    after_peaks: Float[Array, " monitors"]
 
     @classmethod
     def at(cls, t: Real, y: Vector, monitors: int) -> "Point":
@@ -143,13 +144,13 @@ def cross(
     piece = carrying.piece_between(before, unpassed, t, y) if len(unpassed) else before
     rate = fixed.rates(*lax.stop_gradient((piece, t, y)))
     surface = _PieceSurface(equations, arrival.piece, point.ending_time, index)
-    if arrival.start is None or is_inherited is None:
-        slid_t, slid_y = implicit.slide(equations, piece, rate, surface, point.t, point.y, order)
-    else:
+    along, along_rate = piece, rate
+    if is_inherited is not None:
+        assert arrival.start is not None
         # The way back to an inherited edge lies in the piece with which the solve starts.
         along = select(is_inherited, equations.piece(t, y), piece) if order == 2 else piece
         along_rate = jnp.where(is_inherited, arrival.start.rate, rate)
-        slid_t, slid_y = implicit.slide(equations, along, along_rate, surface, point.t, point.y, order)
+    slid_t, slid_y = implicit.slide(equations, along, along_rate, surface, point.t, point.y, order)
 
     # Nothing can have happened between a step and the first of its surfaces.
     is_first = arrival.follows_step & (events.first_true(arrival.met.flags) == index)
@@ -203,27 +204,27 @@ class _Settled(NamedTuple):
     Attributes:
         has_ended: Whether the solve has ended.
         has_peaked: Whether each monitor has passed its peak.
-        is_followed: Whether that peak is read from the next step, though it lies before this piece.
-        slopes: The rate of each monitor that is followed, and 0 for the others.
+        is_read_later: Whether that peak lies before this piece, but is read from the step that comes after it.
+        slopes: The rate dm/dt of each monitor whose peak is read later, and 0 for the others.
     """
 
     has_ended: Bool[Array, ""]
     has_peaked: Bool[Array, " monitors"]
-    is_followed: Bool[Array, " monitors"]
+    is_read_later: Bool[Array, " monitors"]
     slopes: Float[Array, " monitors"]
 
 
 def _with_causes(point: Point, surface_time: Real, slide_time: Real, settled: _Settled, order: int) -> Point:
     """Take a surface for the cause of whatever is not yet settled. The point has slid there in `slide_time`."""
-    peak_times, rises = point.peak_times, point.rises
+    peak_times, after_peaks = point.peak_times, point.after_peaks
     if order == 1:
         # The next step would lead back to such a peak with its own rates, so this piece's share is counted here.
-        peak_times = peak_times + jnp.where(settled.is_followed, slide_time, 0)
-        rises = rises + settled.slopes * slide_time
+        peak_times = peak_times + jnp.where(settled.is_read_later, slide_time, 0)
+        after_peaks = after_peaks + settled.slopes * slide_time
     return point._replace(
         ending_time=jnp.where(settled.has_ended, point.ending_time, surface_time),
         peak_times=jnp.where(settled.has_peaked, peak_times, surface_time),
-        rises=jnp.where(settled.has_peaked, rises, 0),
+        after_peaks=jnp.where(settled.has_peaked, after_peaks, 0),
     )
 
 
@@ -245,7 +246,7 @@ def _settled(
         is_at_peak = value >= peaks.value - events.resolution(fixed.problem.tolerance) * jnp.abs(peaks.value)
         # A peak that starts a step is still to come while the monitor is lower. One that ends a step is over by then.
         has_peaked = jnp.where(is_at_peak, slope <= 0, peaks.ends_a_step)
-        is_followed = has_peaked & ~peaks.ends_a_step & jnp.isfinite(slope)
-        return _Settled(has_ended, has_peaked, is_followed, jnp.where(is_followed, slope, 0))
+        is_read_later = has_peaked & ~peaks.ends_a_step & jnp.isfinite(slope)
+        return _Settled(has_ended, has_peaked, is_read_later, jnp.where(is_read_later, slope, 0))
 
     return when(may_be_settled, find, nothing)
