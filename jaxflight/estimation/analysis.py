@@ -1,47 +1,76 @@
-"""What follows from the end of a fit's search: its uncertainty, its doubts, and the shape of its density."""
+"""What follows from the end of a fit's search: its uncertainty, its warnings, and the shape of its density."""
 
 import functools
-import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
-from jaxflight.estimation import doubts
+from jaxflight.estimation import diagnostics
+from jaxflight.estimation.ambiguity import find_ambiguity
 from jaxflight.estimation.comparison import Comparison
-from jaxflight.estimation.joint import Joint
-from jaxflight.estimation.rounds import Solution
-from jaxflight.estimation.uncertainty import Factor, Uncertainty, totals, uncertainty
+from jaxflight.estimation.joint import JointModel
+from jaxflight.estimation.rounds import SearchResult
+from jaxflight.estimation.uncertainty import Directions, PseudoInverse, Uncertainty, find_uncertainty, sum_evidence
 from jaxflight.estimation.unknowns import Matrix, Vector
 
 
-class Analysis:
-    """What the flights of one fit share."""
+class CurvatureCorrection(NamedTuple):
+    """A term that turns the curvature A of the cost at the estimate into A B⁻¹ A, the inverse of the sandwich.
 
-    def __init__(self, joint: Joint, solution: Solution):
-        self.joint, self.solution, size = joint, solution, len(solution.x)
-        self.spread = Uncertainty(np.full(size, np.inf), np.eye(size), np.zeros((size, size)))
-        self.groups: list[list[int]] = []
+    With the gradient g of half the cost, which near the estimate changes by A dx, it is Δgᵀ (B⁻¹ - A⁻¹) Δg.
+
+    Attributes:
+        gradient_at_estimate: The gradient from which Δg counts.
+        root: A root of A⁻¹, which leads to coordinates in which A is the identity.
+        metric: B⁻¹ - A⁻¹ in those coordinates.
+    """
+
+    gradient_at_estimate: Vector
+    root: Directions
+    metric: Matrix
+
+    def at(self, gradient: Array) -> Array:
+        change = (gradient - self.gradient_at_estimate) @ self.root
+        return change @ self.metric @ change
+
+
+class Analysis:
+    """What the flights of one fit share. `ambiguous_groups` hold the numbers that the data alone leave open."""
+
+    def __init__(self, model: JointModel, result: SearchResult):
+        self.model = model
+        self.result = result
+
+        size = len(result.x)
+        self.uncertainty = Uncertainty(np.full(size, np.inf), np.eye(size), np.zeros((size, size)))
+        self.ambiguous_groups: list[list[int]] = []
         self.warnings: tuple[str, ...] = ()
-        if solution.objective is not None:
-            self._analyse(solution.objective.comparisons)
+        if result.objective is not None:
+            self._analyse(result.objective.comparisons)
 
     def _analyse(self, comparisons: Sequence[Comparison]) -> None:
-        joint, x, evidence = self.joint, self.solution.x, self.solution.evidence
-        information = sum((each.weight * each.information for each in evidence), np.zeros_like(joint.precision))
-        self.groups = (left := doubts.ambiguity(joint, x, information)).groups
-        if self.groups and joint.precision.any():
-            left = doubts.ambiguity(joint, x, information + joint.precision)
-        self.spread = uncertainty(joint, evidence, left.directions)
-        of_channels = itertools.chain(*map(doubts.of_channel, comparisons, evidence))
-        self.warnings = (*doubts.of_numbers(joint, x, self.groups, left.groups), *of_channels)
+        model, x, evidence = self.model, self.result.x, self.result.evidence
+        no_information = np.zeros_like(model.precision)
+        information = sum((channel.weight * channel.information for channel in evidence), no_information)
+        open_to_data = open_with_priors = find_ambiguity(model, x, information)
+        if open_to_data.groups and model.precision.any():
+            open_with_priors = find_ambiguity(model, x, information + model.precision)
+        self.ambiguous_groups = open_to_data.groups
+        self.uncertainty = find_uncertainty(model, evidence, open_with_priors.directions)
+
+        warnings = list(diagnostics.warn_of_ambiguity(model, open_to_data.groups, open_with_priors.groups))
+        warnings += diagnostics.warn_of_bounds(model, x)
+        for comparison, channel_evidence in zip(comparisons, evidence, strict=True):
+            warnings += diagnostics.warn_of_channel(comparison, channel_evidence)
+        self.warnings = tuple(warnings)
 
     @functools.cached_property
-    def adjustment(self) -> tuple[Vector, Matrix, Matrix]:
-        """What turns the curvature of the cost at the estimate into the inverse of the sandwich: its gradient there,
-        the map to units of the cost's own sigmas, and the change of the metric in those."""
-        objective = self.solution.objective
+    def curvature_correction(self) -> CurvatureCorrection:
+        objective = self.result.objective
         assert objective is not None
-        information, spread = totals(self.joint, self.solution.evidence)
-        root = Factor.of(information).root
-        gradient = objective.point(self.solution.x, [each.curve for each in objective.comparisons]).gradient
-        return gradient, root, np.linalg.pinv(root.T @ spread @ root, hermitian=True) - np.eye(root.shape[1])
+        information, score_covariance = sum_evidence(self.model, self.result.evidence)
+        root = PseudoInverse.of(information).root
+        metric = np.linalg.pinv(root.T @ score_covariance @ root, hermitian=True) - np.eye(root.shape[1])
+        return CurvatureCorrection(objective.evaluate_as_compared(self.result.x).gradient, root, metric)

@@ -6,41 +6,53 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxflight.core.inputs import replace
-from jaxflight.estimation.joint import Member
+from jaxflight.estimation.joint import FittedFlight
 from jaxflight.estimation.uncertainty import correlation_of
 from jaxflight.estimation.unknowns import Matrix, Vector
 from jaxflight.scenario.distributions import AbstractDistribution, Normal
 
-_NEAR = 6.0  # sigmas from a bound, beyond which no draw meets it
+_SIGMAS_TO_BOUND = 6.0  # No draw meets a bound that lies further off, so that is left out.
 _LEAST_CORRELATION = 1e-9
-_SHRINK = 1 - 1e-6  # so that rounding cannot make the correlations contradict each other
+_CORRELATION_SHRINKAGE = 1 - 1e-6  # With this, rounding cannot make the correlations contradict each other.
 
 
-def dispersions_of(member: Member, x: Vector, covariance: Matrix) -> Mapping[str, AbstractDistribution] | None:
-    """The scenario's own dispersions of other inputs are kept. A module's arrays have no names, and are held."""
-    keys = [each.name for each in member.unknowns]
-    dispersions = OrderedDict(
-        (name, each)
-        for name, each in (member.scenario.dispersions or {}).items()
-        if not any(f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.") for key in keys)
-    )
-    for name, each in dispersions.items():
-        kept = {other: value for other, value in each.correlation.items() if other in dispersions}
-        dispersions[name] = replace(each, correlation=kept)
-    sigma, correlation, earlier = np.sqrt(covariance.diagonal()), _SHRINK * correlation_of(covariance), {}
-    for unknown, places in zip(member.unknowns, member.places, strict=True):
-        for name, i, low, high in zip(unknown.names, places, unknown.low, unknown.high, strict=True):
-            if unknown.shape is None or not sigma[i] > 0:
+def make_dispersions(flight: FittedFlight, x: Vector, covariance: Matrix) -> Mapping[str, AbstractDistribution] | None:
+    """Give correlated normal dispersions of the fitted inputs, beside the scenario's own dispersions of the others.
+
+    The arrays of a module have no names to disperse, and keep their fitted values.
+    """
+    dispersions = _dispersions_of_other_inputs(flight)
+    sigma = np.sqrt(covariance.diagonal())
+    correlation = _CORRELATION_SHRINKAGE * correlation_of(covariance)
+    earlier_indices: dict[str, int] = {}
+    for unknown, indices in flight.unknowns_with_indices:
+        for name, index, low, high in zip(unknown.names, indices, unknown.low, unknown.high, strict=True):
+            if unknown.is_module or not sigma[index] > 0:
                 continue
+            reach = _SIGMAS_TO_BOUND * sigma[index]
+            with_earlier = {other: correlation[index, place] for other, place in earlier_indices.items()}
             dispersions[name] = Normal(
-                sigma[i],
-                min=low if x[i] - low < _NEAR * sigma[i] else None,
-                max=high if high - x[i] < _NEAR * sigma[i] else None,
-                correlation={
-                    other: correlation[i, j]
-                    for other, j in earlier.items()
-                    if abs(correlation[i, j]) > _LEAST_CORRELATION
-                },
+                sigma[index],
+                min=low if x[index] - low < reach else None,
+                max=high if high - x[index] < reach else None,
+                correlation={other: value for other, value in with_earlier.items() if abs(value) > _LEAST_CORRELATION},
             )
-            earlier[name] = i
+            earlier_indices[name] = index
     return dispersions or None
+
+
+def _dispersions_of_other_inputs(flight: FittedFlight) -> OrderedDict[str, AbstractDistribution]:
+    """Keep the scenario's dispersions of inputs that are not fitted, with the correlations among those."""
+
+    def is_fitted(name: str) -> bool:
+        return any(
+            f"{name}.".startswith(f"{unknown.name}.") or unknown.name.startswith(f"{name}.")
+            for unknown in flight.unknowns
+        )
+
+    stated = flight.scenario.dispersions or {}
+    kept = OrderedDict((name, distribution) for name, distribution in stated.items() if not is_fitted(name))
+    for name, distribution in kept.items():
+        correlation = {other: value for other, value in distribution.correlation.items() if other in kept}
+        kept[name] = replace(distribution, correlation=correlation)
+    return kept

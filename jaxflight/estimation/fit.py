@@ -13,18 +13,21 @@ from jaxflight.core.numerics import is_double
 from jaxflight.core.optimizers import check_optimizer
 from jaxflight.estimation import least_squares
 from jaxflight.estimation.analysis import Analysis
-from jaxflight.estimation.joint import Joint
+from jaxflight.estimation.joint import JointModel
 from jaxflight.estimation.problem import FitProblem
 from jaxflight.estimation.result import Fit
-from jaxflight.estimation.rounds import Method, solve
+from jaxflight.estimation.rounds import Method, search
 from jaxflight.estimation.sampler import Runner
 from jaxflight.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     import optax
 
-_STEPS, _ROUNDS = 300, 14
-_OPTAX_STEPS, _OPTAX_ROUNDS = 1000, 2
+_DEFAULT_STEPS = 300
+_DEFAULT_OPTAX_STEPS = 1000
+# How often the rows and the weights may be chosen anew. An optimizer takes all of its steps in every round.
+_ROUNDS = 14
+_OPTAX_ROUNDS = 2
 
 
 @overload
@@ -74,15 +77,20 @@ def fit(
     """
     is_list = isinstance(scenario, list | tuple)
     scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
-    if not scenarios or not all(isinstance(each, Scenario) for each in scenarios):
+    if not scenarios or not all(isinstance(flight, Scenario) for flight in scenarios):
         raise InputError("fit takes a Scenario, or a list of them. To read a file, call load first.")
     if problem is not None:
-        problems = list(problem) if isinstance(problem, list | tuple) else [problem]
-        if len(problems) != len(scenarios) or not all(isinstance(each, FitProblem) for each in problems):
-            raise InputError("problem takes a FitProblem for each scenario.")
-        scenarios = [replace(each, fit=own) for each, own in zip(scenarios, problems, strict=True)]
+        scenarios = _with_problems(scenarios, problem)  # pyright: ignore[reportArgumentType]
     fits = fit_together(scenarios, optimizer, steps)  # pyright: ignore[reportArgumentType]
     return fits if is_list else fits[0]
+
+
+def _with_problems(scenarios: Sequence[Scenario], given: FitProblem | Sequence[FitProblem]) -> list[Scenario]:
+    """Put a problem in place of each scenario's own `[fit]` table."""
+    problems = list(given) if isinstance(given, list | tuple) else [given]
+    if len(problems) != len(scenarios) or not all(isinstance(problem, FitProblem) for problem in problems):
+        raise InputError("problem takes a FitProblem for each scenario.")
+    return [replace(scenario, fit=problem) for scenario, problem in zip(scenarios, problems, strict=True)]
 
 
 def fit_together(
@@ -92,20 +100,35 @@ def fit_together(
     hasty: bool = False,
     run: Runner | None = None,
 ) -> list[Fit]:
+    """Fit each scenario to its own `[fit]` table, all at once.
+
+    The command line asks for a `hasty` compile, and gives a way to `run` the flights from its cache on disk.
+    """
     if not is_double():
         raise InputError('a fit needs double precision: call jax.config.update("jax_enable_x64", True) first.')
-    most = whole(
-        "steps", (_STEPS if optimizer is None else _OPTAX_STEPS) if steps is None else steps, 0, limits.FIT_STEPS
-    )
-    joint, method = Joint(scenarios, hasty, run), Method(least_squares.descend, most, most, _ROUNDS)
-    if optimizer is not None:
-        from jaxflight.estimation import gradient_descent
+    if steps is None:
+        steps = _DEFAULT_STEPS if optimizer is None else _DEFAULT_OPTAX_STEPS
+    steps = whole("steps", steps, 0, limits.FIT_STEPS)
 
-        extras = {"value": np.zeros(()), "grad": joint.guess, "value_fn": lambda x: x @ x}
-        check_optimizer(optimizer, joint.guess, **extras)
-        descend = functools.partial(gradient_descent.descend, optimizer)
-        method = Method(descend, most, most * (1 + _OPTAX_ROUNDS), _OPTAX_ROUNDS, "try another rate of learning")
-    analysis = Analysis(joint, solve(joint, method))
-    for doubt in analysis.warnings:
-        warn(doubt)
-    return [Fit(analysis, place) for place in range(len(scenarios))]
+    model = JointModel(scenarios, hasty, run)
+    if optimizer is None:
+        method = Method(least_squares.descend, steps_per_round=steps, total_steps=steps, rounds=_ROUNDS)
+    else:
+        method = _optax_method(optimizer, steps, model)
+    analysis = Analysis(model, search(model, method))
+    for warning in analysis.warnings:
+        warn(warning)
+    return [Fit(analysis, flight) for flight in range(len(scenarios))]
+
+
+def _optax_method(optimizer: "optax.GradientTransformation", steps: int, model: JointModel) -> Method:
+    from jaxflight.estimation import gradient_descent
+
+    check_optimizer(optimizer, model.guess, value=np.zeros(()), grad=model.guess, value_fn=lambda x: x @ x)
+    return Method(
+        functools.partial(gradient_descent.descend, optimizer),
+        steps_per_round=steps,
+        total_steps=steps * (1 + _OPTAX_ROUNDS),
+        rounds=_OPTAX_ROUNDS,
+        advice="try another rate of learning",
+    )

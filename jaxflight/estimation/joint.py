@@ -1,6 +1,6 @@
-"""All the numbers of a fit as one vector, and the model of each channel as a function of it."""
+"""All the numbers of a fit as one vector x, and the model of each channel as a function of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -11,37 +11,54 @@ from jaxflight import limits
 from jaxflight.core.errors import InputError
 from jaxflight.dynamics.quantities import Quantity
 from jaxflight.estimation.problem import Channel, FitProblem
-from jaxflight.estimation.sampler import Runner, Sampler
-from jaxflight.estimation.unknowns import Unknown, Vector, unknowns_of
+from jaxflight.estimation.sampler import Failure, Runner, Sampler, Samples
+from jaxflight.estimation.unknowns import Unknown, Vector, find_unknowns
+from jaxflight.scenario.outputs import Output
 from jaxflight.scenario.scenario import Scenario
 
-Places = Int[np.ndarray, " numbers"]
+Indices = Int[np.ndarray, " numbers"]
 _Numbers = TypeVar("_Numbers", bound=np.ndarray | Array)
-# A clock that starts later than this, in seconds, counts from something other than the flight.
-_LATE = 1e4
-_ROUNDING = 1e-12
+
+_LATE_CLOCK = 1e4  # s; a clock that starts later than this counts from something other than the flight.
+_ROUNDING_SHARE = 1e-12  # A change of a channel by less than this share of its range is only rounding.
+_ROWS_FOR_RANGE = 200
 
 
-class Series(NamedTuple):
-    """A channel within a fit. `clock` and `bias` are places in the vector, where those are estimated."""
+class Sensor(NamedTuple):
+    """A channel within a fit.
+
+    Attributes:
+        channel: The measurements.
+        key: The name of the channel's table, for messages.
+        traits: The unit and the kind of the measured quantity.
+        flight: The index of its flight.
+        clock_index: The index in x of its clock offset, if that is estimated.
+        bias_index: The index in x of its bias, if that is estimated.
+        starts_at_rest: Whether the vehicle stands still until the flight starts.
+        range: The range of the readings, which garbage among them does not change.
+    """
 
     channel: Channel
     key: str
     traits: Quantity
     flight: int
-    clock: int | None
-    bias: int | None
-    waits: bool  # whether the vehicle is at rest until the flight starts
-    size: float  # the range of the readings, which garbage among them does not change
+    clock_index: int | None
+    bias_index: int | None
+    starts_at_rest: bool
+    range: float
 
-    def offset_at(self, x: Vector | Array) -> float | Array:
-        return self.channel.clock_offset or 0.0 if self.clock is None else x[self.clock]
+    def clock_offset(self, x: Vector | Array) -> float | Array:
+        if self.clock_index is None:
+            return self.channel.clock_offset or 0.0
+        return x[self.clock_index]
 
-    def bias_at(self, x: Vector | Array) -> float | Array:
-        return self.channel.bias or 0.0 if self.bias is None else x[self.bias]
+    def bias(self, x: Vector | Array) -> float | Array:
+        if self.bias_index is None:
+            return self.channel.bias or 0.0
+        return x[self.bias_index]
 
 
-class Curve(NamedTuple):
+class Prediction(NamedTuple):
     """What a sensor would show at some times. The flight lasts from `start` to `end`, on the sensor's clock."""
 
     values: Float[np.ndarray, " times"]
@@ -51,132 +68,189 @@ class Curve(NamedTuple):
     landed: bool
 
 
-class Member(NamedTuple):
-    """One of the flights. Each of its `unknowns` has its `places` in the vector, and `series` are its channels."""
+class FittedFlight(NamedTuple):
+    """One of the flights of a fit.
+
+    Attributes:
+        scenario: Its scenario, at the first guess.
+        unknowns: The unknowns that are its inputs.
+        indices: For each of those, the indices of its numbers in x.
+        sensors: The indices of its sensors.
+        sampler: What flies it.
+    """
 
     scenario: Scenario
     unknowns: list[Unknown]
-    places: list[Places]
-    series: range
+    indices: list[Indices]
+    sensors: range
     sampler: Sampler
 
     @property
-    def numbers(self) -> Places:
-        return np.concatenate([np.zeros(0, int), *self.places])
-
-
-class Joint:
-    """The flights that are fitted together."""
-
-    def __init__(self, scenarios: Sequence[Scenario], hasty: bool = False, run: Runner | None = None):
-        self.unknowns: list[Unknown] = []
-        self.names: list[str] = []
-        self.members: list[Member] = []
-        self.series: list[Series] = []
-        self._known: dict[str, tuple[Unknown, Places]] = {}
-        for place, scenario in enumerate(scenarios):
-            try:
-                self._add_flight(scenario, f"flights.{place}." * (len(scenarios) > 1), hasty, run)
-            except InputError as error:
-                raise InputError(f"flight {place}: {error}" if len(scenarios) > 1 else str(error)) from None
-        self.guess, self.low, self.high, self.scale = (
-            np.concatenate([getattr(each, field) for each in self.unknowns])
-            for field in ("guess", "low", "high", "scale")
-        )
-        self.is_positive = np.concatenate([np.full(len(each.guess), each.is_positive) for each in self.unknowns])
-        self.has_modules = any(each.shape is None for each in self.unknowns)
-        self.precision = np.zeros((len(self.names),) * 2)
-        for unknown, places in self.placed:
-            self.precision[np.ix_(places, places)] = unknown.precision
+    def all_indices(self) -> Indices:
+        return np.concatenate([np.zeros(0, int), *self.indices])
 
     @property
-    def placed(self) -> list[tuple[Unknown, Places]]:
-        ends = np.cumsum([len(each.guess) for each in self.unknowns])
-        return [(each, np.arange(end - len(each.guess), end)) for each, end in zip(self.unknowns, ends, strict=True)]
+    def unknowns_with_indices(self) -> list[tuple[Unknown, Indices]]:
+        return list(zip(self.unknowns, self.indices, strict=True))
 
-    def _add(self, unknown: Unknown, prefix: str, name: str) -> Places:
-        """Unless it has been added under that name."""
-        if name not in self._known:
-            self._known[name] = unknown, len(self.names) + np.arange(len(unknown.guess))
-            self.names += [prefix + each for each in unknown.names]
-            self.unknowns.append(unknown._replace(name=prefix + unknown.name))
-            if len(self.names) > limits.FITTED_NUMBERS:
-                raise InputError(f"fit.variables: a fit may estimate at most {limits.FITTED_NUMBERS} numbers.")
-        first, places = self._known[name]
-        if first.names != unknown.names and unknown.key:
-            raise InputError(f'fit.variables."{unknown.name}" is shared, so it needs the same rows in every flight.')
-        return places
+
+class JointModel:
+    """The flights that are fitted together.
+
+    It has the `guess`, `low`, `high`, `scale` and `is_positive` of its unknowns as vectors like x, and `names` for the
+    entries. `precision` is the inverse of the covariance of the prior on x.
+    """
+
+    def __init__(self, scenarios: Sequence[Scenario], hasty: bool = False, run: Runner | None = None):
+        self.unknowns_with_indices: list[tuple[Unknown, Indices]] = []
+        self.names: list[str] = []
+        self.flights: list[FittedFlight] = []
+        self.sensors: list[Sensor] = []
+        self._by_identity: dict[str, tuple[Unknown, Indices]] = {}
+
+        has_many_flights = len(scenarios) > 1
+        for index, scenario in enumerate(scenarios):
+            try:
+                self._add_flight(scenario, f"flights.{index}." if has_many_flights else "", hasty, run)
+            except InputError as error:
+                raise InputError(f"flight {index}: {error}" if has_many_flights else str(error)) from None
+
+        self.guess = self.gather(lambda unknown: unknown.guess)
+        self.low = self.gather(lambda unknown: unknown.low)
+        self.high = self.gather(lambda unknown: unknown.high)
+        self.scale = self.gather(lambda unknown: unknown.scale)
+        self.prior_sigma = self.gather(lambda unknown: unknown.sigma)
+        self.is_positive = self.gather(lambda unknown: unknown.is_positive)
+        self.has_modules = any(unknown.is_module for unknown, _ in self.unknowns_with_indices)
+        self.precision = np.zeros((len(self.names), len(self.names)))
+        for unknown, indices in self.unknowns_with_indices:
+            self.precision[np.ix_(indices, indices)] = unknown.precision
+
+    def gather(self, read: Callable[[Unknown], np.ndarray | bool]) -> np.ndarray:
+        """Make a vector like x of what each unknown has for each of its numbers, or for all of them."""
+        return np.concatenate([np.full(unknown.size, read(unknown)) for unknown, _ in self.unknowns_with_indices])
 
     def _add_flight(self, scenario: Scenario, prefix: str, hasty: bool, run: Runner | None) -> None:
-        if not isinstance(problem := scenario.fit, FitProblem):
+        problem = scenario.fit
+        if not isinstance(problem, FitProblem):
             raise InputError("the scenario has no [fit] table. For one to start from: jaxflight examples rocket-fit")
-        scenario, unknowns = unknowns_of(scenario, problem.variables)
-        for earlier in (each for member in self.members for each in member.unknowns):
-            if any(each.name == earlier.name and each.shared != earlier.shared for each in unknowns):
-                raise InputError(f'fit.variables."{earlier.name}" needs shared = true in every flight, or in none.')
-        prefixes = ["" if each.shared else prefix for each in unknowns]
-        places = [self._add(each, own, own + each.name) for each, own in zip(unknowns, prefixes, strict=True)]
-        sampler = Sampler(scenario, tuple(key for each in unknowns for key in each.keys), problem.data, hasty, run)
-        initial = scenario.initial
-        waits = initial.frame == "relative" and not np.any(
-            initial.speed if initial.velocity_ned is None else initial.velocity_ned
+        scenario, unknowns = find_unknowns(scenario, problem.variables)
+        self._check_sharing(unknowns)
+        indices = [self._add_unknown(unknown, "" if unknown.shared else prefix) for unknown in unknowns]
+        keys = tuple(key for unknown in unknowns for key in unknown.keys)
+        sampler = Sampler(scenario, keys, problem.data, hasty, run)
+
+        first_sensor = len(self.sensors)
+        for index, (channel, output) in enumerate(zip(problem.data, sampler.outputs, strict=True)):
+            self._add_sensor(channel, output, f"fit.data.{index}", prefix, _starts_at_rest(scenario))
+        sensors = range(first_sensor, len(self.sensors))
+        self.flights.append(FittedFlight(scenario, unknowns, indices, sensors, sampler))
+
+    def _check_sharing(self, unknowns: Sequence[Unknown]) -> None:
+        is_shared = {unknown.name: unknown.shared for unknown in unknowns}
+        for flight in self.flights:
+            for earlier in flight.unknowns:
+                if is_shared.get(earlier.name, earlier.shared) != earlier.shared:
+                    raise InputError(f'fit.variables."{earlier.name}" needs shared = true in every flight, or in none.')
+
+    def _add_sensor(self, channel: Channel, output: Output, key: str, prefix: str, starts_at_rest: bool) -> None:
+        reading_range = _robust_range(channel.value, output.traits)
+        clock_index = bias_index = None
+        if channel.clock_offset is None:
+            guess = channel.time[0] if channel.time[0] > _LATE_CLOCK else 0.0
+            offset = Unknown.of_sensor(f"{key}.clock_offset", "s", scale=1.0, guess=guess)
+            clock_index = int(self._add_unknown(offset, prefix, f"clock {channel.clock or key}")[0])
+        if channel.bias is None:
+            bias = Unknown.of_sensor(f"{key}.bias", output.traits.unit, scale=reading_range)
+            bias_index = int(self._add_unknown(bias, prefix)[0])
+        sensor = Sensor(
+            channel,
+            prefix + key,
+            output.traits,
+            flight=len(self.flights),
+            clock_index=clock_index,
+            bias_index=bias_index,
+            starts_at_rest=starts_at_rest and not output.released,
+            range=reading_range,
         )
-        first = len(self.series)
-        for i, (channel, output) in enumerate(zip(problem.data, sampler.outputs, strict=True)):
-            key, clock, bias, size = f"fit.data.{i}", None, None, _size(channel.value, output.traits)
-            if channel.clock_offset is None:
-                guess = channel.time[:1] * (channel.time[0] > _LATE)
-                offset = Unknown.free(f"{key}.clock_offset", "s", 1.0)._replace(guess=guess)
-                clock = int(self._add(offset, prefix, f"{prefix}clock {channel.clock or key}")[0])
-            if channel.bias is None:
-                unknown = Unknown.free(f"{key}.bias", output.traits.unit, size)
-                bias = int(self._add(unknown, prefix, prefix + unknown.name)[0])
-            is_waiting = waits and not output.released
-            series = Series(channel, prefix + key, output.traits, len(self.members), clock, bias, is_waiting, size)
-            self.series.append(series)
-        self.members.append(Member(scenario, unknowns, places, range(first, len(self.series)), sampler))
+        self.sensors.append(sensor)
 
-    def curves(self, x: Vector, times: Sequence[np.ndarray]) -> list[Curve] | str:
-        """Of each channel at times on its own clock, or why a flight fails."""
-        curves = []
-        for member in self.members:
-            numbers, own = member.numbers, [self.series[i] for i in member.series]
-            offsets = [float(each.offset_at(x)) for each in own]
-            found = member.sampler.sample(x[numbers], [times[i] - offsets[k] for k, i in enumerate(member.series)])
-            if isinstance(found, str):
-                return found
-            for series, offset, samples in zip(own, offsets, found, strict=True):
-                jacobian = np.zeros((len(samples.values), len(x)))
-                jacobian[:, numbers] = samples.jacobian[:, :-1]
-                # What is only rounding, as the effect of a sideways speed on a vertical fall, would pass for knowledge.
-                jacobian[:, np.abs(jacobian).max(0) * self.scale < _ROUNDING * series.size] = 0
-                if series.clock is not None:
-                    jacobian[:, series.clock] = -samples.jacobian[:, -1]
-                if series.bias is not None:
-                    jacobian[:, series.bias] = 1
-                values = np.unwrap(samples.values) if series.traits.circular else samples.values
-                span = samples.start + offset, samples.end + offset
-                curves.append(Curve(values + series.bias_at(x), jacobian, *span, samples.landed))
-        return curves
+    def _add_unknown(self, unknown: Unknown, prefix: str, identity: str | None = None) -> Indices:
+        """Give the indices of an unknown in x. Those with one prefix and identity, by default the name, share them."""
+        identity = prefix + (identity or unknown.name)
+        if identity not in self._by_identity:
+            indices = len(self.names) + np.arange(unknown.size)
+            self._by_identity[identity] = (unknown, indices)
+            self.names += [prefix + name for name in unknown.names]
+            self.unknowns_with_indices.append((unknown, indices))
+            if len(self.names) > limits.FITTED_NUMBERS:
+                raise InputError(f"fit.variables: a fit may estimate at most {limits.FITTED_NUMBERS} numbers.")
+        first, indices = self._by_identity[identity]
+        if unknown.key and first.names != unknown.names:
+            raise InputError(f'fit.variables."{unknown.name}" is shared, so it needs the same rows in every flight.')
+        return indices
 
-    def traced(self, x: Array, times: Sequence[np.ndarray]) -> tuple[list[Array], Bool[Array, ""]]:
-        """The values of those curves, and whether every flight is ok, for any transformation of JAX."""
-        values, is_ok = [], jnp.array(True)
-        for member in self.members:
-            own = [jnp.asarray(times[i]) - self.series[i].offset_at(x) for i in member.series]
-            found, ok = member.sampler.traced(x[member.numbers], own)
-            values += [each + self.series[i].bias_at(x) for i, each in zip(member.series, found, strict=True)]
-            is_ok &= ok
-        return values, is_ok
+    def predict(self, x: Vector, times: Sequence[np.ndarray]) -> list[Prediction] | Failure:
+        """Predict each sensor at some times on its own clock, or say why a flight fails."""
+        predictions = []
+        for flight in self.flights:
+            flight_times = [times[index] - self.sensors[index].clock_offset(x) for index in flight.sensors]
+            sampled = flight.sampler.sample(x[flight.all_indices], flight_times)  # pyright: ignore[reportArgumentType]
+            if isinstance(sampled, Failure):
+                return sampled
+            for index, samples in zip(flight.sensors, sampled, strict=True):
+                predictions.append(self._as_measured(samples, self.sensors[index], flight, x))
+        return predictions
+
+    def _as_measured(self, samples: Samples, sensor: Sensor, flight: FittedFlight, x: Vector) -> Prediction:
+        """Turn a quantity q into what its sensor shows at a time t on its clock, q(t - offset) + bias."""
+        jacobian = np.zeros((len(samples.values), len(x)))
+        jacobian[:, flight.all_indices] = samples.jacobian[:, :-1]
+        # What is only rounding, as the effect of a sideways speed on a vertical fall, would pass for knowledge.
+        is_rounding = np.abs(jacobian).max(axis=0) * self.scale < _ROUNDING_SHARE * sensor.range
+        jacobian[:, is_rounding] = 0
+        if sensor.clock_index is not None:
+            jacobian[:, sensor.clock_index] = -samples.jacobian[:, -1]
+        if sensor.bias_index is not None:
+            jacobian[:, sensor.bias_index] = 1
+
+        values = np.unwrap(samples.values) if sensor.traits.circular else samples.values
+        readings = values + sensor.bias(x)
+        offset = float(sensor.clock_offset(x))
+        return Prediction(readings, jacobian, samples.start + offset, samples.end + offset, samples.landed)
+
+    def predict_in_jax(self, x: Array, times: Sequence[np.ndarray]) -> tuple[list[Array], Bool[Array, ""]]:
+        """Give the values alone, and whether every flight is ok. This works under any transformation of JAX."""
+        predicted = []
+        are_all_ok = jnp.array(True)
+        for flight in self.flights:
+            flight_times = [jnp.asarray(times[index]) - self.sensors[index].clock_offset(x) for index in flight.sensors]
+            sampled, is_ok = flight.sampler.sample_in_jax(x[flight.all_indices], flight_times)
+            for index, values in zip(flight.sensors, sampled, strict=True):
+                predicted.append(values + self.sensors[index].bias(x))
+            are_all_ok &= is_ok
+        return predicted, are_all_ok
 
 
-def wrapped(difference: _Numbers, traits: Quantity) -> _Numbers:
-    """The short way round, for an angle that wraps."""
-    return (difference + np.pi) % (2 * np.pi) - np.pi if traits.circular else difference  # pyright: ignore
+def wrap_difference(difference: _Numbers, traits: Quantity) -> _Numbers:
+    """Take the short way round, if the quantity is an angle that wraps."""
+    if not traits.circular:
+        return difference
+    return (difference + np.pi) % (2 * np.pi) - np.pi  # pyright: ignore
 
 
-def _size(readings: np.ndarray, traits: Quantity) -> float:
-    middle = readings[len(readings) // 2] * traits.circular
-    some = np.sort(middle + wrapped(readings[:: len(readings) // 200 + 1] - middle, traits))
-    low, high = some[len(some) // 8], some[-1 - len(some) // 8]
+def _starts_at_rest(scenario: Scenario) -> bool:
+    initial = scenario.initial
+    velocity = initial.speed if initial.velocity_ned is None else initial.velocity_ned
+    return initial.frame == "relative" and not np.any(velocity)
+
+
+def _robust_range(readings: np.ndarray, traits: Quantity) -> float:
+    """Give the span of the middle three quarters of the readings. Steady ones get a thousandth of their size, or 1."""
+    centre = readings[len(readings) // 2] if traits.circular else 0.0
+    thinned = readings[:: len(readings) // _ROWS_FOR_RANGE + 1]
+    ordered = np.sort(centre + wrap_difference(thinned - centre, traits))
+    eighth = len(ordered) // 8
+    low = ordered[eighth]
+    high = ordered[-1 - eighth]
     return float(max(high - low, 1e-3 * abs(high))) or 1.0

@@ -1,89 +1,127 @@
 """The model at every row of a log, from its values at a few of them.
 
 A log may have a million rows, and each sample of a flight takes a step of the integrator. So the flight is sampled at
-some of the rows, the knots, and cubics through four knots give the others. Knots are added where those fall short.
+some of the rows, the knots. Each other row is interpolated by Lagrange's cubic through the four knots around it, which
+are its *stencil*:
+
+    f(t) = Σ_i w_i(t) f(t_i),  with  w_i(t) = Π_{j ≠ i} (t - t_j) / (t_i - t_j).
+
+Knots are added where the cubics fall short.
 """
 
 import functools
+import itertools
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxflight.estimation.problem import Rows
 
-_FIRST, _MOST = 72, 4096
-_MOST_PARTS = 8  # into which a gap between two knots is split at once
+_STENCIL_SIZE = 4
+_FIRST_KNOTS = 72
+_MOST_KNOTS = 4096
+_MOST_PARTS = 8  # A gap between two knots is split into at most this many at once.
+_CROWDING = 1.5  # The first knots lie at this power of an even spacing, since a flight changes fastest at its start.
+_SPLIT_SAFETY = 1.5  # A further flight costs more than a few spare knots.
 
-Places = Int[np.ndarray, " knots"]
+Indices = Int[np.ndarray, " knots"]
+AtKnots = Float[np.ndarray, " knots"]
 
 
 class Knots:
-    """`places` are among the `distinct` times of the `rows`. `weights` has those of four knots for each row."""
+    """The rows of a log at which the flight is sampled.
 
-    def __init__(self, rows: Rows, distinct: Rows, places: Places):
-        self.rows, self.distinct, self.places, self.times = rows, distinct, places, distinct[places]
-        self.order = min(4, len(places))
-        self.stencils = np.arange(len(places) - self.order + 1)[:, None] + np.arange(self.order)
+    Attributes:
+        row_times: The times of all rows, in order.
+        distinct_times: Those times without repeats.
+        indices: Which of the distinct times are knots.
+        times: The times of the knots.
+        stencil_size: The knots in a stencil, which are four unless the log has fewer.
+        stencils: The knots of each stencil.
+    """
+
+    def __init__(self, row_times: Rows, distinct_times: Rows, indices: Indices):
+        self.row_times = row_times
+        self.distinct_times = distinct_times
+        self.indices = indices
+        self.times = distinct_times[indices]
+        self.stencil_size = min(_STENCIL_SIZE, len(indices))
+        first_knots = np.arange(len(indices) - self.stencil_size + 1)
+        self.stencils = first_knots[:, None] + np.arange(self.stencil_size)
 
     @classmethod
-    def of(cls, rows: Rows, least: int = 0) -> "Knots":
-        """Over the rows, and over any wide gap in time. They crowd at the start, where a flight changes fastest."""
-        distinct = rows[np.append(True, rows[1:] > rows[:-1])]
-        count = min(max(_FIRST, least), _MOST // 2, len(distinct))
-        by_row = np.arange(count) + ((len(distinct) - count) * np.linspace(0, 1, count) ** 1.5).round().astype(int)
-        by_time = np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], count)[:-1])
-        gap = np.searchsorted(by_row, by_time, "right")
-        is_wide = np.diff(distinct[by_row], prepend=0, append=0)[gap] > 2 * (distinct[-1] - distinct[0]) / count
-        return cls(rows, distinct, np.union1d(by_row, by_time[is_wide]))
+    def initial(cls, row_times: Rows, least: int = 0) -> "Knots":
+        """Spread at least so many knots over the rows, and add some wherever that leaves a wide gap in time."""
+        distinct_times = row_times[np.append(True, row_times[1:] > row_times[:-1])]
+        count = min(max(_FIRST_KNOTS, least), _MOST_KNOTS // 2, len(distinct_times))
+        rows_skipped = (len(distinct_times) - count) * np.linspace(0, 1, count) ** _CROWDING
+        by_row = np.arange(count) + rows_skipped.round().astype(int)
+
+        even_times = np.linspace(distinct_times[0], distinct_times[-1], count)[:-1]
+        by_time = np.searchsorted(distinct_times, even_times)
+        gap_widths = np.diff(distinct_times[by_row], prepend=0, append=0)
+        gap_around = gap_widths[np.searchsorted(by_row, by_time, "right")]
+        is_in_wide_gap = gap_around > 2 * (distinct_times[-1] - distinct_times[0]) / count
+        return cls(row_times, distinct_times, np.union1d(by_row, by_time[is_in_wide_gap]))
 
     @functools.cached_property
-    def starts(self) -> Int[np.ndarray, " stencils"]:
-        """The first row of each stencil."""
-        return np.append(0, np.searchsorted(self.rows, self.times[2 : len(self.stencils) + 1]))
+    def _first_rows(self) -> Int[np.ndarray, " stencils"]:
+        """The first row of each stencil. A stencil serves the rows between its two middle knots."""
+        return np.append(0, np.searchsorted(self.row_times, self.times[2 : len(self.stencils) + 1]))
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """From one for each stencil, on the last axis, to one for each row."""
-        return np.repeat(values, np.diff(self.starts, append=len(self.rows)), axis=-1)
+    def repeat_for_rows(self, values: Float[np.ndarray, "*batch stencils"]) -> Float[np.ndarray, "*batch rows"]:
+        """Give each row the value of its stencil."""
+        return np.repeat(values, np.diff(self._first_rows, append=len(self.row_times)), axis=-1)
 
-    def summed(self, values: np.ndarray) -> np.ndarray:
-        """The other way."""
-        return np.add.reduceat(values, self.starts, axis=-1)
+    def sum_by_stencil(self, values: Float[np.ndarray, "*batch rows"]) -> Float[np.ndarray, "*batch stencils"]:
+        """Give each stencil the sum over its rows."""
+        return np.add.reduceat(values, self._first_rows, axis=-1)
 
     @functools.cached_property
-    def weights(self) -> Float[np.ndarray, "order rows"]:
-        own = self.times[self.stencils].T
-        distances, weights = self.rows - self.spread(own), self.spread(1 / _products_of_gaps(own))
-        for i in range(self.order):
-            for j in range(self.order):
-                if i != j:
-                    weights[i] *= distances[j]
+    def weights(self) -> Float[np.ndarray, "stencil rows"]:
+        """The Lagrange weights w_i of each row."""
+        knot_times = self.times[self.stencils].T
+        gaps = knot_times[:, None] - knot_times
+        # The identity takes the place of the factor with j = i.
+        denominators = np.prod(gaps + np.eye(self.stencil_size)[..., None], axis=1)
+        weights = self.repeat_for_rows(1 / denominators)
+        distances = self.row_times - self.repeat_for_rows(knot_times)
+        for i, j in itertools.permutations(range(self.stencil_size), 2):
+            weights[i] *= distances[j]
         return weights
 
-    def at_rows(self, values: Float[np.ndarray, " knots"]) -> Rows:
-        return np.einsum("ir,ir->r", self.weights, self.spread(values[self.stencils].T))
+    def interpolate(self, values: AtKnots) -> Rows:
+        """Give the value at every row."""
+        return np.einsum("ir,ir->r", self.weights, self.repeat_for_rows(values[self.stencils].T))
 
-    def refined(self, values: Float[np.ndarray, " knots"], tolerance: Rows, also: Rows) -> "Knots":
-        """With knots where the cubics may miss the `tolerance` at a knot, and `also` at these times of rows."""
-        room = np.diff(self.places)
-        if len(self.places) < 5 or len(self.places) >= _MOST or room.max() == 1:
+    def refine(self, values: AtKnots, tolerance: AtKnots, extra_times: Rows) -> "Knots":
+        """Add knots where the cubics may miss the tolerance, and at the extra times. Give `self` if none is added."""
+        rows_in_gap = np.diff(self.indices)
+        if len(self.indices) <= _STENCIL_SIZE or len(self.indices) >= _MOST_KNOTS or rows_in_gap.max() == 1:
             return self
-        # The error of a cubic is the fourth divided difference times the distances to its knots.
-        fourth = values
-        for order in range(1, 5):
-            fourth = np.diff(fourth) / (self.times[order:] - self.times[:-order])
-        fourth = np.abs(np.concatenate([fourth[:1], fourth, fourth[-1:]]))
-        stencil = np.clip(np.arange(len(room)) - 1, 0, len(self.stencils) - 1)
-        middle = (self.times[1:] + self.times[:-1]) / 2
-        distances = np.abs(np.prod(middle[:, None] - self.times[self.stencils[stencil]], axis=1))
-        error = np.maximum(fourth[:-1], fourth[1:])[stencil] * distances
-        excess = error / np.minimum(tolerance[1:], tolerance[:-1])
-        # Across a kink the error falls with the square of the gap, and a further flight costs more than a few knots.
-        parts = np.minimum(np.where(excess > 1, np.ceil(1.5 * np.sqrt(excess)), 1), np.minimum(room, _MOST_PARTS))
+        excess = self._errors_in_gaps(values) / np.minimum(tolerance[1:], tolerance[:-1])
+        # Across a kink the error falls only with the square of the gap.
+        parts = np.where(excess > 1, np.ceil(_SPLIT_SAFETY * np.sqrt(excess)), 1)
+        parts = np.minimum(parts, np.minimum(rows_in_gap, _MOST_PARTS))
         shares = np.arange(1, _MOST_PARTS) / parts[:, None]
-        added = (self.places[:-1, None] + np.round(shares * room[:, None]).astype(int))[shares < 1]
-        places = np.union1d(self.places, np.append(added, np.searchsorted(self.distinct, also))[: _MOST - len(room)])
-        return self if len(places) == len(self.places) else Knots(self.rows, self.distinct, places)
+        splits = self.indices[:-1, None] + np.round(shares * rows_in_gap[:, None]).astype(int)
 
+        added = np.append(splits[shares < 1], np.searchsorted(self.distinct_times, extra_times))
+        indices = np.union1d(self.indices, added[: _MOST_KNOTS - len(rows_in_gap)])
+        if len(indices) == len(self.indices):
+            return self
+        return Knots(self.row_times, self.distinct_times, indices)
 
-def _products_of_gaps(times: Float[np.ndarray, "order stencils"]) -> Float[np.ndarray, "order stencils"]:
-    return np.prod(times[:, None] - times + np.eye(len(times))[..., None], axis=1)
+    def _errors_in_gaps(self, values: AtKnots) -> Float[np.ndarray, " gaps"]:
+        """Estimate the error in the middle of each gap, as f[t_0, ..., t_4] Π_i (t - t_i)."""
+        divided_differences = values
+        for order in range(1, _STENCIL_SIZE + 1):
+            divided_differences = np.diff(divided_differences) / (self.times[order:] - self.times[:-order])
+        # A stencil has a fifth knot on either side, and takes the larger difference of the two.
+        padded = np.abs(np.pad(divided_differences, 1, mode="edge"))
+        of_stencil = np.maximum(padded[:-1], padded[1:])
+
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        stencil = np.clip(np.arange(len(middles)) - 1, 0, len(self.stencils) - 1)
+        distances = middles[:, None] - self.times[self.stencils[stencil]]
+        return of_stencil[stencil] * np.abs(np.prod(distances, axis=1))

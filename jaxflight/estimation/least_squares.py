@@ -1,9 +1,13 @@
 """Levenberg and Marquardt's method within bounds, on Optimistix's trust region and damped Newton descent.
 
+With the gradient g and the Gauss-Newton Hessian H of half the cost, a step s solves (H + λ I) s = -g. The damping λ
+falls after a step that gains what the quadratic model has promised, and rises after one that does not.
+
 The steps are taken one at a time, outside `jit`. So the flight is compiled once and apart from the solver, whatever
 the rows of the log, and a step to a flight that fails is only refused.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,137 +18,175 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, PyTree
 
-from jaxflight.estimation.joint import Joint
-from jaxflight.estimation.objective import Objective, Point
+from jaxflight.estimation.joint import JointModel
+from jaxflight.estimation.objective import Evaluation, Objective
+from jaxflight.estimation.sampler import Failure
 from jaxflight.estimation.unknowns import Matrix, Vector
 
-# A change of the cost is the square of a distance in sigmas.
-_SETTLED, _WITHIN_A_SIGMA = 3e-3, 1.0
-# Of the cost. A network can always come a little nearer to the rows, so it has converged once a step promises less.
-_NETWORK_GAIN = 0.05
+# A gain, or fall of the cost, is the square of a distance in sigmas.
+_CONVERGED_GAIN = 3e-3
+_GAIN_OF_ONE_SIGMA = 1.0
+_LEAST_COST_RATIO = 1e-6  # The gain that counts as converged shrinks with the cost, but no further than this.
+# A network can always come a little nearer to the rows, so it has converged once a step promises under this share.
+_NETWORK_GAIN_SHARE = 0.05
+
 _FIRST_RADIUS = 100.0  # At first, a step of one scale is damped by the cost over this.
-_LEAST_DAMPING = 1e-4  # So a direction that the data leave open promises no gain from rounding alone.
-_MOST_REFUSALS, _MOST_CROSSINGS = 10, 4
+_LEAST_DAMPING = 1e-4  # With this, a direction that the data leave open promises no gain from rounding alone.
+_DIAGONAL_JITTER = 1e-12  # This share of the diagonal keeps rounding from making the Hessian indefinite.
+_LARGEST_LOG_STEP = 50.0
+_LEAST_FACTOR = 1e-15  # One step shrinks a positive number by at most this factor.
+_MOST_REFUSALS = 10  # in a row
+_MOST_BOUND_PASSES = 4
 
 
 class Descent(NamedTuple):
-    """`failure` is the status of the last flight that failed on the way."""
+    """Where a solver has stopped. `failure` is the status of the last flight that failed on the way."""
 
-    point: Point
+    end: Evaluation
     steps: int
     converged: bool
-    failure: str | None = None
+    failure: Failure | None = None
 
 
-def _search() -> optimistix.ClassicalTrustRegion:
-    return optimistix.ClassicalTrustRegion(high_cutoff=0.75, high_constant=8.0, low_constant=0.1)
-
-
-def _model(cost: Array, gradient: Array, hessian: Array) -> PyTree:
+def _as_function_info(cost: Array, gradient: Array, hessian: Array) -> PyTree:
     operator = lineax.MatrixLinearOperator(hessian, lineax.positive_semidefinite_tag)
     return optimistix.FunctionInfo.EvalGradHessian(cost / 2, gradient, operator)
 
 
 @jax.jit
-def _damped_step(gradient: Array, hessian: Array, inverse_damping: Array) -> Array:
-    descent, model = optimistix.DampedNewtonDescent(lineax.Cholesky()), _model(jnp.zeros(()), gradient, hessian)
-    return descent.step(inverse_damping, descent.query(gradient, model, descent.init(gradient, model)))[0]  # pyright: ignore
+def _solve_damped(inverse_damping: Array, gradient: Array, hessian: Array) -> Array:
+    descent = optimistix.DampedNewtonDescent(lineax.Cholesky())
+    info = _as_function_info(jnp.zeros(()), gradient, hessian)
+    state = descent.query(gradient, info, descent.init(gradient, info))  # pyright: ignore
+    step, _ = descent.step(inverse_damping, state)  # pyright: ignore
+    return step
 
 
 @jax.jit
-def _judged(
-    region: PyTree, cost: Array, gradient: Array, hessian: Array, step: Array, new: Array
+def _update_trust_region(
+    region: PyTree, cost: Array, gradient: Array, hessian: Array, step: Array, new_cost: Array
 ) -> tuple[PyTree, Array]:
-    """The trust region after a step to a `new` cost; and its radius, with whether the step is accepted."""
-    search, model = _search(), _model(cost, gradient, hessian)
-    region = search.init(step, model) if region is None else region
-    radius, accepted, _, region = search.step(
-        jnp.array(False),
-        jnp.zeros_like(step),
-        step,
-        model,
-        optimistix.FunctionInfo.Eval(new / 2),
-        region,  # pyright: ignore
-    )
-    return region, jnp.stack([radius, accepted & (new < cost)])
+    """Give the trust region after a step. With it come its radius and whether the step is accepted, in one array."""
+    search = optimistix.ClassicalTrustRegion(high_cutoff=0.75, high_constant=8.0, low_constant=0.1)
+    before = _as_function_info(cost, gradient, hessian)
+    after = optimistix.FunctionInfo.Eval(new_cost / 2)
+    if region is None:
+        region = search.init(step, before)
+    is_first_step = jnp.array(False)
+    radius, accepted, _, region = search.step(is_first_step, jnp.zeros_like(step), step, before, after, region)  # pyright: ignore
+    return region, jnp.stack([radius, accepted & (new_cost < cost)])
 
 
-class _Local(NamedTuple):
-    """The quadratic model at a point, in steps that are each in its own scale. A positive input moves by factors."""
+class _Quadratic(NamedTuple):
+    """The quadratic model of the cost around x, with the bounds on a step.
 
-    joint: Joint
+    Each number steps in units of its own scale. A positive input steps in its logarithm, and so moves by factors.
+    """
+
+    model: JointModel
     x: Vector
     gradient: Vector
     hessian: Matrix
-    low: Vector
-    high: Vector
+    lowest_step: Vector
+    highest_step: Vector
 
     @classmethod
-    def at(cls, joint: Joint, point: Point) -> "_Local":
-        x, scale = point.x, np.where(joint.is_positive, point.x, joint.scale)
-        room = (np.array([joint.low, joint.high]) - x) / scale
-        np.log1p(np.maximum(room, 1e-15 - 1), out=room, where=joint.is_positive)
-        hessian = point.hessian * scale * scale[:, None]
-        return cls(joint, x, point.gradient * scale, hessian + np.diag(1e-12 * hessian.diagonal()), *room)
+    def around(cls, model: JointModel, evaluation: Evaluation) -> "_Quadratic":
+        x = evaluation.x
+        scale = np.where(model.is_positive, x, model.scale)
+        to_bounds = (np.array([model.low, model.high]) - x) / scale
+        np.log1p(np.maximum(to_bounds, _LEAST_FACTOR - 1), out=to_bounds, where=model.is_positive)
+        hessian = evaluation.hessian * scale * scale[:, None]
+        hessian = hessian + np.diag(_DIAGONAL_JITTER * hessian.diagonal())
+        return cls(model, x, evaluation.gradient * scale, hessian, *to_bounds)
 
-    def after(self, step: Vector) -> Vector:
-        joint = self.joint
-        x = np.where(joint.is_positive, self.x * np.exp(np.minimum(step, 50)), self.x + joint.scale * step)
-        return np.where(step == self.low, joint.low, np.where(step == self.high, joint.high, x))
+    def x_after(self, step: Vector) -> Vector:
+        """Give the x that a step leads to. A step to a bound ends exactly on it."""
+        model = self.model
+        multiplied = self.x * np.exp(np.minimum(step, _LARGEST_LOG_STEP))
+        x = np.where(model.is_positive, multiplied, self.x + model.scale * step)
+        x = np.where(step == self.highest_step, model.high, x)
+        return np.where(step == self.lowest_step, model.low, x)
 
-    def step(self, solve: Callable[[Vector, Matrix], Vector]) -> Vector:
-        """A number that would cross a bound stops on it, and the others are solved for again."""
-        free = ~(((self.low >= 0) & (self.gradient > 0)) | ((self.high <= 0) & (self.gradient < 0)))
-        stopped = step = np.zeros(len(free))
-        for _ in range(_MOST_CROSSINGS):
-            wanted = stopped + solve(
-                free * (self.gradient + self.hessian @ stopped), self.hessian * free * free[:, None]
-            )
-            step = np.minimum(np.maximum(wanted, self.low), self.high)
-            if not (crosses := step != wanted).any():
+    def _clip(self, step: Vector) -> Vector:
+        return np.minimum(np.maximum(step, self.lowest_step), self.highest_step)
+
+    def bounded_step(self, solve: Callable[[Vector, Matrix], Vector | Array]) -> Vector:
+        """Step by an active set: a number that would cross a bound stops on it, and the rest are solved again."""
+        is_held_low = (self.lowest_step >= 0) & (self.gradient > 0)
+        is_held_high = (self.highest_step <= 0) & (self.gradient < 0)
+        is_free = ~(is_held_low | is_held_high)
+        step = held_step = np.zeros(len(is_free))
+        for _ in range(_MOST_BOUND_PASSES):
+            free_gradient = is_free * (self.gradient + self.hessian @ held_step)
+            free_hessian = self.hessian * is_free * is_free[:, None]
+            unbounded_step = held_step + np.asarray(solve(free_gradient, free_hessian))
+            step = self._clip(unbounded_step)
+            crosses = step != unbounded_step
+            if not crosses.any():
                 break
-            stopped, free = np.where(crosses, step, stopped), free & ~crosses
+            held_step = np.where(crosses, step, held_step)
+            is_free = is_free & ~crosses
         return step
 
     def promised_gain(self) -> float:
-        """By how much a Gauss-Newton step would lower the cost."""
+        """Give the fall of the cost, -sᵀ (2 g + H s), that a Gauss-Newton step s promises."""
         damping = _LEAST_DAMPING * np.eye(len(self.x))
-        step = self.step(lambda gradient, hessian: -np.linalg.solve(hessian + damping, gradient))
-        # Bounds can spoil a long step. One number moved alone is then the better witness.
-        own = self.hessian.diagonal()
-        alone = np.minimum(np.maximum(-self.gradient / (own + _LEAST_DAMPING), self.low), self.high)
-        gains = -step @ (2 * self.gradient + self.hessian @ step), (-alone * (2 * self.gradient + own * alone)).max()
-        return float(max(gains))
+        step = self.bounded_step(lambda gradient, hessian: -np.linalg.solve(hessian + damping, gradient))
+        gain_together = -step @ (2 * self.gradient + self.hessian @ step)
+
+        # Bounds can spoil a long step. One number that moves alone may then gain more.
+        curvature = self.hessian.diagonal()
+        lone_steps = self._clip(-self.gradient / (curvature + _LEAST_DAMPING))
+        gains_alone = -lone_steps * (2 * self.gradient + curvature * lone_steps)
+        return float(max(gain_together, gains_alone.max()))
+
+    def steepest_descent_gain(self) -> float:
+        """Give the fall of the cost, (gᵀ g)² / gᵀ H g, to its least along the gradient of the numbers off a bound."""
+        gradient = self.gradient * ((self.lowest_step < 0) & (self.highest_step > 0))
+        return (gradient @ gradient) ** 2 / (gradient @ self.hessian @ gradient or 1)
 
 
-def is_near(objective: Objective, point: Point) -> bool:
-    """Whether a point at which a solver has stopped is as good as the least."""
-    joint = objective.joint
-    local = _Local.at(joint, point)
-    if not joint.has_modules:
-        return local.promised_gain() <= _WITHIN_A_SIGMA
-    downhill = local.gradient * ((local.low < 0) & (local.high > 0))
-    gain = (downhill @ downhill) ** 2 / (downhill @ local.hessian @ downhill or 1)
-    return bool(gain <= max(_WITHIN_A_SIGMA, _NETWORK_GAIN * point.cost))
+def is_near_minimum(objective: Objective, evaluation: Evaluation) -> bool:
+    """Say whether the place at which a solver has stopped is as good as the least."""
+    quadratic = _Quadratic.around(objective.model, evaluation)
+    if not objective.model.has_modules:
+        return quadratic.promised_gain() <= _GAIN_OF_ONE_SIGMA
+    return bool(quadratic.steepest_descent_gain() <= max(_GAIN_OF_ONE_SIGMA, _NETWORK_GAIN_SHARE * evaluation.cost))
 
 
-def descend(objective: Objective, start: Point, steps: int) -> Descent:
-    point, local = start, _Local.at(objective.joint, start)
-    gain, region, radius = local.promised_gain(), None, 1.0
-    taken, refusals, failure = 0, 0, None
-    # The weights were set for the residuals at the start. Smaller ones will be weighted more.
-    while gain > _SETTLED * max(point.cost / (start.cost or 1), 1e-6):
-        if taken == steps or refusals == _MOST_REFUSALS:
+def descend(objective: Objective, start: Evaluation, most_steps: int) -> Descent:
+    """Step from the start until a further step promises next to nothing."""
+    current = start
+    quadratic = _Quadratic.around(objective.model, current)
+    gain = quadratic.promised_gain()
+    region = None
+    radius = 1.0
+    steps = refusals = 0
+    failure = None
+
+    # The weights were set for the residuals at the start. Smaller ones will be weighted more, and so will the gain.
+    while gain > _CONVERGED_GAIN * max(current.cost / (start.cost or 1), _LEAST_COST_RATIO):
+        is_stuck = refusals == _MOST_REFUSALS
+        if is_stuck or steps == most_steps:
             # A cost with small jumps, as where rows cross a burnout, stops the steps just short of its least.
-            return Descent(point, taken, refusals == _MOST_REFUSALS and gain <= _WITHIN_A_SIGMA, failure)
-        inverse_damping = np.float64(min(_FIRST_RADIUS * radius / (point.cost or 1), 1 / _LEAST_DAMPING))
-        step = local.step(lambda *model, own=inverse_damping: np.asarray(_damped_step(*model, own)))
-        trial, taken = objective.at(local.after(step)), taken + 1
-        failure, cost = (trial, np.inf) if isinstance(trial, str) else (failure, trial.cost)
-        region, verdict = _judged(region, np.float64(point.cost), local.gradient, local.hessian, step, np.float64(cost))
+            return Descent(current, steps, is_stuck and gain <= _GAIN_OF_ONE_SIGMA, failure)
+
+        inverse_damping = np.float64(min(_FIRST_RADIUS * radius / (current.cost or 1), 1 / _LEAST_DAMPING))
+        step = quadratic.bounded_step(functools.partial(_solve_damped, inverse_damping))
+        trial = objective.evaluate(quadratic.x_after(step))
+        steps += 1
+        if isinstance(trial, Failure):
+            failure = trial
+        trial_cost = np.float64(np.inf if isinstance(trial, Failure) else trial.cost)
+
+        region, verdict = _update_trust_region(
+            region, np.float64(current.cost), quadratic.gradient, quadratic.hessian, step, trial_cost
+        )
         radius, accepted = np.asarray(verdict)
         refusals = 0 if accepted else refusals + 1
-        if accepted and isinstance(trial, Point):
-            point, local = trial, _Local.at(objective.joint, trial)
-            gain = local.promised_gain()
-    return Descent(point, taken, True)
+        if accepted and isinstance(trial, Evaluation):
+            current = trial
+            quadratic = _Quadratic.around(objective.model, current)
+            gain = quadratic.promised_gain()
+    return Descent(current, steps, converged=True)

@@ -1,57 +1,70 @@
 """The covariance of a channel's errors, from the residuals that a fit has left of them.
 
-The errors are taken as white noise and a stationary process, rough or smooth, whose share and correlation time are not
-known. A fit absorbs much of a slow process, so a short log says little of it. The covariance is therefore a mixture of
-all such models, each weighted by its restricted likelihood, which allows for what the fit has absorbed.
+The errors of the bins are taken as white noise and a stationary process, with the covariance
+
+    C = σ² (I + ratio K).
+
+The correlation K is Matérn's, rough or smooth, and neither its correlation time nor the ratio is known. A fit absorbs
+much of a slow process, so a short log says little of it. The covariance is therefore a mixture over a grid of such
+models, each weighted by its restricted likelihood, which allows for what the fit has absorbed.
 """
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-# Of the process, as shares of the log's span.
+# The grid of models. The times are shares of the log's span, and a first ratio of 0, for white noise, is added.
 _CORRELATION_TIMES = np.geomspace(1 / 100, 1 / 2, 7)
-# Its variance over that of the white noise, in the mean of a bin.
 _RATIOS = np.geomspace(0.3, 1e6, 12)
-# Beforehand, white noise alone has three chances in four. The rest favour short memories, as a log is seldom
+
+# Beforehand, white noise alone has three chances in four. The rest favour short correlation times, as a log is seldom
 # shorter than its errors last. Both are set by the coverage of simulated logs, which benchmarks/fits.py prints.
-_BY_MEMORY = _CORRELATION_TIMES ** np.array([[-0.3], [-0.6]])  # for the rough process, and for the smooth
-_CHANCES = np.outer(_BY_MEMORY / _BY_MEMORY.sum(1, keepdims=True), np.append(3 * len(_RATIOS), np.ones(len(_RATIOS))))
-# Along a direction with more leverage the residual tells nothing, and with less it is the error itself.
-_ABSORBED, _UNTOUCHED = 0.9, 0.02
-_LEAST_FREEDOM = 3
-_TICKS = 8  # to a bin: the centres are rounded to these, so that logs with even rows share their kernels
+_ROUGH_AND_SMOOTH_POWERS = np.array([[-0.3], [-0.6]])
+_ODDS_OF_TIMES = _CORRELATION_TIMES**_ROUGH_AND_SMOOTH_POWERS
+_ODDS_OF_RATIOS = np.append(3 * len(_RATIOS), np.ones(len(_RATIOS)))
+_PRIOR_ODDS = np.outer(_ODDS_OF_TIMES / _ODDS_OF_TIMES.sum(axis=1, keepdims=True), _ODDS_OF_RATIOS)
+
+_ABSORBED_LEVERAGE = 0.9  # Along a direction with more leverage, the residual tells nothing of the error.
+_NEGLIGIBLE_LEVERAGE = 0.02  # With less, the residual is the error itself.
+_LEAST_DEGREES_OF_FREEDOM = 3
+_TICKS_PER_BIN = 8  # The centres are rounded to ticks, so that logs with even rows share their models.
+_RESIDUAL_JITTER = 1e-9  # With this share more, rounding leaves some residual.
+_SIGMAS_FOR_95_PERCENT = 1.96
 
 Square = Float[np.ndarray, "bins bins"]
+ByModel = Float[np.ndarray, "kernels ratios"]
 
 
 class Noise(NamedTuple):
-    """The `covariance` of the bins, of which `white` times the identity is uncorrelated."""
+    """The `covariance` of the bins, of which `white_variance` times the identity is uncorrelated."""
 
     covariance: Square
-    white: float
+    white_variance: float
 
 
 class _Models(NamedTuple):
-    """The correlations of the process. Each is diagonal after its rotation, with these `variances` at each ratio."""
+    """The grid of models. After the rotation of its kernel K, each I + ratio K is diagonal, with these `variances`."""
 
     kernels: Float[np.ndarray, "kernels bins bins"]
     rotations: Float[np.ndarray, "kernels bins bins"]
     variances: Float[np.ndarray, "kernels ratios bins"]
-    log_determinants: Float[np.ndarray, "kernels ratios"]
+    log_determinants: ByModel
 
 
-@functools.lru_cache(maxsize=8)
-def _models(ticks: tuple[float, ...]) -> _Models:
-    """Matérn's, of orders 1/2 and 5/2."""
-    lags = np.abs(np.subtract.outer(ticks, ticks)) / max(ticks[-1], 1) / _CORRELATION_TIMES[:, None, None]
-    smooth = np.sqrt(5) * lags
-    kernels = np.concatenate([np.exp(-lags), (1 + smooth + smooth**2 / 3) * np.exp(-smooth)])
-    values, vectors = np.linalg.eigh(kernels)
-    variances = 1 + np.append(0, _RATIOS)[:, None] * np.maximum(values, 0)[:, None]
-    return _Models(kernels, np.ascontiguousarray(vectors.mT), variances, np.log(variances).sum(-1))
+class _Likelihoods(NamedTuple):
+    """What the residual says of each model.
+
+    Attributes:
+        log_likelihood: The logarithm of the restricted likelihood, with σ² profiled out, up to a constant.
+        squares: The generalized sum of squares of the residual.
+        variance_along: The variance of the error along each of the fit's directions, for a σ of 1.
+    """
+
+    log_likelihood: ByModel
+    squares: ByModel
+    variance_along: Float[np.ndarray, "kernels ratios directions"]
 
 
 def estimate(
@@ -60,55 +73,114 @@ def estimate(
     directions: Float[np.ndarray, "bins directions"],
     leverage: Float[np.ndarray, " directions"],
 ) -> Noise | None:
-    """From the residuals of the bins, or None if too few are left to tell.
+    """Estimate the noise from the residuals of the bins, or give None if too few are left to tell.
 
     The fit has taken away the share `leverage` of the errors along each of the orthonormal `directions`. Where that is
     not nearly all, priors or other channels have had a say, and their disagreement with this one counts as error.
     """
-    directions, leverage = directions[:, leverage > _UNTOUCHED], leverage[leverage > _UNTOUCHED]
-    absorbed = leverage > _ABSORBED
-    freedom, kept = len(residual) - absorbed.sum(), np.where(absorbed, 0, leverage)
-    if freedom < _LEAST_FREEDOM:
+    matters = leverage > _NEGLIGIBLE_LEVERAGE
+    directions = directions[:, matters]
+    leverage = leverage[matters]
+    is_absorbed = leverage > _ABSORBED_LEVERAGE
+    degrees_of_freedom = len(residual) - is_absorbed.sum()
+    if degrees_of_freedom < _LEAST_DEGREES_OF_FREEDOM:
         return None
-    odds = kept / (1 - kept)
-    # Less the others' estimate, and not the common one, the residual is the error and that of the others.
-    apart = residual + directions @ (np.where(absorbed, -1, odds) * (directions.T @ residual))
-    if (size := np.abs(apart).max()) == 0:
-        return Noise(np.zeros((len(residual),) * 2), 0.0)
 
+    # With a leverage h, the others' estimate has h / (1 - h) times the variance of this channel's own.
+    partial_leverage = np.where(is_absorbed, 0, leverage)
+    variance_ratio = partial_leverage / (1 - partial_leverage)
+    # This is the residual from the others' estimate, in place of the common one: this channel's error, and theirs.
+    from_others = residual + directions @ (np.where(is_absorbed, -1, variance_ratio) * (directions.T @ residual))
+    size = np.abs(from_others).max()
+    if size == 0:
+        return Noise(np.zeros((len(residual), len(residual))), 0.0)
+
+    models = _build_models(_round_to_ticks(centres))
+    found = _find_likelihoods(models, from_others / size, directions, variance_ratio, is_absorbed)
+    odds = _PRIOR_ODDS * np.exp(found.log_likelihood - found.log_likelihood.max())
+    probabilities = odds / odds.sum()
+
+    # This is the mean of the posterior of each model's σ².
+    white_variances = found.squares * size**2 / (degrees_of_freedom - 2)
+    if len(leverage):
+        # Each model is rescaled to give the estimate one variance, which covers the mixture of them all.
+        estimate_variances = white_variances * (found.variance_along @ leverage)
+        covering = _covering_variance(probabilities.ravel(), estimate_variances.ravel())
+        white_variances = white_variances / estimate_variances * covering
+    shares = probabilities * white_variances
+    correlated = np.einsum("k,kij", shares[:, 1:] @ _RATIOS, models.kernels)
+    return Noise(correlated + shares.sum() * np.eye(len(residual)), float(shares.sum()))
+
+
+def _round_to_ticks(centres: Float[np.ndarray, " bins"]) -> tuple[float, ...]:
     span = (centres[-1] - centres[0]) or 1
-    ticks = np.round((centres - centres[0]) / span * _TICKS * (len(centres) - 1))
-    kernels, rotations, variances, log_determinants = _models(tuple(ticks.tolist()))
-    columns = rotations @ np.column_stack([directions, apart / size])
-    # One product for each kernel, with the rows of all its ratios stacked.
-    weighted = np.ascontiguousarray(columns.mT)[:, None] / variances[:, :, None]
-    products = (weighted.reshape(len(kernels), -1, len(residual)) @ columns).reshape(*weighted.shape[:-1], -1)
-    own = np.arange(len(leverage))
-    along = variances @ columns[..., :-1] ** 2
-    others = np.where(absorbed, np.inf, odds) * along
-    products[..., own, own] += 1 / others
-    products[..., -1, -1] *= 1 + 1e-9  # so that rounding leaves some residual
+    ticks = np.round((centres - centres[0]) / span * _TICKS_PER_BIN * (len(centres) - 1))
+    return tuple(ticks.tolist())
+
+
+@functools.lru_cache(maxsize=8)
+def _build_models(ticks: tuple[float, ...]) -> _Models:
+    """Build Matérn's kernels of orders 1/2 and 5/2 at each correlation time, and diagonalize them."""
+    lags = np.abs(np.subtract.outer(ticks, ticks)) / max(ticks[-1], 1) / _CORRELATION_TIMES[:, None, None]
+    rough = np.exp(-lags)
+    scaled_lags = np.sqrt(5) * lags
+    smooth = (1 + scaled_lags + scaled_lags**2 / 3) * np.exp(-scaled_lags)
+    kernels = np.concatenate([rough, smooth])
+
+    eigenvalues, eigenvectors = np.linalg.eigh(kernels)
+    variances = 1 + np.append(0, _RATIOS)[:, None] * np.maximum(eigenvalues, 0)[:, None]
+    return _Models(kernels, np.ascontiguousarray(eigenvectors.mT), variances, np.log(variances).sum(-1))
+
+
+def _find_likelihoods(
+    models: _Models,
+    residual: Float[np.ndarray, " bins"],
+    directions: Float[np.ndarray, "bins directions"],
+    variance_ratio: Float[np.ndarray, " directions"],
+    is_absorbed: Bool[np.ndarray, " directions"],
+) -> _Likelihoods:
+    """Find the restricted likelihood of a residual r under each model, as one Cholesky factor.
+
+    The others' error along the directions U has the variances D, which are infinite where the fit has absorbed all. The
+    matrix [U r]ᵀ C⁻¹ [U r], with D⁻¹ added to its first block, has the generalized sum of squares S as its last pivot,
+    and the other pivots multiply to |Uᵀ C⁻¹ U + D⁻¹|. With n degrees of freedom,
+
+        -2 log likelihood = log |C| + log |Uᵀ C⁻¹ U + D⁻¹| + log |D| + n log S,
+
+    where the infinite entries of D are left out of its determinant.
+    """
+    columns = models.rotations @ np.column_stack([directions, residual])
+    weighted = np.ascontiguousarray(columns.mT)[:, None] / models.variances[:, :, None]
+    # It is quicker to take one product for each kernel, with the rows of all its ratios stacked.
+    stacked = weighted.reshape(len(models.kernels), -1, len(residual))
+    products = (stacked @ columns).reshape(*weighted.shape[:-1], -1)
+
+    variance_along = models.variances @ columns[..., :-1] ** 2
+    others_variances = np.where(is_absorbed, np.inf, variance_ratio) * variance_along
+    diagonal = np.arange(len(is_absorbed))
+    products[..., diagonal, diagonal] += 1 / others_variances
+    products[..., -1, -1] *= 1 + _RESIDUAL_JITTER
+
     pivots = np.diagonal(np.linalg.cholesky(products), axis1=-2, axis2=-1) ** 2
     squares = pivots[..., -1]
-    determinant = log_determinants + np.log(pivots[..., :-1]).sum(-1) + np.log(others[..., ~absorbed]).sum(-1)
-    likelihood = -(determinant + freedom * np.log(squares)) / 2
-
-    chances = _CHANCES * np.exp(likelihood - likelihood.max())
-    chances, scales = chances / chances.sum(), squares * size**2 / (freedom - 2)
-    if len(leverage):
-        sizes = scales * (along @ leverage)
-        scales = scales / sizes * _covering(chances.ravel(), sizes.ravel())
-    white = chances * scales
-    correlated = np.einsum("k,kij", white[:, 1:] @ _RATIOS, kernels)
-    return Noise(correlated + white.sum() * np.eye(len(residual)), float(white.sum()))
+    log_determinant = (
+        models.log_determinants + np.log(pivots[..., :-1]).sum(-1) + np.log(others_variances[..., ~is_absorbed]).sum(-1)
+    )
+    degrees_of_freedom = len(residual) - is_absorbed.sum()
+    return _Likelihoods(-(log_determinant + degrees_of_freedom * np.log(squares)) / 2, squares, variance_along)
 
 
-def _covering(chances: np.ndarray, variances: np.ndarray) -> float:
-    """The variance whose 1.96 sigma hold 95% of a mixture of normal distributions.
+def _covering_variance(probabilities: np.ndarray, variances: np.ndarray) -> float:
+    """Give the variance whose 1.96 sigma hold 95% of a mixture of normal distributions.
 
-    The mixture's own variance would be ruled by unlikely models with long memories.
+    The mixture's own variance would be ruled by unlikely models with long correlation times.
     """
-    trials = np.exp(chances @ np.log(variances)) * np.geomspace(0.8, 50, 12)
-    x = 1.96 * np.sqrt(trials[:, None] / (2 * variances))
-    held = np.tanh(x * (1.1284 + 0.1024 * x * x)) @ chances  # erf, to 4e-4
-    return float(np.exp(np.interp(0.95, held, np.log(trials))))
+    geometric_mean = np.exp(probabilities @ np.log(variances))
+    candidates = geometric_mean * np.geomspace(0.8, 50, 12)
+    coverages = _erf(_SIGMAS_FOR_95_PERCENT * np.sqrt(candidates[:, None] / (2 * variances))) @ probabilities
+    return float(np.exp(np.interp(0.95, coverages, np.log(candidates))))
+
+
+def _erf(x: np.ndarray) -> np.ndarray:
+    """Approximate the error function, which NumPy lacks, to 4e-4."""
+    return np.tanh(x * (1.1284 + 0.1024 * x * x))

@@ -1,4 +1,7 @@
-"""What a fit minimizes: the weighted squares of the residuals of its channels, and those of its priors."""
+"""What a fit minimizes: the weighted squares of the residuals of its channels, and those of its priors.
+
+cost(x) = Σ_channels weight S(x) + (x - guess)ᵀ precision (x - guess)
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,55 +11,64 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflight.estimation.comparison import Comparison
-from jaxflight.estimation.joint import Curve, Joint
+from jaxflight.estimation.joint import JointModel, Prediction
+from jaxflight.estimation.sampler import Failure
 from jaxflight.estimation.unknowns import Matrix, Vector
 
 
-class Point(NamedTuple):
-    """The `gradient` and the Gauss-Newton `hessian` are those of half the `cost`."""
+class Evaluation(NamedTuple):
+    """The cost at one x. The `gradient` and the Gauss-Newton `hessian` are those of half the cost."""
 
     x: Vector
     cost: float
     gradient: Vector
     hessian: Matrix
-    curves: Sequence[Curve]
+    predictions: Sequence[Prediction]
 
 
 class Objective(NamedTuple):
-    """The rows that count, and the weight of each channel, are fixed in it."""
+    """The cost of one round, in which the knots, the rows that count and the weight of each channel are fixed."""
 
-    joint: Joint
+    model: JointModel
     comparisons: Sequence[Comparison]
     weights: Float[np.ndarray, " channels"]
 
     @property
-    def times(self) -> list[np.ndarray]:
-        return [each.knots.times for each in self.comparisons]
+    def _knot_times(self) -> list[np.ndarray]:
+        return [comparison.knots.times for comparison in self.comparisons]
 
-    def at(self, x: Vector) -> Point | str:
-        """Or why a flight fails there."""
-        curves = self.joint.curves(x, self.times)
-        return curves if isinstance(curves, str) else self.point(x, curves)
+    def evaluate(self, x: Vector) -> Evaluation | Failure:
+        """Fly at x and give the cost, or say why a flight fails."""
+        predictions = self.model.predict(x, self._knot_times)
+        if isinstance(predictions, Failure):
+            return predictions
+        return self._evaluate_predictions(x, predictions)
 
-    def point(self, x: Vector, curves: Sequence[Curve]) -> Point:
-        hessian, departure = self.joint.precision, x - self.joint.guess
+    def evaluate_as_compared(self, x: Vector) -> Evaluation:
+        """Give the cost at the x at which the comparisons were made. That takes no flight."""
+        return self._evaluate_predictions(x, [comparison.prediction for comparison in self.comparisons])
+
+    def _evaluate_predictions(self, x: Vector, predictions: Sequence[Prediction]) -> Evaluation:
+        departure = x - self.model.guess
+        hessian = self.model.precision
         gradient = hessian @ departure
         cost = gradient @ departure
-        for comparison, weight, curve in zip(self.comparisons, self.weights, curves, strict=True):
-            squares, slopes = comparison.squares_at(curve.values)
+        for comparison, weight, prediction in zip(self.comparisons, self.weights, predictions, strict=True):
+            squares, slopes = comparison.squares_at(prediction.values)
             cost += weight * squares
-            gradient = gradient + weight * (slopes.ravel() @ comparison.by_stencil(curve))
-            hessian = hessian + weight * comparison.information(curve)
-        return Point(x, max(float(cost), 0.0), gradient, hessian, curves)
+            gradient = gradient + weight * (slopes.ravel() @ comparison.jacobian_by_stencil(prediction))
+            hessian = hessian + weight * comparison.information_at(prediction)
+        return Evaluation(x, max(float(cost), 0.0), gradient, hessian, predictions)
 
-    def traced(self, x: Array) -> tuple[Array, Array]:
-        """In JAX: the cost, which is infinite if a flight fails, and the gradient by the comparisons' Jacobians."""
-        values, is_ok = self.joint.traced(x, self.times)
-        departure = x - self.joint.guess
-        gradient = jnp.dot(self.joint.precision, departure)
+    def evaluate_in_jax(self, x: Array) -> tuple[Array, Array]:
+        """Give the cost, which is infinite if a flight fails, and half its gradient by the comparisons' Jacobians."""
+        predicted, is_ok = self.model.predict_in_jax(x, self._knot_times)
+        departure = x - self.model.guess
+        gradient = jnp.dot(self.model.precision, departure)
         cost = gradient @ departure
-        for comparison, weight, own in zip(self.comparisons, self.weights, values, strict=True):
-            squares, slopes = comparison.squares_at(jnp.where(is_ok, own, comparison.curve.values))
+        for comparison, weight, values in zip(self.comparisons, self.weights, predicted, strict=True):
+            finite_values = jnp.where(is_ok, values, comparison.prediction.values)
+            squares, slopes = comparison.squares_at(finite_values)
             cost += weight * squares
-            gradient += weight * (slopes.ravel() @ comparison.by_stencil(comparison.curve))
+            gradient += weight * (slopes.ravel() @ comparison.jacobian_by_stencil(comparison.prediction))
         return jnp.where(is_ok, cost, jnp.inf), gradient

@@ -8,24 +8,36 @@ from jaxtyping import Bool
 
 from jaxflight.estimation.problem import Rows
 
-_WINDOW = 3.0  # s. A burst of up to half as long is wild.
-_LEAST_ROWS, _LEAST_WINDOWS = 9, 4
-_PER_MEDIAN = 1.4826  # the sigma of a normal distribution over its median size
+_WINDOW = 3.0  # s; a burst of up to half as long is wild.
+_LEAST_ROWS_IN_WINDOW = 9
+_LEAST_WINDOWS = 4
+_SIGMA_PER_MEDIAN = 1.4826  # The sigma of a normal distribution is this many times its median size.
+# The largest of n normal draws passes √(2 ln n) and this many sigmas more in about one log of a hundred.
+_SPARE_SIGMAS = 0.6
+_ROWS_THAT_DOUBLE_THE_LIMIT = 25  # Few rows give only a rough scale.
 
 
-def wild_rows(time: Rows, residual: Rows, floor: float) -> tuple[Bool[np.ndarray, " rows"], float]:
-    """And the scale of the residuals, which the wild ones do not change. It is at least `floor`."""
-    count, sizes = len(time), np.abs(residual)
-    if count < _LEAST_ROWS:
-        return np.zeros(count, bool), max(float(np.sqrt(np.mean(sizes**2))), floor)
-    wanted = max((time[-1] - time[0]) / _WINDOW, _LEAST_WINDOWS)
-    width = min(max(int(count / wanted), _LEAST_ROWS), count)
+def find_wild_rows(time: Rows, residual: Rows, noise_floor: float) -> tuple[Bool[np.ndarray, " rows"], float]:
+    """Flag the wild rows, and give the scale of the residuals, which those do not change and the floor bounds."""
+    count = len(time)
+    sizes = np.abs(residual)
+    if count < _LEAST_ROWS_IN_WINDOW:
+        return np.zeros(count, bool), max(_root_mean_square(sizes), noise_floor)
+
+    window_count = max((time[-1] - time[0]) / _WINDOW, _LEAST_WINDOWS)
+    width = min(max(int(count / window_count), _LEAST_ROWS_IN_WINDOW), count)
+    # The last window overlaps the one before it, so that all are of one width.
     starts = np.minimum(np.arange(0, count, width), count - width)
-    local = _PER_MEDIAN * np.partition(sizes[starts[:, None] + np.arange(width)], width // 2, axis=1)[:, width // 2]
-    scale = max(float(np.sqrt(np.mean(local**2))), floor)
-    padded = np.concatenate([local[:1], local, local[-1:]])
-    nearby = np.maximum(np.maximum(padded[:-2], padded[2:]), local)
-    # The largest of that many normal draws passes this in a log of a hundred. Few rows give only a rough scale.
-    threshold = (np.sqrt(2 * np.log(count)) + 0.6) * (1 + 25 / count)
-    limits = np.maximum(threshold * scale, threshold / 2 * nearby)
+    windows = sizes[starts[:, None] + np.arange(width)]
+    window_scales = _SIGMA_PER_MEDIAN * np.partition(windows, width // 2, axis=1)[:, width // 2]
+    scale = max(_root_mean_square(window_scales), noise_floor)
+
+    padded = np.pad(window_scales, 1, mode="edge")
+    nearby_scales = np.maximum(np.maximum(padded[:-2], padded[2:]), window_scales)
+    sigmas = (np.sqrt(2 * np.log(count)) + _SPARE_SIGMAS) * (1 + _ROWS_THAT_DOUBLE_THE_LIMIT / count)
+    limits = np.maximum(sigmas * scale, sigmas / 2 * nearby_scales)
     return sizes > np.repeat(limits, width)[:count], scale
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

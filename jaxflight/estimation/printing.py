@@ -2,15 +2,26 @@
 
 import numpy as np
 
+# A value is written with an exponent unless its last digit stands for one of these powers of ten.
+_PLAIN_POWERS = range(-8, 5)
+_MOST_DECIMALS = 15
+
 
 def with_sigma(value: float, sigma: float | None, unit: str) -> str:
-    """With angles in degrees, and no more digits than two of the sigma."""
-    factor, unit = (np.degrees(1), unit.replace("rad", "deg")) if "rad" in unit else (1, unit)
-    value, sigma = factor * value, sigma and factor * sigma
-    if not sigma or not np.isfinite(sigma):
-        return f"{value:.4g} {unit}".rstrip() + ", undetermined" * bool(sigma)
-    last = int(np.floor(np.log10(sigma))) - 1
-    if -8 <= last <= 4:
-        return f"{round(value, -last):z.{max(-last, 0)}f} ± {round(sigma, -last):.{max(-last, 0)}f} {unit}".rstrip()
-    digits = int(np.clip(np.floor(np.log10(abs(value) or sigma)) - last, 0, 15))
-    return f"{value:.{digits}e} ± {sigma:.1e} {unit}".rstrip()
+    """Write a value to the second digit of its sigma, with angles in degrees."""
+    if "rad" in unit:
+        unit = unit.replace("rad", "deg")
+        value = np.degrees(1) * value
+        sigma = sigma and np.degrees(1) * sigma
+    if not sigma:
+        return f"{value:.4g} {unit}".rstrip()
+    if not np.isfinite(sigma):
+        return f"{value:.4g} {unit}".rstrip() + ", undetermined"
+
+    last_power = int(np.floor(np.log10(sigma))) - 1
+    if last_power in _PLAIN_POWERS:
+        decimals = max(-last_power, 0)
+        return f"{round(value, -last_power):z.{decimals}f} ± {round(sigma, -last_power):.{decimals}f} {unit}".rstrip()
+    first_power = np.floor(np.log10(abs(value) or sigma))
+    decimals = int(np.clip(first_power - last_power, 0, _MOST_DECIMALS))
+    return f"{value:.{decimals}e} ± {sigma:.1e} {unit}".rstrip()

@@ -16,6 +16,12 @@ from jaxflight.scenario.resolved import Resolved
 
 Rows = Float[np.ndarray, " rows"]
 
+# The keys of a variable that take true or false, and those that lay out the rows of a profile over altitude.
+FLAG_KEYS = ("relative", "shared")
+GRID_KEYS = ("bottom", "top", "spacing")
+# Each of these keys means nothing without the other.
+_NEEDED_BESIDE = {"correlation_length": "sigma", "relative": "sigma"} | dict.fromkeys(GRID_KEYS, "correlation_length")
+
 
 class Variable(NamedTuple):
     """What is known of an input before the fit. A `relative` sigma is a share of the scenario's value."""
@@ -32,31 +38,30 @@ class Variable(NamedTuple):
 
     @classmethod
     def checked(cls, name: str, given: object) -> "Variable":
+        """Make a variable from its table, or say what is wrong with that."""
         key = f'fit.variables."{name}"'
         if not isinstance(given, Mapping):
             raise InputError(f"{key} takes a table, such as {{ min = 0.3, max = 3 }}, {{ sigma = 0.05 }} or {{}}.")
         for field in given.keys() - set(cls._fields):
             raise InputError(f'{key} has no "{field}". {suggestion(str(field), cls._fields)}')
-        own = cls(
-            **{
-                field: (_flag if field in FLAGS else _number)(f"{key}.{field}", value)
-                for field, value in given.items()
-                if value is not None
-            }  # pyright: ignore[reportArgumentType]
-        )
-        if own.min is not None and own.max is not None and own.min >= own.max:
+
+        values = {}
+        for field, value in given.items():
+            if value is not None:
+                convert = _as_flag if field in FLAG_KEYS else _as_number
+                values[field] = convert(f"{key}.{field}", value)
+        variable = cls(**values)
+
+        if variable.min is not None and variable.max is not None and variable.min >= variable.max:
             raise InputError(f"{key} needs `min` below `max`. To hold an input at one value, leave it out.")
         for field in ("sigma", "correlation_length", "spacing"):
-            if field in given and getattr(own, field) is not None and getattr(own, field) <= 0:
+            if field in values and values[field] <= 0:
                 raise InputError(f"{key}.{field} must be above 0.")
-        needs = {"correlation_length": "sigma", "relative": "sigma"} | dict.fromkeys(GRID, "correlation_length")
-        for field, needed in needs.items():
-            if getattr(own, field) is not cls._field_defaults[field] and getattr(own, needed) is None:
+        for field, needed in _NEEDED_BESIDE.items():
+            is_set = getattr(variable, field) is not cls._field_defaults[field]
+            if is_set and needed not in values:
                 raise InputError(f"{key}.{field} needs `{needed}` beside it.")
-        return own
-
-
-FLAGS, GRID = ("relative", "shared"), ("bottom", "top", "spacing")
+        return variable
 
 
 class Channel(eqx.Module):
@@ -82,7 +87,7 @@ class Channel(eqx.Module):
     relative: bool = eqx.field(static=True)
     clock_offset: float | None = eqx.field(static=True)  # None if it is estimated
     clock: str | None = eqx.field(static=True)
-    bias: float | None = eqx.field(static=True)  # likewise
+    bias: float | None = eqx.field(static=True)  # None if it is estimated
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -101,31 +106,35 @@ class Channel(eqx.Module):
         for field, text in {"quantity": quantity, "clock": clock or "", "name": name or ""}.items():
             if not isinstance(text, str):
                 raise InputError(f"{field} takes a text in quotes, not {text!r}.")
-        self.quantity, self.name, self.clock = quantity, name or quantity, clock
-        self.time, self.value = _rows(time, value)
-        self.sigma, self.relative = None if sigma is None else _number("sigma", sigma), _flag("relative", relative)
-        self.clock_offset, self.bias = _known("clock_offset", clock_offset), _known("bias", bias)
+        self.quantity = quantity
+        self.name = name or quantity
+        self.clock = clock
+        self.time, self.value = _sorted_finite_rows(time, value)
+        self.sigma = None if sigma is None else _as_number("sigma", sigma)
+        self.relative = _as_flag("relative", relative)
+        self.clock_offset = _as_number_unless_estimated("clock_offset", clock_offset)
+        self.bias = _as_number_unless_estimated("bias", bias)
+
         if self.sigma is not None and self.sigma <= 0:
             raise InputError("sigma must be above 0. To estimate it from the residuals, leave it out.")
         if relative and not self.value.all():
-            raise InputError(
-                f"a relative sigma needs readings other than 0, and that at {self.time[self.value == 0][0]:g} s is 0."
-            )
+            first_zero = self.time[self.value == 0][0]
+            raise InputError(f"a relative sigma needs readings other than 0, and that at {first_zero:g} s is 0.")
         if clock is not None and self.clock_offset is not None:
             raise InputError("clock names an offset that is estimated, so it needs clock_offset = true.")
 
 
-def measured(quantity: str, resolved: Resolved, key: str) -> Output:
-    """What the flight has to give for a channel of that quantity."""
-    body, released, own = quantity.rpartition(".released.")
-    if released:
-        output = parse_output(f"{body}.released.final.{own}", resolved, key)
-    elif own.partition(".")[0] in ("final", "peak", "lowest", "phases"):
-        raise InputError(f'{key} takes a quantity along the flight, such as "altitude", not "{own}".')
+def parse_measured_output(quantity: str, resolved: Resolved, key: str) -> Output:
+    """Give the output along the trajectory that a channel of this quantity is compared with."""
+    phase, is_released, name = quantity.rpartition(".released.")
+    if is_released:
+        output = parse_output(f"{phase}.released.final.{name}", resolved, key)
+    elif name.partition(".")[0] in ("final", "peak", "lowest", "phases"):
+        raise InputError(f'{key} takes a quantity along the flight, such as "altitude", not "{name}".')
     else:
-        output = parse_output(f"final.{own}", resolved, key)
+        output = parse_output(f"final.{name}", resolved, key)
     if output.shape:
-        raise InputError(f'{key}: {own} is a vector. Name one entry, such as "{own}.{output.traits.axes[0]}".')
+        raise InputError(f'{key}: {name} is a vector. Name one entry, such as "{name}.{output.traits.axes[0]}".')
     return output._replace(scope="trajectory")
 
 
@@ -144,51 +153,57 @@ class FitProblem(eqx.Module):
     def __init__(
         self, variables: Mapping[str, Mapping[str, float | bool]] | Sequence[str], data: Channel | Sequence[Channel]
     ):
-        given = variables if isinstance(variables, Mapping) else {name: {} for name in np.atleast_1d(variables)}
-        self.variables = _Variables({str(name): Variable.checked(name, each) for name, each in given.items()})
+        tables = variables if isinstance(variables, Mapping) else {name: {} for name in np.atleast_1d(variables)}
+        self.variables = _Variables({str(name): Variable.checked(name, table) for name, table in tables.items()})
         self.data = tuple(data) if isinstance(data, list | tuple) else (data,)  # pyright: ignore
-        if not self.data or not all(isinstance(each, Channel) for each in self.data):
+        if not self.data or not all(isinstance(channel, Channel) for channel in self.data):
             raise InputError(
                 "a fit needs measurements: a [[fit.data]] table, or in Python a Channel, for each channel."
             )
-        if not self.variables and all(None not in (each.clock_offset, each.bias) for each in self.data):
+        estimates_a_sensor = any(channel.clock_offset is None or channel.bias is None for channel in self.data)
+        if not self.variables and not estimates_a_sensor:
             raise InputError('a fit needs something to estimate, such as "vehicle.aero.drag_scale" in fit.variables.')
 
 
 @jax.tree_util.register_static
 class _Variables(OrderedDict[str, Variable]):
-    """No leaves, so that a scenario with a fit passes through `jit` and `grad` as any other does."""
+    """A dictionary with no leaves, so that a scenario with a fit passes through `jit` and `grad` as any other does."""
 
     def __hash__(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return hash(tuple(self.items()))
 
 
-def _rows(time: ArrayLike, value: ArrayLike) -> tuple[Rows, Rows]:
+def _sorted_finite_rows(time: ArrayLike, value: ArrayLike) -> tuple[Rows, Rows]:
+    """Keep the rows that have both a time and a value, in order of time."""
     try:
-        times, values = np.asarray(time, float), np.asarray(value, float)
+        times = np.asarray(time, float)
+        values = np.asarray(value, float)
     except (TypeError, ValueError):
         raise InputError("time and value each take a list of numbers.") from None
     if times.ndim != 1 or times.shape != values.shape:
         raise InputError(f"time and value must be lists of one length, not of shapes {times.shape} and {values.shape}.")
-    known = np.isfinite(times) & np.isfinite(values)
-    if not known.any():
+    finite_rows = np.flatnonzero(np.isfinite(times) & np.isfinite(values))
+    if not len(finite_rows):
         raise InputError("there is no row with both a time and a value.")
-    order = np.flatnonzero(known)[np.argsort(times[known], kind="stable")]
+    order = finite_rows[np.argsort(times[finite_rows], kind="stable")]
     return times[order], values[order]
 
 
-def _number(key: str, value: object) -> float:
+def _as_number(key: str, value: object) -> float:
     number = np.asarray(value)
     if number.ndim or number.dtype.kind not in "fiu" or not np.isfinite(number):
         raise InputError(f"{key} takes one finite number, not {value!r}.")
     return float(number)
 
 
-def _flag(key: str, value: object) -> bool:
+def _as_flag(key: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{key} takes true or false, not {value!r}.")
     return bool(value)
 
 
-def _known(key: str, value: bool | float) -> float | None:
-    return (None if value else 0.0) if isinstance(value, bool | np.bool_) else _number(key, value)
+def _as_number_unless_estimated(key: str, value: bool | float) -> float | None:
+    """Give None for True, which asks for an estimate, and 0 for False."""
+    if isinstance(value, bool | np.bool_):
+        return None if value else 0.0
+    return _as_number(key, value)

@@ -6,23 +6,27 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxflight.core.errors import InputError, printable
 from jaxflight.core.inputs import replace
 from jaxflight.estimation.analysis import Analysis
 from jaxflight.estimation.comparison import Comparison
-from jaxflight.estimation.dispersions import dispersions_of
+from jaxflight.estimation.dispersions import make_dispersions
+from jaxflight.estimation.joint import Indices
 from jaxflight.estimation.printing import with_sigma
 from jaxflight.estimation.problem import Rows
 from jaxflight.estimation.uncertainty import Uncertainty
-from jaxflight.estimation.unknowns import Matrix, Vector, axis_of, filled, with_numbers
+from jaxflight.estimation.unknowns import Matrix, Unknown, Vector, axis_of, changes_for_numbers, fill_arrays
 from jaxflight.scenario.printing import listing
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.simulate import simulate_quietly
 
-_LISTED_CORRELATION, _LISTED_PAIRS, _LISTED_ROWS = 0.5, 6, 12
+_LEAST_LISTED_CORRELATION = 0.5
+_MOST_LISTED_PAIRS = 6
+_MOST_LISTED_ROWS = 12
+_DETERMINED_SHARE = 0.8  # A number that has less of its variance in the dispersions is part of an open combination.
 
 
 class Estimate(NamedTuple):
@@ -60,17 +64,31 @@ class ChannelFit:
         is_wild: Whether each row was wild.
     """
 
-    def __init__(self, comparison: Comparison, x: Vector, spread: Uncertainty):
-        series, channel = comparison.series, comparison.series.channel
-        self._comparison, self._covariance = comparison, spread.determined
-        self.name, self.quantity, self.unit = channel.name, channel.quantity, series.traits.unit
-        self.clock_offset, self.bias = float(series.offset_at(x)), float(series.bias_at(x))
-        self.clock_offset_sigma, self.bias_sigma = (
-            0.0 if place is None else float(spread.sigma[place]) for place in (series.clock, series.bias)
-        )
-        self.time, self.measured, self.residual = channel.time - self.clock_offset, channel.value, comparison.residual
-        self.is_used, self.is_wild = comparison.used, comparison.wild
-        self.rows, self.wild = comparison.count, int(np.count_nonzero(comparison.wild))
+    def __init__(self, comparison: Comparison, x: Vector, uncertainty: Uncertainty):
+        self._comparison = comparison
+        self._covariance = uncertainty.determined_covariance
+
+        sensor = comparison.sensor
+        channel = sensor.channel
+        self.name = channel.name
+        self.quantity = channel.quantity
+        self.unit = sensor.traits.unit
+
+        def sigma_at(index: int | None) -> float:
+            return 0.0 if index is None else float(uncertainty.sigma[index])
+
+        self.clock_offset = float(sensor.clock_offset(x))
+        self.clock_offset_sigma = sigma_at(sensor.clock_index)
+        self.bias = float(sensor.bias(x))
+        self.bias_sigma = sigma_at(sensor.bias_index)
+
+        self.time = channel.time - self.clock_offset
+        self.measured = channel.value
+        self.residual = comparison.residual
+        self.is_used = comparison.is_used
+        self.is_wild = comparison.is_wild
+        self.rows = comparison.used_count
+        self.wild = int(np.count_nonzero(comparison.is_wild))
         self.outside = len(self.time) - self.rows - self.wild
         self.rms = float(np.sqrt(np.mean(self.residual[self.is_used] ** 2)))
 
@@ -82,15 +100,17 @@ class ChannelFit:
     @property
     def model_sigma(self) -> Rows:
         """The standard deviation of the model at every row, without the noise."""
-        knots, jacobian = self._comparison.knots, self._comparison.curve.jacobian
-        return np.interp(knots.rows, knots.times, np.sqrt(np.abs(np.sum(jacobian @ self._covariance * jacobian, 1))))
+        knots = self._comparison.knots
+        jacobian = self._comparison.prediction.jacobian
+        variance_at_knots = np.abs(np.sum(jacobian @ self._covariance * jacobian, axis=1))
+        return np.interp(knots.row_times, knots.times, np.sqrt(variance_at_knots))
 
     def __repr__(self) -> str:
-        counts = f"{self.rows} rows" + "".join(
-            f", {count} {kind}"
-            for kind, count in {"wild": self.wild, "outside the flight": self.outside}.items()
-            if count
-        )
+        counts = f"{self.rows} rows"
+        if self.wild:
+            counts += f", {self.wild} wild"
+        if self.outside:
+            counts += f", {self.outside} outside the flight"
         return printable(f"{self.name}: rms {with_sigma(self.rms, None, self.unit)} over {counts}")
 
 
@@ -111,24 +131,42 @@ class Fit:
         steps: How many steps the solver took.
     """
 
-    def __init__(self, analysis: Analysis, place: int):
-        joint, solution, spread = analysis.joint, analysis.solution, analysis.spread
-        self._analysis, self._member = analysis, joint.members[place]
-        self.status, self.ok, self.steps = solution.status, solution.status == "ok", solution.steps
+    def __init__(self, analysis: Analysis, flight_index: int):
+        model, result, uncertainty = analysis.model, analysis.result, analysis.uncertainty
+        self._analysis = analysis
+        self._fitted = model.flights[flight_index]
+
+        self.status = result.status
+        self.ok = result.status == "ok"
+        self.steps = result.steps
         self.warnings = analysis.warnings
-        self.names, self.values = tuple(joint.names), solution.x
-        self.sigmas, self.correlation = spread.sigma, spread.correlation
-        self.inseparable = [tuple(joint.names[i] for i in group) for group in analysis.groups if len(group) > 1]
-        on_bound: Bool[np.ndarray, " numbers"] = (solution.x == joint.low) | (solution.x == joint.high)
-        self.variables: dict[str, Estimate] = {}
-        for unknown, places in zip(self._member.unknowns, self._member.places, strict=True):
-            shaped = unknown.shaped
-            if unknown.shape is None:
-                shaped = functools.partial(filled, self._member.scenario[unknown.key])
-            value, sigma = shaped(self.values[places]), shaped(self.sigmas[places])
-            self.variables[unknown.name] = Estimate(value, sigma, unknown.unit, bool(on_bound[places].any()))
-        comparisons = [] if solution.objective is None else solution.objective.comparisons
-        self.data = [ChannelFit(each, solution.x, spread) for each in comparisons if each.series.flight == place]
+
+        self.names = tuple(model.names)
+        self.values = result.x
+        self.sigmas = uncertainty.sigma
+        self.correlation = uncertainty.correlation
+        self.inseparable = [
+            tuple(self.names[index] for index in group) for group in analysis.ambiguous_groups if len(group) > 1
+        ]
+        self.variables: dict[str, Estimate] = {
+            unknown.name: self._make_estimate(unknown, indices)
+            for unknown, indices in self._fitted.unknowns_with_indices
+        }
+        comparisons = [] if result.objective is None else result.objective.comparisons
+        self.data = [
+            ChannelFit(comparison, result.x, uncertainty)
+            for comparison in comparisons
+            if comparison.sensor.flight == flight_index
+        ]
+
+    def _make_estimate(self, unknown: Unknown, indices: Indices) -> Estimate:
+        as_input = unknown.reshape
+        if unknown.is_module:
+            as_input = functools.partial(fill_arrays, self._fitted.scenario[unknown.key])
+        model = self._analysis.model
+        values = self.values[indices]
+        is_on_bound = (values == model.low[indices]) | (values == model.high[indices])
+        return Estimate(as_input(values), as_input(self.sigmas[indices]), unknown.unit, bool(is_on_bound.any()))
 
     @property
     def covariance(self) -> Matrix:
@@ -139,14 +177,16 @@ class Fit:
     @property
     def has_open_combinations(self) -> bool:
         """Whether the dispersions of `scenario` leave out a change that the data allow."""
-        numbers = self._member.numbers
-        return bool((self._analysis.spread.determined.diagonal()[numbers] < 0.8 * self.sigmas[numbers] ** 2).any())
+        indices = self._fitted.all_indices
+        determined_variances = self._analysis.uncertainty.determined_covariance.diagonal()[indices]
+        return bool((determined_variances < _DETERMINED_SHARE * self.sigmas[indices] ** 2).any())
 
     def scenario_at(self, values: Float[ArrayLike, " numbers"]) -> Scenario:
-        """The scenario with other numbers in place of `values`, such as a posterior sample. They may be traced."""
-        member, values = self._member, self._checked(values)
-        keys = tuple(key for each in member.unknowns for key in each.keys)
-        return member.scenario.replace(with_numbers(member.scenario, keys, values[member.numbers]) | {"fit": None})
+        """Give the scenario with other numbers in place of `values`, such as a posterior sample. They may be traced."""
+        fitted = self._fitted
+        numbers = self._as_vector(values)[fitted.all_indices]
+        keys = tuple(key for unknown in fitted.unknowns for key in unknown.keys)
+        return fitted.scenario.replace(changes_for_numbers(fitted.scenario, keys, numbers) | {"fit": None})
 
     @functools.cached_property
     def scenario(self) -> Scenario:
@@ -154,7 +194,8 @@ class Fit:
 
         A fit that has not converged has no uncertainty to give.
         """
-        dispersions = dispersions_of(self._member, self.values, self.ok * self._analysis.spread.determined)
+        covariance = self._analysis.uncertainty.determined_covariance
+        dispersions = make_dispersions(self._fitted, self.values, covariance if self.ok else np.zeros_like(covariance))
         return replace(self.scenario_at(self.values), dispersions=dispersions)
 
     @functools.cached_property
@@ -163,63 +204,71 @@ class Fit:
         return simulate_quietly(self.scenario, trajectory=True)
 
     def log_density(self, values: Float[ArrayLike, " numbers"]) -> Float[Array, ""]:
-        """The logarithm of the posterior density of the numbers in `names`, up to a constant, for a sampler.
+        """Give the logarithm of the posterior density of the numbers in `names`, up to a constant, for a sampler.
 
         It works under `jit`, `vmap` and `grad`, and is minus infinity beyond a bound and where a flight fails. The
         rows and the noise are those of the fit. Near the estimate it is the normal distribution of `covariance`.
         """
-        joint, objective = self._analysis.joint, self._analysis.solution.objective
-        x = jnp.asarray(self._checked(values))
+        x = jnp.asarray(self._as_vector(values))
+        model, objective = self._analysis.model, self._analysis.result.objective
         if objective is None:
             raise InputError(f"this fit has no density: {self.status}")
-        is_within = ((x >= joint.low) & (x <= joint.high)).all()
-        cost, gradient = objective.traced(jnp.where(is_within, x, self.values))
-        own, root, metric = self._analysis.adjustment
-        pull = (gradient - own) @ root
-        return jnp.where(is_within, -(cost + pull @ metric @ pull) / 2, -jnp.inf)
+        is_within_bounds = ((x >= model.low) & (x <= model.high)).all()
+        cost, gradient = objective.evaluate_in_jax(jnp.where(is_within_bounds, x, self.values))
+        corrected_cost = cost + self._analysis.curvature_correction.at(gradient)
+        return jnp.where(is_within_bounds, -corrected_cost / 2, -jnp.inf)
 
-    def _checked(self, values: ArrayLike) -> Array | np.ndarray:
+    def _as_vector(self, values: ArrayLike) -> Array | np.ndarray:
         numbers = values if isinstance(values, np.ndarray) else jnp.asarray(values, float)
         if numbers.shape != self.values.shape:
             raise InputError(f"values takes {len(self.names)} numbers, one for each of the fit's names.")
         return numbers.astype(float)
 
     def profiles(self) -> dict[str, tuple[str, np.ndarray]]:
-        """For each fitted table over one quantity, that quantity and the table's points."""
-        axes = {name: axis_of(self._member.scenario, name) for name in self.variables}
-        return {name: (over, points) for name, (points, over) in axes.items() if points is not None}
+        """Give the quantity and the points of each fitted table that is over one quantity."""
+        axes = {name: axis_of(self._fitted.scenario, name) for name in self.variables}
+        return {name: (quantity, points) for name, (points, quantity) in axes.items() if points is not None}
 
     def estimates(self) -> Iterator[tuple[str, str]]:
-        """Names and values in words. The rows of a short table are listed, and those of a long one summed up."""
-        for unknown, places in zip(self._member.unknowns, self._member.places, strict=True):
-            own, mark = self.values[places], "  on a bound" * self.variables[unknown.name].on_bound
-            if unknown.shape is None or len(places) > _LISTED_ROWS:
-                ends = (with_sigma(each, None, unknown.unit) for each in (own.min(), own.max()))
-                yield unknown.name, f"{len(places)} numbers from {' to '.join(ends)}{mark}"
-                continue
-            for name, value, sigma, *bounds in zip(
-                unknown.names, own, self.sigmas[places], unknown.low, unknown.high, strict=True
-            ):
-                yield name, with_sigma(value, sigma, unknown.unit) + mark * (value in bounds)
-        for i, each in enumerate(self.data):
-            if each.clock_offset_sigma:
-                yield f"fit.data.{i}.clock_offset", with_sigma(each.clock_offset, each.clock_offset_sigma, "s")
-            if each.bias_sigma:
-                yield f"fit.data.{i}.bias", with_sigma(each.bias, each.bias_sigma, each.unit)
+        """Give names and values in words. The rows of a short table are listed, and those of a long one summed up."""
+        for unknown, indices in self._fitted.unknowns_with_indices:
+            yield from self._describe_unknown(unknown, indices)
+        for index, channel in enumerate(self.data):
+            key = f"fit.data.{index}"
+            if channel.clock_offset_sigma:
+                yield f"{key}.clock_offset", with_sigma(channel.clock_offset, channel.clock_offset_sigma, "s")
+            if channel.bias_sigma:
+                yield f"{key}.bias", with_sigma(channel.bias, channel.bias_sigma, channel.unit)
+
+    def _describe_unknown(self, unknown: Unknown, indices: Indices) -> Iterator[tuple[str, str]]:
+        values = self.values[indices]
+        bound_note = "  on a bound" if self.variables[unknown.name].on_bound else ""
+        if unknown.is_module or len(values) > _MOST_LISTED_ROWS:
+            least = with_sigma(values.min(), None, unknown.unit)
+            greatest = with_sigma(values.max(), None, unknown.unit)
+            yield unknown.name, f"{len(values)} numbers from {least} to {greatest}{bound_note}"
+            return
+        is_on_bound = (values == unknown.low) | (values == unknown.high)
+        for name, value, sigma, on_bound in zip(unknown.names, values, self.sigmas[indices], is_on_bound, strict=True):
+            yield name, with_sigma(value, sigma, unknown.unit) + (bound_note if on_bound else "")
 
     def strong_correlations(self) -> list[tuple[str, str, float]]:
-        """The strongest few between different variables."""
-        owners = np.concatenate([np.full(len(places), i) for i, (_, places) in enumerate(self._analysis.joint.placed)])
-        sizes = np.abs(self.correlation) * (owners[:, None] < owners)
-        pairs = zip(*np.unravel_index(np.argsort(-sizes, axis=None)[:_LISTED_PAIRS], sizes.shape), strict=True)
+        """Give the strongest few correlations between the numbers of different variables."""
+        owners = np.zeros(len(self.names), int)
+        for owner, (_, indices) in enumerate(self._analysis.model.unknowns_with_indices):
+            owners[indices] = owner
+        strengths = np.abs(self.correlation) * (owners[:, None] < owners)
+        strongest = np.argsort(-strengths, axis=None)[:_MOST_LISTED_PAIRS]
+        rows, columns = np.unravel_index(strongest, strengths.shape)
         return [
-            (self.names[i], self.names[j], float(self.correlation[i, j]))
-            for i, j in pairs
-            if sizes[i, j] > _LISTED_CORRELATION
+            (self.names[row], self.names[column], float(self.correlation[row, column]))
+            for row, column in zip(rows, columns, strict=True)
+            if strengths[row, column] > _LEAST_LISTED_CORRELATION
         ]
 
     def __repr__(self) -> str:
         lines = [listing(f"Fit: {self.status}", self.estimates())]
-        lines += [f"  {each!r}" for each in self.data]
-        lines += [printable(f"  correlation {value:+.3f}: {a}, {b}") for a, b, value in self.strong_correlations()]
+        lines += [f"  {channel!r}" for channel in self.data]
+        for first, second, correlation in self.strong_correlations():
+            lines.append(printable(f"  correlation {correlation:+.3f}: {first}, {second}"))
         return "\n".join(lines)

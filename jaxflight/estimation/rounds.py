@@ -1,37 +1,52 @@
-"""The search of a fit. Each round chooses the knots, the rows and the weights at one point, and descends from it."""
+"""The search of a fit, by iteratively reweighted least squares.
 
+Each round chooses the knots, the rows and the weights at one point, and descends from it. The search ends when a round
+does not move and its weights are steady.
+"""
+
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxflight.estimation import starts
-from jaxflight.estimation.comparison import Comparison, compared
-from jaxflight.estimation.joint import Joint
+from jaxflight.estimation.comparison import Comparison, compare
+from jaxflight.estimation.joint import JointModel
 from jaxflight.estimation.knots import Knots
-from jaxflight.estimation.least_squares import Descent, is_near
-from jaxflight.estimation.objective import Objective, Point
-from jaxflight.estimation.uncertainty import LEAST_BINS, Evidence, weighed
+from jaxflight.estimation.least_squares import Descent, is_near_minimum
+from jaxflight.estimation.objective import Evaluation, Objective
+from jaxflight.estimation.sampler import Failure
+from jaxflight.estimation.uncertainty import LEAST_BINS, Evidence, weigh_channels
 from jaxflight.estimation.unknowns import Vector
 
-_STEADY = 1.3  # A weight that changes by less than this factor has settled.
-_FREE_ROUNDS = 4  # After these the weights move only half the way, so that they cannot swing for ever.
+_KNOTS_PER_UNKNOWN = 2
+_STEADY_FACTOR = 1.3  # A weight that changes by less than this factor has settled.
+_UNDAMPED_ROUNDS = 4  # After these the weights move only half the way, so that they cannot swing for ever.
 # At first the data must outweigh the priors. Otherwise the misfit that those leave would be taken for noise, and stay.
-_OVER_PRIORS = 100.0
+_FIRST_WEIGHT_OVER_PRIORS = 100.0
 
 
 class Method(NamedTuple):
-    """A solver, with the most `steps` of one descent and of all, and the most `rounds` after the first."""
+    """A solver and its limits.
 
-    descend: Callable[[Objective, Point, int], Descent]
-    steps: int
-    total: int
+    Attributes:
+        descend: The solver, which takes an objective, its start and the most steps.
+        steps_per_round: The most steps of one descent.
+        total_steps: The most steps of all.
+        rounds: The most rounds after the first.
+        advice: What to tell a user whose fit is stuck.
+    """
+
+    descend: Callable[[Objective, Evaluation, int], Descent]
+    steps_per_round: int
+    total_steps: int
     rounds: int
-    advice: str = "try another guess"  # for when it is stuck
+    advice: str = "try another guess"
 
 
-class Solution(NamedTuple):
-    """With no `objective`, no flight has flown."""
+class SearchResult(NamedTuple):
+    """Where the search has ended. It has no `objective` if no flight has flown."""
 
     x: Vector
     status: str
@@ -40,70 +55,104 @@ class Solution(NamedTuple):
     evidence: Sequence[Evidence] = ()
 
 
-def solve(joint: Joint, method: Method) -> Solution:
-    knots = [Knots.of(each.channel.time, 2 * len(joint.members[each.flight].numbers)) for each in joint.series]
-    x, curves = starts.flying_guess(joint, [each.times for each in knots])
-    if isinstance(curves, str):
-        return Solution(x, f"guess_failed: neither the first guess nor any value tried near it flies. {curves}")
-    comparisons, descent = _first_round(joint, method, x, compared(joint, x, knots, curves, pulling=True))
+def search(model: JointModel, method: Method) -> SearchResult:
+    """Search for the best numbers, from the first guess."""
+    knots = [
+        Knots.initial(sensor.channel.time, _KNOTS_PER_UNKNOWN * len(model.flights[sensor.flight].all_indices))
+        for sensor in model.sensors
+    ]
+    x, predictions = starts.find_flying_guess(model, [sensor_knots.times for sensor_knots in knots])
+    if isinstance(predictions, Failure):
+        status = f"guess_failed: neither the first guess nor any value tried near it flies. {predictions}"
+        return SearchResult(x, status)
+    comparisons = compare(model, x, knots, predictions, count_after_landing=True)
+    return _reweight_until_steady(model, method, *_run_first_round(model, method, x, comparisons))
 
-    steps, weights = descent.steps, _rough_weights(joint, comparisons)
-    is_alone = len(joint.series) == 1 and not joint.precision.any()
-    count = 0
-    while True:
-        for each in comparisons:
-            each.require_rows()
-        x, before, evidence = descent.point.x, weights, weighed(joint, comparisons, weights)
-        weights = np.array([each.weight for each in evidence])
-        weights = weights if count < _FREE_ROUNDS else np.sqrt(weights * before)
-        evidence = [each._replace(weight=weight) for each, weight in zip(evidence, weights, strict=True)]
-        objective = Objective(joint, comparisons, weights)
-        start, failure = objective.point(x, [each.curve for each in comparisons]), descent.failure
-        allowed = min(method.steps, method.total - steps) if count < method.rounds else 0
-        descent = method.descend(objective, start, max(allowed, 0))
+
+def _run_first_round(
+    model: JointModel, method: Method, x: Vector, comparisons: list[Comparison]
+) -> tuple[list[Comparison], Descent]:
+    """Descend from the guess and, if that leaves a log out of line, from it with other clocks. Keep the better end."""
+
+    def descend_from(x: Vector, comparisons: list[Comparison]) -> tuple[list[Comparison], Descent]:
+        objective = Objective(model, comparisons, _rough_weights(model, comparisons))
+        descent = method.descend(objective, objective.evaluate_as_compared(x), method.steps_per_round)
+        return _compare_at_end(model, descent, comparisons), descent
+
+    def misfit(end: tuple[list[Comparison], Descent]) -> float:
+        # All rows count, so that leaving some outside the flight gains nothing.
+        end_comparisons, _ = end
+        return float(sum(starts.robust_misfit(comparison.error) for comparison in end_comparisons))
+
+    end_comparisons, descent = descend_from(x, comparisons)
+    realigned_x = starts.align_clocks(model, x, end_comparisons)
+    if realigned_x is None:
+        return end_comparisons, descent
+    knots = [comparison.knots for comparison in comparisons]
+    predictions = model.predict(realigned_x, [sensor_knots.times for sensor_knots in knots])
+    if isinstance(predictions, Failure):
+        return end_comparisons, descent
+    realigned = compare(model, realigned_x, knots, predictions, count_after_landing=True)
+    return min((end_comparisons, descent), descend_from(realigned_x, realigned), key=misfit)
+
+
+def _reweight_until_steady(
+    model: JointModel, method: Method, comparisons: list[Comparison], descent: Descent
+) -> SearchResult:
+    """Run the rounds after the first, whose descent has ended at these comparisons."""
+    steps = descent.steps
+    weights = _rough_weights(model, comparisons)
+    # The weight of a lone channel with no prior beside it does not move the least.
+    weights_matter = len(model.sensors) > 1 or model.precision.any()
+
+    for round_number in itertools.count():
+        for comparison in comparisons:
+            comparison.require_rows()
+        previous_weights = weights
+        evidence = weigh_channels(model, comparisons, previous_weights)
+        weights = np.array([channel.weight for channel in evidence])
+        if round_number >= _UNDAMPED_ROUNDS:
+            weights = np.sqrt(weights * previous_weights)
+        evidence = [channel._replace(weight=weight) for channel, weight in zip(evidence, weights, strict=True)]
+
+        objective = Objective(model, comparisons, weights)
+        start = objective.evaluate_as_compared(descent.end.x)
+        is_last_round = round_number >= method.rounds
+        steps_allowed = 0 if is_last_round else min(method.steps_per_round, method.total_steps - steps)
+        earlier_failure = descent.failure
+        descent = method.descend(objective, start, max(steps_allowed, 0))
+        descent = descent._replace(failure=descent.failure or earlier_failure)
         steps += descent.steps
-        descent = descent._replace(failure=descent.failure or failure)
-        is_steady = is_alone or (count > 0 and np.abs(np.log(weights / before)).max() < np.log(_STEADY))
-        if descent.point is start and (is_steady or not descent.converged or count >= method.rounds):
-            return Solution(x, _status(objective, descent, steps, method), steps, objective, evidence)
-        knots = [each.knots for each in comparisons]
-        comparisons = compared(joint, descent.point.x, knots, descent.point.curves, pulling=False)
-        count += 1
+
+        largest_log_change = np.abs(np.log(weights / previous_weights)).max()
+        is_steady = not weights_matter or (round_number > 0 and largest_log_change < np.log(_STEADY_FACTOR))
+        has_moved = descent.end is not start
+        if not has_moved and (is_steady or not descent.converged or is_last_round):
+            return SearchResult(start.x, _describe_end(objective, descent, steps, method), steps, objective, evidence)
+        comparisons = _compare_at_end(model, descent, comparisons)
+    raise AssertionError("The last round takes no step, and so ends the search.")
 
 
-def _status(objective: Objective, descent: Descent, steps: int, method: Method) -> str:
-    is_cut_short = steps >= method.total and not objective.joint.has_modules
-    if descent.converged or (not is_cut_short and is_near(objective, descent.point)):
+def _compare_at_end(model: JointModel, descent: Descent, at_start: Sequence[Comparison]) -> list[Comparison]:
+    knots = [comparison.knots for comparison in at_start]
+    return compare(model, descent.end.x, knots, descent.end.predictions, count_after_landing=False)
+
+
+def _rough_weights(model: JointModel, comparisons: Sequence[Comparison]) -> np.ndarray:
+    """Weight each channel as so many independent rows as it will have bins, since its errors are not yet known."""
+    variances = [comparison.noise_scale**2 * max(comparison.used_count / LEAST_BINS, 1) for comparison in comparisons]
+    weights = 1 / np.array(variances)
+    return weights * _FIRST_WEIGHT_OVER_PRIORS if model.precision.any() else weights
+
+
+def _describe_end(objective: Objective, descent: Descent, steps: int, method: Method) -> str:
+    """Give the status of a fit."""
+    is_out_of_steps = steps >= method.total_steps
+    # A network always uses up its steps, and is judged only by where it has ended.
+    is_cut_short = is_out_of_steps and not objective.model.has_modules
+    if descent.converged or (not is_cut_short and is_near_minimum(objective, descent.end)):
         return "ok"
-    if steps >= method.total:
+    if is_out_of_steps:
         return f"not_converged: the fit was still moving after {steps} steps; allow more, or start from a nearer guess"
     cause = f", and a flight on the way failed with {descent.failure.partition(':')[0]}" if descent.failure else ""
     return f"not_converged: no step lowers the residual, though it is not at its least{cause}; {method.advice}"
-
-
-def _rough_weights(joint: Joint, comparisons: Sequence[Comparison]) -> np.ndarray:
-    """Before the errors are known, a channel counts as so many independent rows as it will have bins."""
-    weights = np.array([1 / (each.scale**2 * max(each.count / LEAST_BINS, 1)) for each in comparisons])
-    return weights * (_OVER_PRIORS if joint.precision.any() else 1)
-
-
-def _first_round(
-    joint: Joint, method: Method, x: Vector, comparisons: list[Comparison]
-) -> tuple[list[Comparison], Descent]:
-    """From the guess and, if that leaves a log out of line, from it with other clocks. The nearer end is kept."""
-
-    def descended(x: Vector, comparisons: list[Comparison]) -> tuple[list[Comparison], Descent]:
-        objective = Objective(joint, comparisons, _rough_weights(joint, comparisons))
-        descent = method.descend(objective, objective.point(x, [each.curve for each in comparisons]), method.steps)
-        knots = [each.knots for each in comparisons]
-        return compared(joint, descent.point.x, knots, descent.point.curves, pulling=False), descent
-
-    def misfit(end: tuple[list[Comparison], Descent]) -> float:
-        """Over all rows, so that leaving some outside the flight gains nothing."""
-        return sum(np.log(np.sqrt(np.abs(each.standard)).mean() + 1e-300) for each in end[0])
-
-    first, knots = descended(x, comparisons), [each.knots for each in comparisons]
-    other = starts.aligned(joint, x, first[0])
-    if other is None or isinstance(curves := joint.curves(other, [each.times for each in knots]), str):
-        return first
-    return min(first, descended(other, compared(joint, other, knots, curves, pulling=True)), key=misfit)

@@ -16,8 +16,8 @@ from jaxflight.core import compiled
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.status import GROUND, Status
-from jaxflight.estimation.problem import Channel, measured
-from jaxflight.estimation.unknowns import Vector, with_numbers
+from jaxflight.estimation.problem import Channel, parse_measured_output
+from jaxflight.estimation.unknowns import Vector, changes_for_numbers
 from jaxflight.scenario.outputs import Output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -25,14 +25,19 @@ from jaxflight.simulation.model import Model, checked
 from jaxflight.simulation.packing import Skeleton, packed
 
 # Times are sampled in blocks of one size, so that any number of them takes the same compiled flight.
-_BLOCK = 160
-_NEVER = 1e30  # A sample past the end of the flight takes no step.
-_OVERRUN = 1.0  # s that the flight goes on after the last sample
+_BLOCK_SIZE = 160
+_PADDING_TIME = 1e30  # s; a sample past the end of the flight takes no step.
+_OVERRUN = 1.0  # s for which the flight goes on after the last sample
+
+# The status of a flight that has failed, in words. It is given in place of a result, since a search goes on after it.
+Failure = str
+# A way to compile a function and call it with some arguments.
+Runner = Callable[[Callable[..., PyTree], tuple[PyTree, ...]], PyTree]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
-    """All that is compiled in."""
+    """All that is compiled into a flight. The `keys` are the inputs that hold the unknown numbers."""
 
     skeleton: Skeleton
     keys: tuple[str, ...]
@@ -41,7 +46,15 @@ class _Job:
 
 
 class Samples(NamedTuple):
-    """Of one channel. The Jacobian has a column for each number, and a last one for the time."""
+    """The model of one channel at some times.
+
+    Attributes:
+        values: The measured quantity at each time.
+        jacobian: Its derivatives, with a column for each unknown number and a last one for the time.
+        start: When the measured body starts to fly, which for a released one is at its release.
+        end: When its flight ends, or infinity if that is after the last sample.
+        landed: Whether it ends on the ground.
+    """
 
     values: Float[np.ndarray, " times"]
     jacobian: Float[np.ndarray, "times columns"]
@@ -50,98 +63,130 @@ class Samples(NamedTuple):
     landed: bool
 
 
-# For each channel, the start, the end and the landing of the body that it measures; and the status of the flight.
-Flown = tuple[Float[Array, "channels 3"], Status]
-# How `_differentiated` is compiled and called.
-Runner = Callable[[Callable[..., PyTree], tuple[PyTree, ...]], PyTree]
+# The `start`, `end` and `landed` of each channel, and the status of the flight.
+_Outcome = tuple[Float[Array, "channels 3"], Status]
 
 
-def _sampled(job: _Job, arrays: list[Array], numbers: Array, times: Array, horizon: Scalar) -> tuple[Array, Flown]:
-    """The flight is not followed past the `horizon`, so neither the time nor a failure of what comes later counts."""
+def _sample_flight(
+    job: _Job, arrays: list[Array], numbers: Array, times: Array, horizon: Scalar
+) -> tuple[Float[Array, "channels times"], _Outcome]:
+    """Fly no further than the horizon, so that what comes later takes no time and cannot fail."""
     model = job.skeleton.restored(arrays)
-    own = model.scenario.stop.time
-    stop = jnp.minimum(horizon, model.scenario.solver.max_time if own is None else own)
-    flight = model.fly(with_numbers(model.scenario, job.keys, numbers) | {"stop.time": stop}, times)
-    outputs, spans = [output for _, output in model.outputs], []
+    scenario = model.scenario
+    stop_time = scenario.solver.max_time if scenario.stop.time is None else scenario.stop.time
+    stop_time = jnp.minimum(horizon, stop_time)
+    changes = changes_for_numbers(scenario, job.keys, numbers) | {"stop.time": stop_time}
+    flight = model.fly(changes, times)
+
+    outputs = [output for _, output in model.outputs]
+    spans = []
     for output in outputs:
         body = flight if output.phase is None else list(flight.phases.values())[output.phase].released
         assert body is not None
         start = 0.0 if body is flight else body.final.time - body.final.phase_time
         end = jnp.where(body.final.time < horizon, body.final.time, jnp.inf)
         spans.append(jnp.array([start, end, body.ended_by.code == GROUND]))
-    return jnp.stack([flight.read(output) for output in outputs]), (lax.stop_gradient(jnp.stack(spans)), flight.status)
+    values = jnp.stack([flight.read(output) for output in outputs])
+    return values, (lax.stop_gradient(jnp.stack(spans)), flight.status)
 
 
-def _along(
+def _sample_with_tangent(
     job: _Job, arrays: list[Array], numbers: Array, times: Array, horizon: Scalar, direction: Array
-) -> tuple[Array, Array, Flown]:
-    def moved(numbers: Array, delay: Array) -> tuple[Array, Flown]:
-        return _sampled(job, arrays, numbers, times + delay, horizon)
+) -> tuple[Array, Array, _Outcome]:
+    """Give the samples and their derivative in one direction, whose last entry delays all the times."""
 
-    return jax.jvp(moved, (numbers, jnp.zeros(())), (direction[:-1], direction[-1]), has_aux=True)
+    def sample(numbers: Array, delay: Array) -> tuple[Array, _Outcome]:
+        return _sample_flight(job, arrays, numbers, times + delay, horizon)
+
+    return jax.jvp(sample, (numbers, jnp.zeros(())), (direction[:-1], direction[-1]), has_aux=True)
 
 
-def _differentiated(
+def _sample_with_jacobian(
     job: _Job, arrays: list[Array], numbers: Array, times: Array, horizon: Scalar, directions: Array
-) -> tuple[Array, Array, Flown]:
-    """One kernel finds the flight once, and carries a direction along it in each vector lane."""
-    along = functools.partial(native.kernel(_along, hasty=job.hasty), job, arrays, numbers, times, horizon)
-    values, tangents, flown = jax.vmap(along)(directions)
-    return values[0], tangents, jax.tree.map(lambda leaf: leaf[0], flown)
+) -> tuple[Array, Array, _Outcome]:
+    """Give the derivatives in many directions. One kernel finds the flight once, and has one in each vector lane."""
+    kernel = native.kernel(_sample_with_tangent, hasty=job.hasty)
+    values, tangents, outcome = jax.vmap(functools.partial(kernel, job, arrays, numbers, times, horizon))(directions)
+    return values[0], tangents, jax.tree.map(lambda leaf: leaf[0], outcome)
 
 
 @compiled.cached(64)
-def _compiled(job: _Job) -> Callable[..., tuple[Array, Array, Flown]]:
-    return jax.jit(functools.partial(_differentiated, job))
+def _compile(job: _Job) -> Callable[..., tuple[Array, Array, _Outcome]]:
+    return jax.jit(functools.partial(_sample_with_jacobian, job))
+
+
+def _outputs_for(channels: Sequence[Channel], resolved: Resolved) -> dict[str, Output]:
+    """Give an output for each channel, and then the time that each measured released body has flown."""
+    outputs = [
+        parse_measured_output(channel.quantity, resolved, f"fit.data.{index}.quantity")
+        for index, channel in enumerate(channels)
+    ]
+    flight_times = [
+        output._replace(scope="final", quantity="phase_time", axis=None) for output in outputs if output.released
+    ]
+    return {str(index): output for index, output in enumerate(outputs + flight_times)}
 
 
 class Sampler:
-    """`keys` are the inputs that hold the numbers."""
+    """The channels of one flight, as functions of the numbers that go into the inputs of some `keys`."""
 
     def __init__(
         self, scenario: Scenario, keys: tuple[str, ...], channels: Sequence[Channel], hasty: bool, run: Runner | None
     ):
-        def wanted(resolved: Resolved) -> dict[str, Output]:
-            outputs = [measured(each.quantity, resolved, f"fit.data.{i}.quantity") for i, each in enumerate(channels)]
-            ages = [each._replace(scope="final", quantity="phase_time", axis=None) for each in outputs if each.released]
-            return {str(i): each for i, each in enumerate(outputs + ages)}
-
-        kind = "fit", *(each.quantity for each in channels)
-        model, self._was_checked = Model.recalled(scenario, wanted, kind, keys)
-        self.outputs = [output for _, output in model.outputs[: len(channels)]]
+        cache_key = ("fit", *(channel.quantity for channel in channels))
+        model, self._was_checked = Model.recalled(scenario, functools.partial(_outputs_for, channels), cache_key, keys)
         model = replace(model, outputs=model.outputs[: len(channels)])
         skeleton, arrays = Skeleton.of(model)
-        self._job, self._arrays = _Job(skeleton, keys, native.is_wanted(), hasty), packed(arrays)
-        self._scenario = scenario
-        self._run = _compiled(self._job) if run is None else lambda *args: run(_differentiated, (self._job, *args))
-        self.is_timed = any(each.clock_offset is None for each in channels)
 
-    def sample(self, numbers: Vector, times: Sequence[np.ndarray]) -> list[Samples] | str:
-        """For each channel at its own times, or why the flight fails."""
-        count, size = sum(map(len, times)), len(numbers)
-        blocks = np.concatenate([*times, np.full(-count % _BLOCK, _NEVER)]).reshape(-1, _BLOCK)
-        horizon = np.float64(max(0.0, *(each.max() for each in times)) + _OVERRUN)
-        directions = np.eye(max(size + self.is_timed, 1), size + 1)
+        self.outputs = [output for _, output in model.outputs]
+        self._scenario = scenario
+        self._job = _Job(skeleton, keys, native.is_wanted(), hasty)
+        self._arrays = packed(arrays)
+        self._estimates_a_clock = any(channel.clock_offset is None for channel in channels)
+        if run is None:
+            self._run = _compile(self._job)
+        else:
+            self._run = lambda *arguments: run(_sample_with_jacobian, (self._job, *arguments))
+
+    def sample(self, numbers: Vector, times: Sequence[np.ndarray]) -> list[Samples] | Failure:
+        """Sample each channel at its own times, or say why the flight fails."""
+        padding = np.full(-sum(map(len, times)) % _BLOCK_SIZE, _PADDING_TIME)
+        blocks = np.concatenate([*times, padding]).reshape(-1, _BLOCK_SIZE)
+        last_time = max(0.0, *(channel_times.max() for channel_times in times))
+        horizon = np.float64(last_time + _OVERRUN)
+        # The derivative by the time is found only if a clock needs it.
+        directions = np.eye(max(len(numbers) + self._estimates_a_clock, 1), len(numbers) + 1)
+
         results = [self._run(self._arrays, numbers, block, horizon, directions) for block in blocks]
-        spans, status = results[0][2]
+        block_values, block_tangents, outcomes = zip(*results, strict=True)
+        spans, status = outcomes[0]
         if np.asarray(status.code):
-            if not self._was_checked:
-                checked(self._scenario)
-                self._was_checked = True
+            self._check_scenario_once()
             return str(status)
-        values, tangents = (np.concatenate([np.asarray(each[i]) for each in results], axis=-1) for i in (0, 1))
-        samples, first = [], 0
-        for i, (own, (start, end, landed)) in enumerate(zip(times, np.asarray(spans).tolist(), strict=True)):
-            rows, first = slice(first, first + len(own)), first + len(own)
-            samples.append(Samples(values[i, rows], tangents[:, i, rows].T @ directions, start, end, bool(landed)))
-            if not (np.isfinite(samples[-1].values).all() and np.isfinite(samples[-1].jacobian).all()):
-                return f"not_finite: {self.outputs[i].quantity} or its derivative is not finite"
+        values = np.concatenate(list(map(np.asarray, block_values)), axis=-1)
+        tangents = np.concatenate(list(map(np.asarray, block_tangents)), axis=-1)
+
+        samples = []
+        rows = slice(0, 0)
+        for channel, (start, end, landed) in enumerate(np.asarray(spans).tolist()):
+            rows = slice(rows.stop, rows.stop + len(times[channel]))
+            jacobian = tangents[:, channel, rows].T @ directions
+            if not (np.isfinite(values[channel, rows]).all() and np.isfinite(jacobian).all()):
+                return f"not_finite: {self.outputs[channel].quantity} or its derivative is not finite"
+            samples.append(Samples(values[channel, rows], jacobian, start, end, bool(landed)))
         return samples
 
-    def traced(self, numbers: Array, times: Sequence[Array]) -> tuple[list[Array], Bool[Array, ""]]:
-        """The values alone, and whether the flight is ok, for any transformation of JAX."""
-        joined = jnp.concatenate(times)
-        horizon = lax.stop_gradient(jnp.maximum(joined.max(), 0.0)) + _OVERRUN
-        values, (_, status) = native.kernel(_sampled)(self._job, self._arrays, numbers, joined, horizon)
-        parts = jnp.split(values, np.cumsum([len(each) for each in times[:-1]]), axis=1)
-        return [part[i] for i, part in enumerate(parts)], status.code == 0
+    def _check_scenario_once(self) -> None:
+        """Raise the `InputError` of a bad scenario, whose checks were skipped because its like had passed them."""
+        if not self._was_checked:
+            checked(self._scenario)
+            self._was_checked = True
+
+    def sample_in_jax(self, numbers: Array, times: Sequence[Array]) -> tuple[list[Array], Bool[Array, ""]]:
+        """Give the values alone, and whether the flight is ok. This works under any transformation of JAX."""
+        all_times = jnp.concatenate(times)
+        horizon = lax.stop_gradient(jnp.maximum(all_times.max(), 0.0)) + _OVERRUN
+        values, (_, status) = native.kernel(_sample_flight)(self._job, self._arrays, numbers, all_times, horizon)
+        ends = np.cumsum([len(channel_times) for channel_times in times[:-1]])
+        parts = jnp.split(values, ends, axis=1)
+        return [part[channel] for channel, part in enumerate(parts)], status.code == 0

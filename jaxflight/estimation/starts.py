@@ -1,72 +1,127 @@
 """Where a fit starts: a guess that flies, and clocks that bring the logs into line with it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxflight.estimation.comparison import Comparison
-from jaxflight.estimation.joint import Curve, Joint, Series, wrapped
+from jaxflight.estimation.joint import JointModel, Prediction, Sensor, wrap_difference
+from jaxflight.estimation.sampler import Failure
 from jaxflight.estimation.unknowns import Vector
 
-_DRAWS = 32
-_IN_LINE = 0.015  # A residual under this share of the readings' range needs no search of the clock.
-_SAMPLES, _ROWS, _OFFSETS = 640, 500, 600
+# If the guess does not fly, one random guess is drawn at each of these distances from it, in units of the scale.
+_DRAW_WIDTHS = np.geomspace(0.1, 30, 32)
+
+_IN_LINE_SHARE = 0.015  # A residual under this share of the readings' range needs no search of the clock.
+_FLIGHT_SAMPLES = 640
+_ROWS_COMPARED = 500
+# A clock is searched over the whole log, and then within two of those steps of the best offset.
+_COARSE_OFFSETS = 600
+_FINE_OFFSETS = 41
+_TINY = 1e-300
 
 
-def flying_guess(joint: Joint, times: Sequence[np.ndarray]) -> tuple[Vector, list[Curve] | str]:
-    """The scenario's own values or, if they do not fly, the first of ever wider draws that does."""
-    guess = np.clip(joint.guess, joint.low, joint.high)
-    if not isinstance(cause := joint.curves(guess, times), str):
-        return guess, cause
-    random = np.random.default_rng(0)
-    is_input = np.concatenate([np.full(len(each.guess), bool(each.key)) for each in joint.unknowns])
-    for width in np.geomspace(0.1, 30, _DRAWS):
-        x = np.clip(guess + width * joint.scale * is_input * random.normal(size=len(guess)), joint.low, joint.high)
-        if not isinstance(curves := joint.curves(x, times), str):
-            return x, curves
-    return guess, cause
+def find_flying_guess(model: JointModel, times: Sequence[np.ndarray]) -> tuple[Vector, list[Prediction] | Failure]:
+    """Give the scenario's own values or, if they do not fly, the first of ever wider draws that does.
 
-
-def aligned(joint: Joint, x: Vector, comparisons: Sequence[Comparison]) -> Vector | None:
-    """With the offset that suits each clock best, of all at which its log meets the flight. None if the `comparisons`
-    show that all suit already.
-
-    A log may begin minutes before the flight, and no derivative sees that far.
+    With it come the predictions at these times, or the failure of the scenario's own values if nothing flies.
     """
+    guess = np.clip(model.guess, model.low, model.high)
+    at_guess = model.predict(guess, times)
+    if not isinstance(at_guess, Failure):
+        return guess, at_guess
 
-    def is_out_of_line(each: Comparison) -> bool:
-        return not each.count or np.abs(each.residual[~each.wild]).mean() > _IN_LINE * each.series.size
+    random = np.random.default_rng(0)
+    is_input = model.gather(lambda unknown: bool(unknown.key))
+    for width in _DRAW_WIDTHS:
+        x = guess + width * model.scale * is_input * random.normal(size=len(guess))
+        x = np.clip(x, model.low, model.high)
+        predictions = model.predict(x, times)
+        if not isinstance(predictions, Failure):
+            return x, predictions
+    return guess, at_guess
 
-    clocks = {each.series.clock for each in comparisons if each.series.clock is not None and is_out_of_line(each)}
-    if not clocks:
-        return None
-    offsets = [float(each.offset_at(x)) for each in joint.series]
-    longest = max(2 * np.ptp(each.channel.time) + 1 for each in joint.series)
-    ends = joint.curves(x, [np.array([offset + longest]) for offset in offsets])
-    if isinstance(ends, str):
-        return None
-    grids = [
-        np.linspace(0, min(each.end - offset, longest), _SAMPLES) for each, offset in zip(ends, offsets, strict=True)
-    ]
-    curves = joint.curves(x, [grid + offset for grid, offset in zip(grids, offsets, strict=True)])
-    if isinstance(curves, str):
+
+class _Template(NamedTuple):
+    """What a sensor would show over the whole flight, at `times` that count from its start."""
+
+    sensor: Sensor
+    times: Float[np.ndarray, " samples"]
+    values: Float[np.ndarray, " samples"]
+
+    def misfits(self, offsets: Float[np.ndarray, " offsets"]) -> Float[np.ndarray, " offsets"]:
+        """Give the misfit of the log at each offset of its clock."""
+        channel = self.sensor.channel
+        rows = slice(None, None, len(channel.time) // _ROWS_COMPARED + 1)
+        predicted = np.interp(channel.time[rows] - offsets[:, None], self.times, self.values)
+        residual = wrap_difference(channel.value[rows] - predicted, self.sensor.traits)
+        if self.sensor.bias_index is not None:
+            residual -= np.median(residual, axis=1, keepdims=True)
+        return robust_misfit(residual)
+
+
+def robust_misfit(residual: Float[np.ndarray, "*batch rows"]) -> Float[np.ndarray, "*batch"]:
+    """Give log mean √|r|. The root keeps a few rows of garbage from deciding, and the logarithms of channels add."""
+    return np.log(np.sqrt(np.abs(residual)).mean(axis=-1) + _TINY)
+
+
+def align_clocks(model: JointModel, x: Vector, comparisons: Sequence[Comparison]) -> Vector | None:
+    """Give x with a new offset for each clock that the comparisons show out of line, or None if there is none to give.
+
+    A log may begin minutes before the flight, and no derivative sees that far. So every offset at which the log meets
+    the flight is tried.
+    """
+    clock_indices = {
+        comparison.sensor.clock_index
+        for comparison in comparisons
+        if comparison.sensor.clock_index is not None and _is_out_of_line(comparison)
+    }
+    if not clock_indices or (templates := _sample_whole_flights(model, x)) is None:
         return None
     x = x.copy()
-    for clock in clocks:
-        own = [each for each in zip(joint.series, grids, curves, strict=True) if each[0].clock == clock]
-        time, length = own[0][0].channel.time, own[0][1][-1]
-        trials = np.linspace(time[0] - min(length, np.ptp(time)), time[-1], _OFFSETS)
-        for _ in range(2):
-            x[clock] = trials[np.argmin(sum(_misfits(*each, trials) for each in own))]
-            trials = x[clock] + 2 * (trials[1] - trials[0]) * np.linspace(-1, 1, 41)
+    for index in clock_indices:
+        x[index] = _find_best_offset([template for template in templates if template.sensor.clock_index == index])
     return x
 
 
-def _misfits(series: Series, grid: np.ndarray, curve: Curve, offsets: np.ndarray) -> np.ndarray:
-    rows = slice(None, None, len(series.channel.time) // _ROWS + 1)
-    residual = series.channel.value[rows] - np.interp(series.channel.time[rows] - offsets[:, None], grid, curve.values)
-    residual = wrapped(residual, series.traits)
-    if series.bias is not None:
-        residual -= np.median(residual, axis=1, keepdims=True)
-    # The root, so that a few rows of garbage do not decide.
-    return np.log(np.sqrt(np.abs(residual)).mean(axis=1) + 1e-300)
+def _is_out_of_line(comparison: Comparison) -> bool:
+    if not comparison.used_count:
+        return True
+    return np.abs(comparison.residual[~comparison.is_wild]).mean() > _IN_LINE_SHARE * comparison.sensor.range
+
+
+def _sample_whole_flights(model: JointModel, x: Vector) -> list[_Template] | None:
+    """Sample each sensor until its flight ends, or for twice the longest log. Give None if a flight fails."""
+    offsets = [float(sensor.clock_offset(x)) for sensor in model.sensors]
+    horizon = max(2 * np.ptp(sensor.channel.time) + 1 for sensor in model.sensors)
+    at_horizon = model.predict(x, [np.array([offset + horizon]) for offset in offsets])
+    if isinstance(at_horizon, Failure):
+        return None
+
+    grids = [
+        np.linspace(0, min(prediction.end - offset, horizon), _FLIGHT_SAMPLES)
+        for prediction, offset in zip(at_horizon, offsets, strict=True)
+    ]
+    predictions = model.predict(x, [grid + offset for grid, offset in zip(grids, offsets, strict=True)])
+    if isinstance(predictions, Failure):
+        return None
+    return [
+        _Template(sensor, grid, prediction.values)
+        for sensor, grid, prediction in zip(model.sensors, grids, predictions, strict=True)
+    ]
+
+
+def _find_best_offset(templates: Sequence[_Template]) -> float:
+    """Search a coarse grid of offsets and then a fine one, for the sensors that share one clock."""
+
+    def best_of(offsets: np.ndarray) -> float:
+        return offsets[np.argmin(sum(template.misfits(offsets) for template in templates))]
+
+    log_times = templates[0].sensor.channel.time
+    flight_length = templates[0].times[-1]
+    earliest = log_times[0] - min(flight_length, np.ptp(log_times))
+    coarse = np.linspace(earliest, log_times[-1], _COARSE_OFFSETS)
+    fine = best_of(coarse) + 2 * (coarse[1] - coarse[0]) * np.linspace(-1, 1, _FINE_OFFSETS)
+    return best_of(fine)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxflight.core.errors import InputError
-from jaxflight.estimation.problem import FLAGS, Channel, FitProblem, Variable, measured
-from jaxflight.estimation.unknowns import axis_of, unknowns_of
+from jaxflight.estimation.problem import FLAG_KEYS, Channel, FitProblem, Variable, parse_measured_output
+from jaxflight.estimation.unknowns import axis_of, find_unknowns
 from jaxflight.io import readers
 from jaxflight.io.scenario.document import check_keys, located
 from jaxflight.io.scenario.values import AXES, TABLE_OPTIONS, file_and_options, read_array
@@ -89,7 +89,7 @@ def read(table: dict[str, Any], scenario: Scenario, folder: Path) -> FitProblem:
         raise InputError("fit.data takes a list of tables. Start each with [[fit.data]], in double brackets.")
     given = {name: _variable(name, raw, scenario) for name, raw in _entries(variables) if raw is not False}
     # The variables are checked first, since the logs take longer to read.
-    unknowns_of(scenario, {name: Variable.checked(name, each) for name, each in given.items()})
+    find_unknowns(scenario, {name: Variable.checked(name, each) for name, each in given.items()})
     resolved = Resolved(scenario)
     return FitProblem(given, [_channel(each, f"fit.data.{i}", resolved, folder) for i, each in enumerate(data)])
 
@@ -101,7 +101,7 @@ def _entries(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
             isinstance(entry, dict)
             and entry
             and all(isinstance(each, dict) or each is True for each in entry.values())
-            and not entry.keys() & set(FLAGS)
+            and not entry.keys() & set(FLAG_KEYS)
         ):
             yield from _entries(entry, f"{prefix}{key}.")
         else:
@@ -130,7 +130,7 @@ def _channel(table: dict[str, Any], key: str, resolved: Resolved, folder: Path) 
     check_keys(table, (*CHANNEL_KEYS, *TABLE_OPTIONS), key)
     if not isinstance(quantity := table.get("quantity"), str):
         raise InputError(f'{key} needs the quantity that it measures, such as quantity = "barometric_height".')
-    unit = measured(quantity, resolved, f"{key}.quantity").traits.unit
+    unit = parse_measured_output(quantity, resolved, f"{key}.quantity").traits.unit
     time, value, name = _from_a_file(table, key, unit, folder) if "file" in table else _listed(table, key, unit)
     start = to_si(table["start"], "s", f"{key}.start") if "start" in table else -np.inf
     end = to_si(table["end"], "s", f"{key}.end") if "end" in table else np.inf
@@ -191,7 +191,7 @@ def write(problem: FitProblem, scenario: Scenario) -> dict[str, Any]:
         return {field: number(each, units.get(field, "")) for field, each in given.items()}
 
     def channel(own: Channel) -> dict[str, Any]:
-        unit = measured(own.quantity, Resolved(scenario), "fit.data").traits.unit
+        unit = parse_measured_output(own.quantity, Resolved(scenario), "fit.data").traits.unit
         table = {
             "quantity": own.quantity,
             "name": own.name,

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from jaxflight.estimation import noise
 from jaxflight.estimation.knots import Knots
-from jaxflight.estimation.outliers import wild_rows
+from jaxflight.estimation.outliers import find_wild_rows
 from jaxflight.estimation.printing import with_sigma
 
 gaps = st.lists(st.sampled_from([0, 0.01, 0.01, 0.1, 7]), min_size=1, max_size=300)
@@ -15,9 +15,9 @@ gaps = st.lists(st.sampled_from([0, 0.01, 0.01, 0.1, 7]), min_size=1, max_size=3
 
 @given(gaps, st.lists(st.floats(-1, 1), min_size=4, max_size=4))
 def test_knots_give_any_cubic_at_every_row(gaps, terms):
-    knots = Knots.of(times := np.cumsum(gaps))
-    cubic = np.polynomial.Polynomial(terms[: knots.order], domain=[0, times[-1] + 1])
-    assert knots.at_rows(cubic(knots.times)) == pytest.approx(cubic(times), abs=1e-6)
+    knots = Knots.initial(times := np.cumsum(gaps))
+    cubic = np.polynomial.Polynomial(terms[: knots.stencil_size], domain=[0, times[-1] + 1])
+    assert knots.interpolate(cubic(knots.times)) == pytest.approx(cubic(times), abs=1e-6)
 
 
 @given(st.floats(0.5, 19.5), st.integers(0, 2))
@@ -25,18 +25,18 @@ def test_knots_gather_at_a_jump_or_a_kink(place, power):
     def curve(t):
         return np.sin(t / 3) + (t > place) * (t - place) ** power
 
-    knots, before = Knots.of(times := np.arange(0, 20, 0.002)), None
+    knots, before = Knots.initial(times := np.arange(0, 20, 0.002)), None
     while knots is not before:
-        before, knots = knots, knots.refined(curve(knots.times), np.full(len(knots.times), 1e-4), np.zeros(0))
-    assert np.abs(knots.at_rows(curve(knots.times)) - curve(times)).max() < 1e-3 and len(knots.times) < 400
+        before, knots = knots, knots.refine(curve(knots.times), np.full(len(knots.times), 1e-4), np.zeros(0))
+    assert np.abs(knots.interpolate(curve(knots.times)) - curve(times)).max() < 1e-3 and len(knots.times) < 400
 
 
 @given(st.integers(0, 1000), st.floats(8, 1e12))
 def test_spikes_are_wild_and_a_long_misfit_is_not(seed, size):
     random, times = np.random.default_rng(seed), np.arange(0, 100, 0.05)
     residual, spikes = random.uniform(-1.7, 1.7, len(times)), random.random(len(times)) < 0.02
-    assert np.array_equal(wild_rows(times, residual + size * 1.5 * spikes, 0)[0], spikes)
-    assert not wild_rows(times, residual + size * (np.abs(times - seed / 12 - 5) < 3), 0)[0].any()
+    assert np.array_equal(find_wild_rows(times, residual + size * 1.5 * spikes, 0)[0], spikes)
+    assert not find_wild_rows(times, residual + size * (np.abs(times - seed / 12 - 5) < 3), 0)[0].any()
 
 
 @pytest.mark.parametrize("memory", [0, 1, 4])
