@@ -28,6 +28,8 @@ from jaxflight.parameterizations import RVL
 from jaxflight.vehicle.vehicle import OWN
 
 _VANISHING_AIRSPEED = 0.05  # m/s
+_CREEPING_SPEED = 1.0  # m/s
+_ACCELERATION_AT_LIFT_OFF = 100.0  # m/s², at the most
 
 
 class Decided(NamedTuple):
@@ -121,6 +123,13 @@ class PhaseSystem(AbstractSystem):
         brakes = now.thrust * jnp.cos(now.angle_of_attack + now.guidance.thrust_offset) < 0
         return brakes & (now.airspeed < _VANISHING_AIRSPEED) & now.flies_free
 
+    def is_nearly_singular(self, t: Scalar, y: State) -> Flag | None:
+        """The direction of flight, which the lift and the thrust follow, swings round as a vehicle lifts off."""
+        if not self.any_defines("holds_still"):
+            return None
+        velocity = self.at(t, y).velocity
+        return velocity.dot(velocity) < _CREEPING_SPEED**2
+
     def surfaces(self, piece: Piece, t: Scalar, y: State) -> tuple[list[Scalar], list[Scalar]]:
         now = self.at(t, y, piece)
         edges = [edge.height for edge in edges_at(now, piece.data.break_times)]
@@ -180,9 +189,24 @@ class PhaseSystem(AbstractSystem):
     def length_scale(self) -> Scalar:
         return jnp.minimum(self.parts.planet.radius, 1e7)
 
+    def _speed_scale(self, now: Instant) -> Scalar:
+        """Give the size against which an error of the velocity is measured. Just after lift-off it goes with the speed.
+
+        The thrust follows the direction of flight, so an error that is large beside the speed then grows with it.
+        """
+        usual = self.length_scale / TIME_SCALE
+        may_lift_off = self.any_defines("holds_still") and self.parts.vehicle.all_engines
+        # Diffrax's adjoints keep one scale for a whole piece.
+        if not (may_lift_off and self.parts.guidance.along_body and self.lands_on_rows):
+            return usual
+        # No error may ask for a step so short that the rounding of the time would swallow it.
+        least = _ACCELERATION_AT_LIFT_OFF * roundoff() * (1 + jnp.abs(now.t)) / self.tolerance
+        at_lift_off = jnp.minimum(jnp.maximum(usual * now.velocity.norm() / _CREEPING_SPEED, least), usual)
+        return jnp.where(now.flies_free & (now.thrust > 0), at_lift_off, usual)
+
     def scales(self, t: Scalar, y: State) -> State:
         now, length = self.at(t, y), self.length_scale
-        coordinates = self.layout.form.scales(now.coordinates, length, length / TIME_SCALE)
+        coordinates = self.layout.form.scales(now.coordinates, length, self._speed_scale(now))
         entries = self._gathered(now, "error_scale", 1.0) | {"mass": now.mass}
         return self.layout.pack_integrated(coordinates, entries, absent=1.0)
 

@@ -1,8 +1,8 @@
 """The derivatives at a node where pieces end, updates are due or the solve ends, however many of those coincide.
 
-A step is differentiated up to a fixed time. Each *surface* that lies there is then met in turn: the point slides along
-the equations to that surface, and only what the surface decides is switched. A slide has no length, so it changes no
-value. Its derivative is the jump condition of the surface g = 0,
+A step is differentiated up to its end. Each *surface* that lies there is then met in turn: the point slides along the
+equations to that surface, and only what the surface decides is switched. A slide has no length, so it changes no value.
+Its derivative is the jump condition of the surface g = 0,
 
     dt += s,  dy += f s,  with  s = -dg / (∂g/∂t + ∂g/∂y f),
 

@@ -66,6 +66,10 @@ class Row(NamedTuple):
 
     def _step(self) -> Point:
         start, (t, found) = self.start, lax.stop_gradient(self.end)
+        is_nearly_singular = self.equations.problem.system.is_nearly_singular(start.t, tuple(start.y))
+        if is_nearly_singular is not None:
+            # The error of such a step is small, but its derivative by the step's length is not. So the length is kept.
+            t = implicit.with_derivative(t, jnp.where(is_nearly_singular, start.t, 0))
         y = step_to(self.equations, self.piece, start.t, t, start.y)
         # Only the state that was found is sure to lie past the edges that it has crossed.
         end = Point.at(t, implicit.with_derivative(found, y), len(start.peak_times))

@@ -67,6 +67,13 @@ class AbstractSystem(eqx.Module):
         """Say whether the rates may flip back and forth here for ever. A system whose rates cannot gives None."""
         return None
 
+    def is_nearly_singular(self, t: Scalar, y: State) -> Flag | None:
+        """Say whether the rates may change here too fast for any step, yet too briefly to show in its error.
+
+        Derivatives then keep the lengths of the steps, and not their ends. A system with no such place gives None.
+        """
+        return None
+
     def surfaces(self, piece: Piece, t: Scalar, y: State) -> tuple[Sequence[Scalar], Sequence[Scalar]]:
         """Give the heights over the edges of the piece, and over the endings of the solve.
 

@@ -181,8 +181,8 @@ def optimizer_flight(trial):
     )
     for draw, values in enumerate(trial.draws):
         row = dict(zip(trial.outputs, trial.values[draw], strict=True))
-        if np.isnan(row["final.time"]):
-            continue
+        if not row["final.time"] > 0:
+            continue  # The optimizer gives a guess that fails, or that ends as it starts, a length of its own.
         scenario = trial.draft.build(values)
         flight = jf.simulate(scenario, peaks=_peaks(trial))
         if flight.ended_by == "ground" and not all(phase.reached for phase in flight.phases.values()):

@@ -68,3 +68,45 @@ def test_a_throttle_that_steps_down_at_burnout_does_not_time_it(states_isp):
     by_ignition, by_step = jax.vmap(jax.grad(burnout, (0, 1)), (None, None, 0))(2.0, 6.0, np.linspace(9, 11, 16))
     assert by_ignition == pytest.approx(np.ones(16))
     assert by_step == pytest.approx(np.zeros(16), abs=1e-9)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("bank", ["bank", "sigma"])
+def test_a_later_ignition_only_delays_a_rocket_that_leaves_the_pad_at_an_angle_of_attack(bank, mode):
+    guidance = jf.Guidance(angle_of_attack=-0.1, **{bank: -1.0})
+    scenario = on_the_ball(speed=0.0, engine=jf.Engine(thrust=8000.0, isp=200.0), guidance=guidance)
+    scenario = scenario.replace({"initial.flight_path_angle": 1.4, "stop.time": 6.0})
+
+    def position(ignition):
+        final = jf.simulate(scenario.replace({"vehicle.engine.ignition": ignition}), peaks=[]).final
+        return final.position, final.velocity
+
+    slope, velocity = mode(position, has_aux=True)(1.5)
+    assert slope == pytest.approx(-np.array(velocity), abs=1e-4)
+
+
+def test_a_banked_lift_off_near_the_vertical_is_right_to_a_millimetre():
+    """The bank counts from the plane of the velocity, so an error in that grows from the very first instant."""
+    thrust, angle_of_attack, bank, elevation = 8000.0, -0.1, 0.8, 1.46
+
+    def unit(vector):
+        return vector / np.linalg.norm(vector)
+
+    def rates(t, state):
+        offset, velocity, axis = state.reshape(3, 3)  # north, east and down, from the pad
+        position = offset + [0, 0, -RADIUS]
+        right = unit(np.cross(velocity, position))
+        lift = np.cos(bank) * np.cross(right, unit(velocity)) + np.sin(bank) * right
+        pointing = unit(np.cos(angle_of_attack) * unit(axis) + np.sin(angle_of_attack) * lift)
+        acceleration = pointing * thrust / MASS - MU * position / np.linalg.norm(position) ** 3
+        return [*velocity, *acceleration, *(velocity - (velocity @ unit(axis)) * unit(axis)) / LAG]
+
+    aim = np.array([np.cos(elevation), 0, -np.sin(elevation)])
+    flown = solve_ivp(rates, (0, 4), [0, 0, 0, *(1e-14 * aim), *aim], "DOP853", rtol=1e-11, atol=1e-22)
+    north, east, down = flown.y[:3, -1]
+
+    guidance = jf.Guidance(angle_of_attack=angle_of_attack, bank=bank)
+    scenario = on_the_ball(speed=0.0, mass=MASS, engine=jf.Engine(thrust=thrust, isp=1e15), guidance=guidance)
+    changes = {"initial.flight_path_angle": elevation, "initial.heading": 0.0, "stop.time": 4.0}
+    position = jf.simulate(scenario.replace(changes), peaks=[]).final.position
+    assert np.array(position) == pytest.approx([RADIUS - down, east, north], abs=1e-3, rel=0)
