@@ -144,7 +144,7 @@ class _Quadratic(NamedTuple):
     def steepest_descent_gain(self) -> float:
         """Give the fall of the cost, (gᵀ g)² / gᵀ H g, to its least along the gradient of the numbers off a bound."""
         gradient = self.gradient * ((self.lowest_step < 0) & (self.highest_step > 0))
-        return (gradient @ gradient) ** 2 / (gradient @ self.hessian @ gradient or 1)
+        return float((gradient @ gradient) ** 2 / (gradient @ self.hessian @ gradient or 1))
 
 
 def is_near_minimum(objective: Objective, evaluation: Evaluation) -> bool:
@@ -152,7 +152,7 @@ def is_near_minimum(objective: Objective, evaluation: Evaluation) -> bool:
     quadratic = _Quadratic.around(objective.model, evaluation)
     if not objective.model.has_modules:
         return quadratic.promised_gain() <= _GAIN_OF_ONE_SIGMA
-    return bool(quadratic.steepest_descent_gain() <= max(_GAIN_OF_ONE_SIGMA, _NETWORK_GAIN_SHARE * evaluation.cost))
+    return quadratic.steepest_descent_gain() <= max(_GAIN_OF_ONE_SIGMA, _NETWORK_GAIN_SHARE * evaluation.cost)
 
 
 def descend(objective: Objective, start: Evaluation, most_steps: int) -> Descent:

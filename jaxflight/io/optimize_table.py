@@ -7,8 +7,8 @@ from typing import Any
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io.units import quoted, to_si
-from jaxflight.optimization.outputs import SCOPES, checked_output
-from jaxflight.optimization.problem import KEYS, Problem, Reference, describe_control, describe_variable
+from jaxflight.optimization.outputs import SCOPES, parse_problem_output
+from jaxflight.optimization.problem import BOUND_KEYS, Problem, Reference, describe_control, describe_variable
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
@@ -25,7 +25,10 @@ _BOUNDS = {
 
 
 def _group_schema(group: str, about: str) -> dict[str, Any]:
-    bounds = {"type": "object", "properties": {key: _NUMBER | {"description": _BOUNDS[key]} for key in KEYS[group]}}
+    bounds = {
+        "type": "object",
+        "properties": {key: _NUMBER | {"description": _BOUNDS[key]} for key in BOUND_KEYS[group]},
+    }
     entry = {"anyOf": [_NUMBER, bounds]} if group == "constraints" else bounds
     return {"type": "object", "description": about, "additionalProperties": entry}
 
@@ -63,7 +66,7 @@ def _entries(table: dict[str, Any], group: str, prefix: str = "") -> Iterator[tu
 
 def _are_bounds(name: str, under: dict[str, Any], group: str) -> bool:
     """Whether the keys under a name are its bounds, perhaps misspelt, and not the rest of longer names."""
-    if not under or any(not isinstance(under.get(side, {}), dict) for side in KEYS[group]):
+    if not under or any(not isinstance(under.get(side, {}), dict) for side in BOUND_KEYS[group]):
         return True
     if any(isinstance(each, dict) for each in under.values()):
         return False
@@ -73,7 +76,7 @@ def _are_bounds(name: str, under: dict[str, Any], group: str) -> bool:
 
 def _unit(scenario: Scenario, variables: Collection[str], group: str, name: str) -> str:
     if group == "constraints":
-        return checked_output(name, Resolved(scenario), f"optimize.constraints.{name}", variables).traits.unit
+        return parse_problem_output(name, Resolved(scenario), f"optimize.constraints.{name}", variables).traits.unit
     try:
         return (describe_control if group == "controls" else describe_variable)(scenario, name).unit
     except InputError as error:
@@ -95,18 +98,18 @@ def _read_entry(scenario: Scenario, variables: Collection[str], group: str, name
 
     if not isinstance(raw, dict):
         return bound(raw, "") if group == "constraints" else raw
-    return {side: bound(each, side) if side in KEYS[group] else each for side, each in raw.items()}
+    return {side: bound(each, side) if side in BOUND_KEYS[group] else each for side, each in raw.items()}
 
 
 def read(table: dict[str, Any], scenario: Scenario, folder: Path) -> Problem:
     for key, raw in table.items():
-        if key not in (*_SENSES, *KEYS):
-            raise InputError(f"optimize.{key} is not a key. {suggestion(key, [*_SENSES, *KEYS])}")
+        if key not in (*_SENSES, *BOUND_KEYS):
+            raise InputError(f"optimize.{key} is not a key. {suggestion(key, [*_SENSES, *BOUND_KEYS])}")
         if not isinstance(raw, str if key in _SENSES else dict):
             takes = 'an output in quotes, such as "final.mass"' if key in _SENSES else "a table"
             raise InputError(f"optimize.{key} takes {takes}, not {quoted(raw)}.")
     variables, fields = dict(_entries(table.get("variables", {}), "variables")), dict(table)
-    for key in (key for key in KEYS if key in table):
+    for key in (key for key in BOUND_KEYS if key in table):
         fields[key] = {
             name: _read_entry(scenario, variables, key, name, each) for name, each in _entries(table[key], key)
         }
@@ -130,6 +133,7 @@ def write(problem: Problem, scenario: Scenario) -> dict[str, Any]:
         return texts.get("equal", texts)
 
     groups = {
-        group: {name: entry(group, name, each) for name, each in getattr(problem, group).items()} for group in KEYS
+        group: {name: entry(group, name, each) for name, each in getattr(problem, group).items()}
+        for group in BOUND_KEYS
     }
     return {key: each for key, each in ({_SENSES[problem.sign > 0]: problem.objective} | groups).items() if each}

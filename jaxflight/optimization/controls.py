@@ -1,12 +1,16 @@
-"""Where a control acts, its first guess, and how its knots go back into a scenario."""
+"""Where a control acts, its first guess, and how its knots go back into a scenario.
+
+A control's name may be that of a phase's change, as in "phases.burn.guidance.pitch". Its *input* is the name in the
+scenario that is in force there, "guidance.pitch".
+"""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxflight.core.curves import Polynomial, Table
+from jaxflight.core.curves import Curve, Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace
 from jaxflight.scenario import paths
@@ -14,111 +18,149 @@ from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
+_Column = Float[Array | np.ndarray, " rows"]
+# The times since the start of a phase, and a control's values there.
+Schedule = tuple[_Column, _Column]
 
-def _acts(scenario: Scenario, inner: str) -> bool:
-    guidance, key = scenario.guidance, inner.split(".")[1]
-    if not inner.startswith("guidance."):
-        node: Any = scenario
-        for part in inner.split(".")[:-1]:
-            node = node.get(part) if isinstance(node, dict) else getattr(node, part, None)
-        return node is not None
+
+def _has_effect(scenario: Scenario, input_name: str) -> bool:
+    """Say whether an input steers anything in the scenario of one phase."""
+    if not input_name.startswith("guidance."):
+        return _has_owner(scenario, input_name)
+    guidance = scenario.guidance
+    key = input_name.split(".")[1]
     if guidance.law is not None and key in guidance.law.commands:
         return False
-    powered = bool(scenario.vehicle.all_engines)
+    is_powered = bool(scenario.vehicle.all_engines)
     return {
         "bank": not guidance.by_sigma,
         "sigma": guidance.roll_rate is None,
-        "throttle": powered,
-        "pitch": powered and guidance.pitch is not None,
-        "yaw": powered and guidance.pitch is not None,
-        "direction": powered and guidance.direction is not None,
+        "throttle": is_powered,
+        "pitch": is_powered and guidance.pitch is not None,
+        "yaw": is_powered and guidance.pitch is not None,
+        "direction": is_powered and guidance.direction is not None,
     }.get(key, True)
 
 
-def phases_under(resolved: Resolved, name: str) -> tuple[str, list[int]]:
-    """The input that a control sets, and the phases in which that steers anything."""
-    in_force = [each.scenario for each in resolved.phases]
-    inner, phases = name, range(len(in_force))
+def _has_owner(scenario: Scenario, input_name: str) -> bool:
+    """Say whether the scenario has the part that an input belongs to."""
+    node: object = scenario
+    for name in input_name.split(".")[:-1]:
+        node = node.get(name) if isinstance(node, dict) else getattr(node, name, None)
+    return node is not None
+
+
+def locate_control(resolved: Resolved, name: str) -> tuple[str, list[int]]:
+    """Give the input that a control sets, and the phases in which that steers anything."""
+    input_name = name
+    phases = range(len(resolved.phases))
     if name.startswith("phases."):
-        _, phase, inner = name.split(".", 2)
-        phases = [resolved.names.index(phase)]
-    acting = [i for i in phases if _acts(in_force[i], inner)]
-    if not acting:
-        needs = "an engine, and a first guess in the scenario"
+        _, phase_name, input_name = name.split(".", 2)
+        phases = [resolved.names.index(phase_name)]
+    acting_phases = [index for index in phases if _has_effect(resolved.phases[index].scenario, input_name)]
+    if not acting_phases:
         raise InputError(
-            f"optimize.controls.{name} steers nothing here. Thrust controls need {needs}; "
-            "sigma, roll_rate and a law each take the place of the bank."
+            f"optimize.controls.{name} steers nothing here. Thrust controls need an engine, and a first guess in the "
+            "scenario; sigma, roll_rate and a law each take the place of the bank."
         )
-    return inner, acting
+    return input_name, acting_phases
 
 
 def controls_by_phase(resolved: Resolved, controls: Iterable[str]) -> list[dict[str, str]]:
-    """Those that act in each phase, with the input that each sets."""
-    places = {name: phases_under(resolved, name) for name in sorted(controls)}
-    return [{name: inner for name, (inner, own) in places.items() if i in own} for i in range(len(resolved.phases))]
+    """Give for each phase the controls that act in it, with the input that each sets."""
+    by_phase: list[dict[str, str]] = [{} for _ in resolved.phases]
+    for name in sorted(controls):
+        input_name, acting_phases = locate_control(resolved, name)
+        for index in acting_phases:
+            by_phase[index][name] = input_name
+    return by_phase
 
 
-def default_of(scenario: Scenario, inner: str) -> Any:
-    """The curve in force in a phase, or what its absence stands for."""
-    absent = {
+def is_throttle(input_name: str) -> bool:
+    """Say whether an input sets how hard an engine burns."""
+    return input_name.endswith((".throttle", ".thrust"))
+
+
+def _counts_from_ignition(input_name: str) -> bool:
+    """A table of thrust over `time` counts from the ignition, and ends the burn where it ends."""
+    return input_name.endswith(".thrust")
+
+
+def curve_in_force(scenario: Scenario, input_name: str) -> Curve:
+    """Give the curve of an input in the scenario of one phase, or what its absence stands for."""
+    if (curve := scenario[input_name]) is not None:
+        return curve
+    stand_in = {
         "guidance.throttle": 1.0,
         "guidance.yaw": scenario.initial.heading,
         "guidance.sigma": scenario.guidance.bank,
-    }
-    value = absent.get(inner) if scenario[inner] is None else scenario[inner]
-    return np.float64(0) if value is None else value
+    }.get(input_name)
+    return np.float64(0) if stand_in is None else stand_in
 
 
-def as_schedule(scenario: Scenario, inner: str, start: float) -> tuple[Any, Any] | None:
-    """A curve as (times since `start`, values), if it is a constant or a plain table over time."""
-    curve = default_of(scenario, inner)
+def as_schedule(scenario: Scenario, input_name: str, phase_start: float) -> Schedule | None:
+    """Give an input as a schedule, if it is a constant or a plain table over time."""
+    curve = curve_in_force(scenario, input_name)
     if not callable(curve):
         return np.zeros(1), np.full(1, curve)
     if isinstance(curve, Table) and curve.over == ("phase_time",):
         return curve.points[0], curve.value
-    if isinstance(curve, Table) and curve.over == ("time",) and not inner.endswith(".thrust"):
-        return curve.points[0] - start, curve.value
+    if isinstance(curve, Table) and curve.over == ("time",) and not _counts_from_ignition(input_name):
+        return curve.points[0] - phase_start, curve.value
     return None
 
 
-def guess_at(curve: Any, inner: str, flown: Mapping[str, Any]) -> np.ndarray:
-    """A curve's values where the guess had the quantities `flown`."""
+def sample_input(scenario: Scenario, input_name: str, quantities: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Give the values of an input where a flight has these quantities."""
+    curve = curve_in_force(scenario, input_name)
     if isinstance(curve, Table) and len(curve.over) == 1:
-        over = "phase_time" if inner.endswith(".thrust") and curve.over == ("time",) else curve.over[0]
-        return np.interp(flown[over], curve.points[0], curve.value)
+        axis = "phase_time" if _counts_from_ignition(input_name) and curve.over == ("time",) else curve.over[0]
+        return np.interp(quantities[axis], curve.points[0], curve.value)
     if isinstance(curve, Table):
-        return np.asarray(curve.at(*(flown[name] for name in curve.over)))
+        return curve.at_each(*(quantities[axis] for axis in curve.over))
     if isinstance(curve, Polynomial):
-        return np.polynomial.polynomial.polyval(flown[curve.over], curve.polynomial)
+        return np.polynomial.polynomial.polyval(quantities[curve.over], curve.polynomial)
     if not callable(curve):
-        return np.full(len(flown["time"]), float(curve))
-    if (quantity := inner.rpartition(".")[2]) not in flown:
-        raise InputError(f"optimize.controls.{inner} needs a number or a table as its first guess, not a function.")
-    return flown[quantity]
+        return np.full(len(quantities["time"]), float(curve))
+
+    # A function is known only by what the flight has recorded of it.
+    quantity = input_name.rpartition(".")[2]
+    if quantity not in quantities:
+        raise InputError(
+            f"optimize.controls.{input_name} needs a number or a table as its first guess, not a function."
+        )
+    return quantities[quantity]
 
 
-def with_schedules(scenario: Scenario, schedules: Sequence[Mapping[str, tuple[Any, Any]]], rows: int = 0) -> Scenario:
-    """For each phase, set inputs to tables of (times in the phase, values), padded to at least `rows`."""
+def with_schedules(scenario: Scenario, schedules: Sequence[Mapping[str, Schedule]], least_rows: int = 0) -> Scenario:
+    """Set the inputs of each phase to tables of their schedules, which are padded to at least so many rows."""
 
-    def table(inner: str, times: Any, values: Any) -> Table:
-        # The thrust of a table over `time` ends with the table.
-        clock = "phase_time" if scenario.phases or inner.endswith(".thrust") else "time"
-        own = Table(value=values, **{clock: times})
-        return own.padded(rows) if rows > len(values) else own
+    def as_table(input_name: str, schedule: Schedule) -> Table:
+        times, values = schedule
+        axis = "phase_time" if scenario.phases or _counts_from_ignition(input_name) else "time"
+        table = Table(value=values, **{axis: times})  # pyright: ignore[reportArgumentType]
+        return table.padded(least_rows) if least_rows > len(values) else table
 
-    changes = [{inner: table(inner, *each) for inner, each in schedule.items()} for schedule in schedules]
+    changes_by_phase: list[dict[str, Curve]] = [
+        {name: as_table(name, schedule) for name, schedule in by_input.items()} for by_input in schedules
+    ]
     if not scenario.phases:
-        return scenario.replace(changes[0])
-    in_force, phases = functools.cache(lambda: paths.in_force(scenario)), list(scenario.phases)
-    for i, (phase, own, before) in enumerate(zip(phases, [*changes, {}], [{}, *schedules], strict=False)):
-        for inner in before.keys() - own.keys():
-            if _is_inherited(phase, inner) and _acts(in_force()[i], inner):
-                own[inner] = default_of(in_force()[i], inner)
-        kept = {key: old for key, old in phase.changes.items() if not key.startswith(tuple(f"{each}." for each in own))}
-        phases[i] = replace(phase, changes=kept | own)
+        return scenario.replace(changes_by_phase[0])
+
+    in_force = functools.cache(lambda: paths.in_force(scenario))
+    phases = list(scenario.phases)
+    by_phase = zip(scenario.phases, [*changes_by_phase, {}], [{}, *schedules], strict=False)
+    for index, (phase, changes, scheduled_before) in enumerate(by_phase):
+        # A phase would fly on with the table of the one before, so it is given back the curve that it had.
+        for name in scheduled_before.keys() - changes.keys():
+            if not _sets(phase, name) and _has_effect(in_force()[index], name):
+                changes[name] = curve_in_force(in_force()[index], name)
+        replaced = tuple(f"{name}." for name in changes)
+        kept = {name: value for name, value in phase.changes.items() if not name.startswith(replaced)}
+        phases[index] = replace(phase, changes=kept | changes)
     return replace(scenario, phases=tuple(phases))
 
 
-def _is_inherited(phase: Phase, inner: str) -> bool:
-    """Whether a phase would fly on with the table of the one before."""
-    return not any(f"{inner}.".startswith(f"{key}.") for key in phase.changes)
+def _sets(phase: Phase, input_name: str) -> bool:
+    """Say whether a phase sets an input, or the part that holds it."""
+    return any(f"{input_name}.".startswith(f"{name}.") for name in phase.changes)

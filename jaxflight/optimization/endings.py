@@ -1,34 +1,50 @@
 """Which condition is to end each phase. A program holds to these, and keeps the flight clear of all others."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxflight.dynamics.component import AbstractComponent, defines
 from jaxflight.dynamics.events import AbstractEvent, Function, Ground
-from jaxflight.optimization.controls import controls_by_phase
+from jaxflight.optimization.controls import controls_by_phase, is_throttle
 from jaxflight.optimization.problem import Problem, Reference
+from jaxflight.scenario.outputs import Output
 from jaxflight.scenario.resolved import Resolved, ResolvedPhase
 from jaxflight.simulation.results import Flight
 
-_ORBITAL = ("apoapsis", "periapsis", "semi_major_axis", "eccentricity")
+AT_ONCE = "at once"  # This is the ending of a phase whose condition already holds as it starts.
+_ORBITAL_QUANTITIES = ("apoapsis", "periapsis", "semi_major_axis", "eccentricity")
+
+_FinalHeight = Literal["on the ground", "in the air", "either"]
 
 
 class Ending(NamedTuple):
-    """It `is_timed` if its time is known without flying.
+    """How a phase is to end.
 
-    `reserve` names a component that is to last the phase out, either because that ends it or because the throttle can
-    close. A constraint on what is left is smooth, where a cut-off is not.
+    Attributes:
+        name: The name of the event, or `AT_ONCE`.
+        is_timed: Whether its time is known without flying.
+        reserve: A component that is to last the phase out, either because that ends it or because the throttle can
+            close. A constraint on what is left is smooth, where a cut-off is not.
     """
 
     name: str
     is_timed: bool
     reserve: str | None = None
 
+    @property
+    def is_burnout(self) -> bool:
+        return self.name.endswith("burnout")
 
-def endings_of(resolved: Resolved) -> list[dict[str, AbstractEvent]]:
-    """For each phase, all that could end it but a user's function, with the ground last."""
+
+def ends_flight(ending_name: str) -> bool:
+    """Say whether an event ends the whole flight, and not only its phase."""
+    return ending_name == "ground" or ending_name.startswith("stop.")
+
+
+def possible_endings(resolved: Resolved) -> list[dict[str, AbstractEvent]]:
+    """Give for each phase all that could end it but a user's function, with the ground last."""
     return [
         {name: event for name, event in phase.events.items() if not isinstance(event, Function)}
         | {"ground": Ground(phase.scenario.stop.ground)}
@@ -36,92 +52,116 @@ def endings_of(resolved: Resolved) -> list[dict[str, AbstractEvent]]:
     ]
 
 
-def can_step(resolved: Resolved, problem: Problem, endings: Sequence[Ending]) -> bool:
-    """Jumps of the state, a user's boundaries and conditions in Python are left to the adaptive integrator."""
-
-    def searches(component: AbstractComponent) -> bool:
-        unforeseen = defines(component, "boundaries") and not defines(component, "time_to_boundary")
-        return unforeseen or defines(component, "update")
-
-    def is_unknown(ending: Ending) -> bool:
-        return ending.name.endswith("burnout") and not ending.is_timed and ending.reserve is None
-
-    cannot = [
-        phase.scenario.guidance.law is not None
-        or any(isinstance(event, Function) for event in phase.events.values())
-        or any(map(searches, phase.scenario.vehicle.own_components.values()))
-        for phase in resolved.phases
-    ]
-    for each in problem.outputs(resolved):
-        needs_a_gauge = each.quantity in ("q_A", "q_B") or (
-            each.quantity == "sigma" and not any(phase.scenario.guidance.by_sigma for phase in resolved.phases)
-        )
-        cannot.append(each.released or (each.phase or 0) >= len(endings) or needs_a_gauge)
-    return not any(cannot) and not any(map(is_unknown, endings))
+def input_of_level(phase: ResolvedPhase, ending_name: str) -> str:
+    """Give the name of the input that holds the level of an ending."""
+    return ending_name if ending_name.startswith("stop.") else f"{phase.prefix}until.{ending_name}"
 
 
-def flown_lengths(flight: Flight) -> np.ndarray:
+def phase_lengths(flight: Flight) -> np.ndarray:
     return np.diff([0.0, *(float(phase.final.time) for phase in flight.phases.values())])
 
 
-def input_of(phase: ResolvedPhase, ending: str) -> str:
-    """The input that holds the level of an ending."""
-    return ending if ending.startswith("stop.") else f"{phase.prefix}until.{ending}"
+def suits_fixed_steps(resolved: Resolved, problem: Problem, endings: Sequence[Ending]) -> bool:
+    """Say whether fixed steps can fly a problem. They cannot jump, nor search for where something happens."""
+    steers_by_sigma = any(phase.scenario.guidance.by_sigma for phase in resolved.phases)
+
+    def is_out_of_reach(output: Output) -> bool:
+        needs_euler_form = output.quantity in ("q_A", "q_B") or (output.quantity == "sigma" and not steers_by_sigma)
+        return output.released or (output.phase or 0) >= len(endings) or needs_euler_form
+
+    def has_unknown_time(ending: Ending) -> bool:
+        return ending.is_burnout and not ending.is_timed and ending.reserve is None
+
+    return not (
+        any(map(_needs_adaptive_steps, resolved.phases))
+        or any(map(is_out_of_reach, problem.outputs(resolved)))
+        or any(map(has_unknown_time, endings))
+    )
 
 
-def _final_height(resolved: Resolved, problem: Problem) -> str | None:
-    """Whether the problem puts the end of the flight "on" the ground or "over" it."""
-    ground = resolved.phases[-1].scenario.stop.ground
-    for name, given in problem.constraints.items():
-        output = None if name in dict(problem.functions) else problem.output(name, resolved)
+def _needs_adaptive_steps(phase: ResolvedPhase) -> bool:
+    def jumps_or_hides_boundaries(component: AbstractComponent) -> bool:
+        hides_boundaries = defines(component, "boundaries") and not defines(component, "time_to_boundary")
+        return hides_boundaries or defines(component, "update")
+
+    return (
+        phase.scenario.guidance.law is not None
+        or any(isinstance(event, Function) for event in phase.events.values())
+        or any(map(jumps_or_hides_boundaries, phase.scenario.vehicle.own_components.values()))
+    )
+
+
+def choose_endings(resolved: Resolved, problem: Problem, guess: Flight, forced: Mapping[int, str]) -> list[Ending]:
+    """Choose an ending for each phase, up to the one that ends the flight. Those of some phases may be forced.
+
+    It is that of the guess, unless a phase's time is a variable, or the guess has hit the ground before it should.
+    """
+    final_height = _find_final_height(resolved, problem)
+    lengths = phase_lengths(guess)
+    flown_endings = [str(phase.ended_by) for phase in guess.phases.values()]
+    all_events = possible_endings(resolved)
+    all_controls = controls_by_phase(resolved, problem.controls)
+
+    chosen = []
+    for index, (phase, events) in enumerate(zip(resolved.phases, all_events, strict=True)):
+        is_last = index == len(resolved.phases) - 1
+        # A stop is an ending of the last phase's own, and the ground is none.
+        conditions = [name for name in events if name != "ground" and (is_last or not name.startswith("stop."))]
+        varied_times = [
+            name for name in conditions if not events[name].watched and input_of_level(phase, name) in problem.variables
+        ]
+        flown = flown_endings[index]
+        is_landing = is_last and flown == "ground" and final_height != "in the air"
+        if index in forced:
+            name = forced[index]
+        elif varied_times:
+            name = varied_times[0]
+        elif is_last and final_height == "on the ground":
+            name = "ground"
+        elif flown in conditions:
+            name = flown if lengths[index] > 0 or flown == "duration" else AT_ONCE
+        elif flown.startswith("stop.") or not conditions or is_landing:
+            name = flown if flown in events else "ground"
+        else:
+            # The guess has crashed or failed. A condition on its state is a likelier ending than a limit of time.
+            name = next((name for name in conditions if events[name].watched), conditions[0])
+
+        throttles = [control for control, input_name in all_controls[index].items() if is_throttle(input_name)]
+        can_shut_down = any(problem.controls[control].get("min", 0) <= 0 for control in throttles)
+        chosen.append(_make_ending(name, phase, events.get(name), can_shut_down))
+        if ends_flight(name):
+            break
+    return chosen
+
+
+def _make_ending(name: str, phase: ResolvedPhase, event: AbstractEvent | None, can_shut_down: bool) -> Ending:
+    vehicle = phase.scenario.vehicle
+    if name.endswith("burnout"):
+        reserve = vehicle.sole_reserve
+        return Ending(name, bool(vehicle.burnout_is_timed) and not reserve, reserve)
+    is_timed = event is None or event.watched is None
+    return Ending(name, is_timed, vehicle.sole_reserve if can_shut_down else None)
+
+
+def _find_final_height(resolved: Resolved, problem: Problem) -> _FinalHeight:
+    """Say where the problem puts the end of the flight."""
+    ground_levels = {"altitude": resolved.phases[-1].scenario.stop.ground, "height": 0.0}
+    for name, bounds in problem.constraints.items():
+        output = problem.constrained_output(name, resolved)
         if output is None or output.scope != "final" or output.released:
             continue
         if output.phase not in (None, len(resolved.phases) - 1):
             continue
-        bounds = {side: each for side, each in given.items() if not isinstance(each, Reference)}
-        level = {"altitude": ground, "height": 0.0}.get(output.quantity, np.inf)
-        if output.quantity in _ORBITAL or bounds.get("equal", bounds.get("min", -np.inf)) > level:
-            return "over"
-        if level < np.inf and len(bounds) < len(given):
-            return "over"
-        if bounds.get("equal", bounds.get("max")) == level < np.inf:
-            return "on"
-    return "over" if problem.sign < 0 and problem.objective in ("final.altitude", "final.height") else None
-
-
-def _ending(name: str, phase: ResolvedPhase, event: AbstractEvent | None, closes: bool) -> Ending:
-    vehicle, is_burnout = phase.scenario.vehicle, name.endswith("burnout")
-    is_timed = vehicle.burnout_is_timed if is_burnout else event is None or event.watched is None
-    reserve = vehicle.sole_reserve if is_burnout or closes else None
-    return Ending(name, bool(is_timed) and not (is_burnout and reserve), reserve)
-
-
-def chosen_endings(resolved: Resolved, problem: Problem, flight: Flight, forced: Mapping[int, str]) -> list[Ending]:
-    """Those of the guess, unless a phase's time is a variable, or the guess hit the ground before it should."""
-    chosen, lengths, height = [], flown_lengths(flight), _final_height(resolved, problem)
-    by_phase = (
-        resolved.phases,
-        flight.phases.values(),
-        endings_of(resolved),
-        controls_by_phase(resolved, problem.controls),
-    )
-    for i, (phase, result, events, controls) in enumerate(zip(*by_phase, strict=True)):
-        last, flown = i == len(lengths) - 1, str(result.ended_by)
-        own = [each for each in list(events)[:-1] if last or not each.startswith("stop.")]
-        varied = [each for each in own if not events[each].watched and input_of(phase, each) in problem.variables]
-        if i in forced or varied:
-            name = forced.get(i) or varied[0]
-        elif last and height == "on":
-            name = "ground"
-        elif flown in own:
-            name = flown if lengths[i] > 0 or flown == "duration" else "at once"
-        elif flown.startswith("stop.") or not own or (last and flown == "ground" and height != "over"):
-            name = flown if flown in events else "ground"
-        else:
-            name = next((each for each in own if events[each].watched), own[0])
-        throttles = [each for each, inner in controls.items() if inner.endswith((".throttle", ".thrust"))]
-        closes = any(problem.controls[each].get("min", 0) <= 0 for each in throttles)
-        chosen.append(_ending(name, phase, events.get(name), closes))
-        if name == "ground" or name.startswith("stop."):
-            break
-    return chosen
+        if output.quantity in _ORBITAL_QUANTITIES:
+            return "in the air"
+        if output.quantity not in ground_levels:
+            continue
+        ground = ground_levels[output.quantity]
+        if any(isinstance(bound, Reference) for bound in bounds.values()):
+            return "in the air"
+        if bounds.get("equal", bounds.get("min", -np.inf)) > ground:
+            return "in the air"
+        if bounds.get("equal", bounds.get("max")) == ground:
+            return "on the ground"
+    maximizes_height = problem.sign < 0 and problem.objective in ("final.altitude", "final.height")
+    return "in the air" if maximizes_height else "either"

@@ -2,155 +2,209 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxflight.core.errors import InputError
 from jaxflight.optimization import endings, options
-from jaxflight.optimization.controls import as_schedule, controls_by_phase, default_of, guess_at, with_schedules
+from jaxflight.optimization.controls import (
+    Schedule,
+    as_schedule,
+    controls_by_phase,
+    is_throttle,
+    sample_input,
+    with_schedules,
+)
 from jaxflight.optimization.endings import Ending
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.transcription import mesh
 from jaxflight.optimization.transcription.iterate import Iterate, PhaseIterate
 from jaxflight.optimization.transcription.outline import Outline, PhaseOutline
-from jaxflight.optimization.transcription.scaling import size_of_input
-from jaxflight.optimization.verify import PADDED_ROWS, Flyer, whole_flight
+from jaxflight.optimization.transcription.scaling import scale_of_input
+from jaxflight.optimization.verify import PADDED_ROWS, Flyer, fly_with_whole_trajectory
 from jaxflight.scenario import paths
 from jaxflight.scenario.printing import shown
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
 
+_SAME_START = 1e-12  # Starts of phases that differ by less than this share are the same.
+_LEAST_FLIGHT = 1.0  # s; a guess that ends sooner has crashed at once, if the scenario gives it no time.
+# A phase that the guess has not flown starts with this share of the flight's time, which counts as at least so long.
+_UNFLOWN_PARTS = 10
+_LEAST_TOTAL_TIME = 10.0  # s
+_IGNITION_PARTS = 20  # An engine with no thrust in the first of so many parts of its phase has only not lit yet.
 
-def within_bounds(scenario: Scenario, problem: Problem) -> Scenario:
-    """With each variable inside its bounds. One that the scenario leaves out starts between them."""
+
+class FlownGuess(NamedTuple):
+    """The guess to start from, what was wrong with the scenario's own, and whether the one to start from flies."""
+
+    flown: Flown
+    crash: str | None
+    flies: bool
+
+
+def with_variables_in_bounds(scenario: Scenario, problem: Problem) -> Scenario:
+    """Move each variable inside its bounds. One that the scenario leaves out starts between them."""
     changes = {}
     for name, bounds in problem.variables.items():
-        if (value := scenario[name]) is None and not bounds:
-            raise InputError(f"optimize.variables.{name} needs a first guess: give {name} a value in the scenario.")
-        value = np.mean(np.array(list(bounds.values()))) if value is None else value
+        value = scenario[name]
+        if value is None:
+            if not bounds:
+                raise InputError(f"optimize.variables.{name} needs a first guess: give {name} a value in the scenario.")
+            value = np.mean(np.array(list(bounds.values())))
         changes[name] = np.clip(value, bounds.get("min", -np.inf), bounds.get("max", np.inf))
     return scenario.replace(changes)
 
 
-def fly_guess(
-    fly: Flyer, resolved: Resolved, problem: Problem, shifts: Mapping[str, float] = MappingProxyType({})
-) -> Flown:
-    """Where it can, this writes the guess as an answer is written, so that one compiled flight serves both. `shifts`
-    are added to controls."""
-    scenario, by_phase = resolved.scenario, controls_by_phase(resolved, problem.controls)
-    limits = {name: problem.limits(scenario, name) for name in problem.controls}
+def fly_and_repair(fly: Flyer, resolved: Resolved, problem: Problem) -> FlownGuess:
+    """Fly the scenario's own guess, and look for a better one if that crashes at once."""
+    flown = _fly_guess(fly, resolved, problem, shifts={})
+    crash = _describe_crash(resolved, problem, flown.flight)
+    if crash is None:
+        return FlownGuess(flown, crash, flies=True)
+    repaired = _repair(fly, resolved, problem)
+    return FlownGuess(repaired or flown, crash, flies=repaired is not None)
 
-    def written(starts: np.ndarray) -> Scenario:
-        schedules: list[dict[str, tuple[np.ndarray, np.ndarray]]] = [{} for _ in starts]
-        for schedule, phase, controls, start in zip(schedules, resolved.phases, by_phase, starts, strict=True):
-            for name, inner in controls.items():
-                if rows := as_schedule(phase.scenario, inner, start):
-                    schedule[inner] = (
-                        (rows[0], np.clip(rows[1] + shifts[name], *limits[name])) if name in shifts else rows
-                    )
-        return with_schedules(scenario, schedules, PADDED_ROWS)
 
+def _fly_guess(fly: Flyer, resolved: Resolved, problem: Problem, shifts: Mapping[str, float]) -> Flown:
+    """Fly the guess with a shift added to some controls.
+
+    Where it can, this writes the guess as an answer is written, so that one compiled flight serves both.
+    """
     # An answer's tables count from the start of their phase. Each flight gets one more of those starts right.
-    starts = np.cumsum([0.0, *(float(each.declared.until.duration or 0) for each in resolved.phases[:-1])])
-    flight = fly(guess := written(starts), 0.0)
-    for _ in starts[1:] if problem.controls else ():
-        starts, before = np.cumsum([0, *endings.flown_lengths(flight)[:-1]]), starts
-        if np.allclose(starts, before, rtol=1e-12, atol=0):
+    durations = [float(phase.declared.until.duration or 0) for phase in resolved.phases[:-1]]
+    starts = np.cumsum([0.0, *durations])
+    scenario = _write_as_schedules(resolved, problem, starts, shifts)
+    flight = fly(scenario, 0.0)
+    for _ in range(len(durations) if problem.controls else 0):
+        flown_starts = np.cumsum([0, *endings.phase_lengths(flight)[:-1]])
+        if np.allclose(flown_starts, starts, rtol=_SAME_START, atol=0):
             break
-        flight = fly(guess := written(starts), 0.0)
-    return Flown(guess, whole_flight(fly, guess, float(np.nan_to_num(flight.final.time))))
+        starts = flown_starts
+        scenario = _write_as_schedules(resolved, problem, starts, shifts)
+        flight = fly(scenario, 0.0)
+    return Flown(scenario, fly_with_whole_trajectory(fly, scenario, float(np.nan_to_num(flight.final.time))))
 
 
-def fly_and_repair(fly: Flyer, resolved: Resolved, problem: Problem) -> tuple[Flown, str | None, bool]:
-    """The guess to start from, what was wrong with the scenario's own, and whether the one to start from flies."""
-    flown = fly_guess(fly, resolved, problem)
-    crash = _crash(resolved, problem, flown.flight)
-    sound = _repaired(fly, resolved, problem) if crash else flown
-    return sound or flown, crash, sound is not None
+def _write_as_schedules(
+    resolved: Resolved, problem: Problem, phase_starts: np.ndarray, shifts: Mapping[str, float]
+) -> Scenario:
+    schedules = []
+    all_controls = controls_by_phase(resolved, problem.controls)
+    for phase, controls, start in zip(resolved.phases, all_controls, phase_starts, strict=True):
+        by_input: dict[str, Schedule] = {}
+        for name, input_name in controls.items():
+            if (schedule := as_schedule(phase.scenario, input_name, start)) is None:
+                continue
+            times, values = schedule
+            if name in shifts:
+                values = np.clip(values + shifts[name], *problem.limits(resolved.scenario, name))
+            by_input[input_name] = (times, values)
+        schedules.append(by_input)
+    return with_schedules(resolved.scenario, schedules, PADDED_ROWS)
 
 
-def _crash(resolved: Resolved, problem: Problem, flight: Flight) -> str | None:
-    """What is wrong with a guess that ends before it is under way."""
-    time, ending = float(np.nan_to_num(flight.final.time)), str(flight.ended_by)
-    is_sound = flight.ok and ending != "ground"
-    if time > 0 and flight.status != "no_liftoff" and (is_sound or time >= _least_time(resolved, problem, flight)):
+def _describe_crash(resolved: Resolved, problem: Problem, flight: Flight) -> str | None:
+    """Say what is wrong with a guess that ends before it is under way."""
+    time = float(np.nan_to_num(flight.final.time))
+    ending = str(flight.ended_by)
+    has_started = time > 0 and flight.status != "no_liftoff"
+    ends_well = flight.ok and ending != "ground"
+    if has_started and (ends_well or time >= _least_time(resolved, problem, flight)):
         return None
     how = f"ends by {'the ground' if ending == 'ground' else ending}" if flight.ok else f"fails with {flight.status}"
     return f"the first guess {how} after {shown(time, 's')}"
 
 
 def _least_time(resolved: Resolved, problem: Problem, flight: Flight) -> float:
-    """A share of the time that the scenario gives the flight, and a second if it gives none."""
+    """Give the time within which a flight counts as crashed: a share of what the scenario plans for it."""
     planned = 0.0
-    for ending, events in zip(
-        endings.chosen_endings(resolved, problem, flight, {}), endings.endings_of(resolved), strict=False
-    ):
+    chosen = endings.choose_endings(resolved, problem, flight, forced={})
+    for ending, events in zip(chosen, endings.possible_endings(resolved), strict=False):
         if ending.is_timed and ending.name.endswith(("time", "duration")):
-            planned = float(events[ending.name].level) + planned * (ending.name == "duration")
-    return options.CRASH * planned or 1.0
+            level = float(events[ending.name].level)
+            planned = planned + level if ending.name == "duration" else level
+    return options.CRASH_SHARE * planned or _LEAST_FLIGHT
 
 
-def _repaired(fly: Flyer, resolved: Resolved, problem: Problem) -> Flown | None:
-    """With the least shift of one control after which the guess does not crash at once, and flies longest."""
-    scenario = resolved.scenario
-    sizes = {
-        name: size_of_input(1.0, each, paths.describe(scenario, name).unit) for name, each in problem.controls.items()
+def _repair(fly: Flyer, resolved: Resolved, problem: Problem) -> Flown | None:
+    """Find the least shift of one control after which the guess does not crash at once, and flies longest."""
+    scales = {
+        name: scale_of_input(1.0, bounds, paths.describe(resolved.scenario, name).unit)
+        for name, bounds in problem.controls.items()
     }
-    for shift in options.REPAIRS:
-        shifts = [{name: side * shift * sizes[name]} for name, side in itertools.product(sizes, (1, -1))]
-        tried = [fly_guess(fly, resolved, problem, each) for each in shifts]
-        if sound := [each for each in tried if _crash(resolved, problem, each.flight) is None]:
-            return max(sound, key=lambda each: float(each.flight.final.time))
+    for size in options.REPAIR_SHIFTS:
+        trials = [
+            _fly_guess(fly, resolved, problem, {name: sign * size * scales[name]})
+            for name, sign in itertools.product(scales, (1, -1))
+        ]
+        flying = [trial for trial in trials if _describe_crash(resolved, problem, trial.flight) is None]
+        if flying:
+            return max(flying, key=lambda trial: float(trial.flight.final.time))
     return None
 
 
-def _knots(scenario: Scenario, phase: PhaseOutline, flight: Flight, start: float, times: np.ndarray) -> np.ndarray:
-    """The guess of each control of a phase, at times since its start."""
-    flown = _quantities_at(flight, start + times) | {"time": start + times, "phase_time": times}
-    values = np.array([guess_at(default_of(scenario, inner), inner, flown) for inner in phase.inputs])
-    for i, inner in enumerate(phase.inputs):
-        if (
-            phase.ending.reserve
-            and inner.endswith((".throttle", ".thrust"))
-            and not phase.ending.name.endswith("burnout")
-        ):
-            # The program's engine does not cut off, so the guess must.
-            values[i] *= (flown["thrust"] > 0) | (times < times[-1] / 20)
-    return values.reshape(len(phase.inputs), len(times)).T
+def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, from_rest: bool) -> Iterate:
+    """Give the guess on the first mesh. It has no nodes yet."""
+    resolved = Resolved(flown.scenario)
+    lengths = endings.phase_lengths(flown.flight)
+    starts = np.cumsum([0, *lengths])
+    intervals = mesh.intervals_per_phase(len(lengths), knots)
+    ending_vertically = {
+        row.output.place_among(len(outline.phases))
+        for row in outline.points
+        if row.kind == "corner" and row.output and row.output.quantity == "flight_path_angle"
+    }
+
+    phases = []
+    for index, phase_outline in enumerate(outline.phases):
+        length = lengths[index] if lengths[index] > 0 else max(np.nansum(lengths), _LEAST_TOTAL_TIME) / _UNFLOWN_PARTS
+        points = mesh.first_mesh(intervals, index == 0 and from_rest, to_vertical=index in ending_vertically)
+        scenario = resolved.phases[index].scenario
+        phase = PhaseIterate(
+            start=np.asarray(starts[index]),
+            length=np.asarray(length),
+            constants=np.zeros(0),
+            knots=_read_knots(scenario, phase_outline, flown.flight, float(starts[index]), points * length),
+            nodes=np.zeros((len(points), 0)),
+            mesh=points,
+            substeps=np.zeros(0),
+        )
+        phases.append(phase)
+    variables = _first_variables(resolved, problem, [phase.ending for phase in outline.phases], flown.flight)
+    levels = [float(flown(level)) for level in outline.levels]
+    return Iterate(np.array(variables), np.array(levels), tuple(phases))
+
+
+def _read_knots(scenario: Scenario, phase: PhaseOutline, flight: Flight, start: float, times: np.ndarray) -> np.ndarray:
+    """Give the guess of each control of a phase, at times since its start."""
+    quantities = _quantities_at(flight, start + times) | {"time": start + times, "phase_time": times}
+    by_control = np.array([sample_input(scenario, input_name, quantities) for input_name in phase.inputs])
+    if phase.ending.reserve and not phase.ending.is_burnout:
+        # The program's engine does not cut off, so the guess must.
+        is_burning = (quantities["thrust"] > 0) | (times < times[-1] / _IGNITION_PARTS)
+        for index, input_name in enumerate(phase.inputs):
+            if is_throttle(input_name):
+                by_control[index] *= is_burning
+    return by_control.reshape(len(phase.inputs), len(times)).T
 
 
 def _quantities_at(flight: Flight, times: np.ndarray) -> dict[str, np.ndarray]:
-    trajectory = flight.trajectory
-    assert trajectory is not None
-    scalars = {name: each for name, each in trajectory.items() if each is not None and each.ndim == 1}
-    return {name: np.interp(times, scalars["time"], each) for name, each in scalars.items()}
+    assert flight.trajectory is not None
+    scalars = {name: values for name, values in flight.trajectory.items() if values is not None and values.ndim == 1}
+    return {name: np.interp(times, scalars["time"], values) for name, values in scalars.items()}
 
 
-def _variables(resolved: Resolved, problem: Problem, chosen: Sequence[Ending], flight: Flight) -> list[float]:
-    """A guess that ended early is no guide to what comes after, so a time that was to end it starts there."""
+def _first_variables(resolved: Resolved, problem: Problem, chosen: Sequence[Ending], flight: Flight) -> list[float]:
+    """Give the variables. A guess that has ended early is no guide to the rest, so a time to end it starts there."""
     variables = {name: float(resolved.scenario[name]) for name in sorted(problem.variables)}
-    last, ending, flown = len(chosen) - 1, chosen[-1].name, endings.flown_lengths(flight)
-    is_cut_short = str(flight.ended_by) != ending and flown[last] > 0
-    if (key := endings.input_of(resolved.phases[last], ending)) in variables and chosen[-1].is_timed and is_cut_short:
-        variables[key] = flown[last] if ending == "duration" else flown[: last + 1].sum()
+    ending = chosen[-1]
+    lengths = endings.phase_lengths(flight)[: len(chosen)]
+    level_input = endings.input_of_level(resolved.phases[len(chosen) - 1], ending.name)
+    is_cut_short = str(flight.ended_by) != ending.name and lengths[-1] > 0
+    if level_input in variables and ending.is_timed and is_cut_short:
+        variables[level_input] = lengths[-1] if ending.name == "duration" else lengths.sum()
     return list(variables.values())
-
-
-def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, from_rest: bool) -> Iterate:
-    """The guess on the first mesh. It has no nodes yet."""
-    resolved, flight, lengths = Resolved(flown.scenario), flown.flight, endings.flown_lengths(flown.flight)
-    intervals, phases, none = mesh.intervals_for(len(lengths), knots), [], np.zeros(0)
-    ends = [row.output for row in outline.points if row.kind == "corner"]
-    vertical = {each.place_among(len(outline.phases)) for each in ends if each and each.quantity == "flight_path_angle"}
-    for i, (phase, start) in enumerate(zip(outline.phases, np.cumsum([0, *lengths]), strict=False)):
-        length = lengths[i] if lengths[i] > 0 else max(np.nansum(lengths), 10.0) / 10
-        points = mesh.first(intervals, i == 0 and from_rest, i in vertical)
-        values = _knots(resolved.phases[i].scenario, phase, flight, float(start), points * length)
-        phases.append(
-            PhaseIterate(np.asarray(start), np.asarray(length), none, values, np.zeros((len(points), 0)), points, none)
-        )
-    variables = _variables(resolved, problem, [each.ending for each in outline.phases], flight)
-    return Iterate(np.array(variables), np.array([float(flown(each)) for each in outline.levels]), tuple(phases))

@@ -1,6 +1,5 @@
 """`optimize`: the whole way from a scenario to a checked optimum."""
 
-import itertools
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -14,13 +13,13 @@ from jaxflight.core.inputs import replace, whole
 from jaxflight.optimization import guess, options, rescues, transcribe
 from jaxflight.optimization.nlp import ipopt_library
 from jaxflight.optimization.nlp.ipopt import Ipopt
-from jaxflight.optimization.nlp.program import unsolved
+from jaxflight.optimization.nlp.program import stalled_at
 from jaxflight.optimization.nlp.sqp import Sqp
-from jaxflight.optimization.optimum import Optimum, optimum_of
+from jaxflight.optimization.optimum import Optimum, make_optimum
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.search import OutOfTime, Progress, Search, Settings
-from jaxflight.optimization.starts import Chooser, Starts
-from jaxflight.optimization.transcription.outline import model_of
+from jaxflight.optimization.starts import SolverChoice, Starts
+from jaxflight.optimization.transcription.outline import make_model
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.excursions import warn_of_excursions
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
     import optax
 
 SOLVERS = ("auto", "ipopt", "optax", "sqp")
+_LEAST_SETTING = 1e-7
 
 
 def optimize(
@@ -84,92 +84,126 @@ def optimize(
         >>> print(optimum.status, f"{optimum.objective:.0f} m at {angle:.0f} deg")
         ok 6168 m at 45 deg
     """
-    began, problem = time.monotonic(), transcribe.checked_problem(scenario, problem)
-    knots, segments = transcribe.checked_mesh(problem, knots, segments, is_refined=refine is not None)
-    for name, value in [("tolerance", tolerance), ("refine", refine), ("time_limit", time_limit)]:
-        is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-        if not ((value is None and name != "tolerance") or (is_number and 1e-7 <= value < np.inf)):  # pyright: ignore
-            raise InputError(f"{name} must be a number of at least 1e-7, not {value!r}.")
-    starts, seed = whole("starts", starts, 1, limits.STARTS), whole("seed", seed, 0, 2**32 - 1)
-    choose = _chooser(solver, optimizer, whole("max_rounds", max_rounds, 1, 2**31 - 1))
-    deadline = np.inf if time_limit is None else began + starts * time_limit
+    started_at = time.monotonic()
+    problem = transcribe.check_problem(scenario, problem)
+    knots, segments = transcribe.check_mesh(problem, knots, segments, will_refine=refine is not None)
+    _check_setting("tolerance", tolerance)
+    for name, value in {"refine": refine, "time_limit": time_limit}.items():
+        if value is not None:
+            _check_setting(name, value)
+    starts = whole("starts", starts, 1, limits.STARTS)
+    seed = whole("seed", seed, 0, 2**32 - 1)
+    choose_solver = _make_solver_choice(solver, optimizer, whole("max_rounds", max_rounds, 1, 2**31 - 1))
+
+    deadline = np.inf if time_limit is None else started_at + starts * time_limit
     settings = Settings(refine if warm_start is None else None, tolerance, deadline, progress)
-    resolved = Resolved(guess.within_bounds(replace(scenario, optimize=problem), problem))
-    search, cause = Search(resolved, problem, settings), None
+    resolved = Resolved(guess.with_variables_in_bounds(replace(scenario, optimize=problem), problem))
+    search = Search(resolved, problem, settings)
+    failure = None
     try:
         if warm_start is None:
             first_knots = knots if refine is None else max(knots // 2 + 1, 3)
-            cause = _from_guess(search, choose, first_knots, segments, starts, seed)
+            failure = _search_from_guess(search, choose_solver, first_knots, segments, starts, seed)
         else:
-            _from_answer(search, choose, warm_start)
+            _search_from_answer(search, choose_solver, warm_start)
     except (KeyboardInterrupt, OutOfTime) as stop:
-        if search.unchecked is None:
+        if search.best_iterate is None:
             raise
-        search.checked(*search.unchecked)
-        cause = (
-            f"time_limit: stopped after {time.monotonic() - began:.0f} s"
-            if isinstance(stop, OutOfTime)
-            else "interrupted: stopped by Ctrl-C"
-        )
-    optimum = optimum_of(search, cause)
+        search.add_candidate(*search.best_iterate)
+        if isinstance(stop, OutOfTime):
+            failure = f"time_limit: stopped after {time.monotonic() - started_at:.0f} s"
+        else:
+            failure = "interrupted: stopped by Ctrl-C"
+    optimum = make_optimum(search, failure)
     warn_of_excursions(optimum.scenario, optimum.flight)
     return optimum
 
 
-def _chooser(name: str, optimizer: "optax.GradientTransformation | None", max_rounds: int) -> Chooser:
+def _check_setting(name: str, value: object) -> None:
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (is_number and _LEAST_SETTING <= value < np.inf):  # pyright: ignore
+        raise InputError(f"{name} must be a number of at least 1e-7, not {value!r}.")
+
+
+def _make_solver_choice(name: str, optimizer: "optax.GradientTransformation | None", max_rounds: int) -> SolverChoice:
+    """Give the solver that the user has asked for. With "auto", a program with no second derivatives goes to SQP."""
     if name not in SOLVERS:
         raise InputError(f"solver = {name!r} is not a choice. {suggestion(str(name), SOLVERS)}")
+    if optimizer is not None:
+        from jaxflight.optimization.nlp import descent
+
+        descent.check_usable(optimizer)
+        if name == "auto":
+            name = "optax"
+
     sqp = Sqp(max_rounds=max_rounds)
-    if optimizer is not None or name == "optax" or (name == "auto" and not ipopt_library.is_available()):
-        from jaxflight.optimization.nlp import lagrangian
-
-        if optimizer is not None:
-            lagrangian.check(optimizer)
-        if name in ("auto", "optax"):
-            own = lagrangian.AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
-            return lambda is_curved: own if is_curved or name == "optax" or optimizer is not None else sqp
     if name == "sqp":
-        return lambda _: sqp
-    ipopt_library.library()
-    return lambda is_curved: Ipopt(max_rounds=max_rounds) if is_curved or name == "ipopt" else sqp
+        solver = sqp
+    elif name == "optax" or (name == "auto" and not ipopt_library.is_available()):
+        from jaxflight.optimization.nlp.lagrangian import AugmentedLagrangian
+
+        solver = AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
+    else:
+        ipopt_library.library()  # This raises at once if IPOPT cannot be loaded.
+        solver = Ipopt(max_rounds=max_rounds)
+    return lambda has_hessian: sqp if name == "auto" and not has_hessian else solver
 
 
-def _from_guess(search: Search, choose: Chooser, knots: int, segments: int, count: int, seed: int) -> str | None:
-    """It gives the trouble with the guess, if that is why there is no optimum."""
+def _search_from_guess(
+    search: Search, choose_solver: SolverChoice, knots: int, segments: int, start_count: int, seed: int
+) -> str | None:
+    """Search from the scenario's own values. Give the trouble with those, if that is why there is no optimum."""
     resolved, problem = search.resolved, search.problem
     flown, crash, flies = guess.fly_and_repair(search.fly, resolved, problem)
-    transcriber, iterate = transcribe.prepared(resolved, problem, flown, knots, segments)
-    starts = Starts(search, choose, transcriber, iterate, knots, segments, np.random.default_rng(seed))
-    if not flies and not problem.variables:
-        program = transcriber.transcribed(iterate, transcribe.tuning_of(problem, True))
-        search.checked(program, unsolved(program.nlp, program.x))
+    transcriber, iterate = transcribe.prepare(resolved, problem, flown, knots, segments)
+    # A guess that does not fly may still do so at other values of the variables.
+    if flies or problem.variables:
+        starts = Starts(search, choose_solver, transcriber, iterate, knots, segments, np.random.default_rng(seed))
+        _run_starts(starts, start_count)
     else:
-        starts.attempt(starts.nudged(options.NUDGES[0]))
-        list(itertools.islice(starts.at_random(), count - 1))
-        for rescue in rescues.BEFORE:
-            rescue(starts)
-        starts.follow(starts.best)
-        for rescue in rescues.AFTER:
-            rescue(starts)
-        if not search.has_succeeded and search.unchecked is not None:
-            search.checked(*search.unchecked)
+        program = transcriber.transcribe(iterate, transcribe.choose_tuning(problem, on_first_mesh=True))
+        search.add_candidate(program, stalled_at(program.nlp, program.x))
     return f"bad_guess: {crash}. Give one that flies" if crash and not search.has_succeeded else None
 
 
-def _from_answer(search: Search, choose: Chooser, earlier: Optimum) -> None:
+def _run_starts(starts: Starts, count: int) -> None:
+    starts.attempt(starts.nudge_guess(options.SMALL_NUDGE))
+    random_attempts = starts.attempt_random_starts()
+    for _ in range(count - 1):
+        next(random_attempts)
+    for rescue in rescues.BEFORE:
+        rescue(starts)
+    starts.follow(starts.best)
+    for rescue in rescues.AFTER:
+        rescue(starts)
+
+    search = starts.search
+    if not search.has_succeeded and search.best_iterate is not None:
+        search.add_candidate(*search.best_iterate)
+
+
+def _search_from_answer(search: Search, choose_solver: SolverChoice, earlier: Optimum) -> None:
+    """Search from an earlier answer, with its outline, its scales and its mesh."""
     if not isinstance(earlier, Optimum):
         raise InputError(f"warm_start takes an earlier Optimum, not {type(earlier).__name__}.")
-    old, scenario, problem = earlier.solve.transcriber, search.resolved.scenario, search.problem
-    phases = [[phase.name for phase in each.phases] for each in (scenario, earlier.scenario)]
-    if jax.tree.structure(problem) != jax.tree.structure(old.constants.problem) or phases[0] != phases[1]:
+    old = earlier.solve.transcriber
+    scenario, problem = search.resolved.scenario, search.problem
+    has_same_phases = [phase.name for phase in scenario.phases] == [phase.name for phase in earlier.scenario.phases]
+    if jax.tree.structure(problem) != jax.tree.structure(old.constants.problem) or not has_same_phases:
         raise InputError("warm_start must answer a problem with the same phases, objective, unknowns and constraints.")
-    model = model_of(scenario, problem, old.outline)
+    model = make_model(scenario, problem, old.outline)
     if model.plan.may_rest != old.constants.model.plan.may_rest:
         raise InputError("warm_start must start at rest if this scenario does, and only then.")
+
     transcriber = type(old)(old.outline, old.constants._replace(model=model, problem=problem), old.scales)
-    iterate = transcriber.adopted(transcriber.bounded(earlier.solve.answer))
-    program = search.program(transcriber, iterate, transcribe.tuning_of(problem, is_first=False), {})
-    solver = choose(old.outline.stepped)
-    for is_near in (True, False):
+    iterate = transcriber.clip_to_bounds(earlier.solve.answer)
+    transcriber.check_warm_start(iterate)
+    first_program = search.make_program(
+        transcriber, iterate, transcribe.choose_tuning(problem, on_first_mesh=False), {}
+    )
+    solver = choose_solver(old.outline.has_fixed_steps)
+    # If the new numbers are too far from the old for a warm start, a cold one may still get there.
+    for warm_start in (True, False):
         if not search.has_succeeded:
-            search.follow(solver, *search.solved(solver, program, is_near), is_rough=False)
+            program, solution = search.solve(solver, first_program, warm_start)
+            search.follow(solver, program, solution, on_first_mesh=False)

@@ -12,15 +12,14 @@ import numpy as np
 from jaxflight.core.errors import InputError, printable
 from jaxflight.optimization import options, verify
 from jaxflight.optimization.nlp.program import Solution
-from jaxflight.optimization.nlp.tracing import Vector
-from jaxflight.optimization.outputs import Outputs
+from jaxflight.optimization.nlp.sparse import FlatArray
+from jaxflight.optimization.outputs import FlightProxy, Flown
 from jaxflight.optimization.problem import Problem, Reference
 from jaxflight.optimization.program import Program
 from jaxflight.optimization.search import Candidate, Progress, Search
 from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription, Tuning
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.scenario import paths
-from jaxflight.scenario.outputs import SIGNS
 from jaxflight.scenario.printing import shown
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
@@ -64,8 +63,10 @@ class Constraint(NamedTuple):
 
     @property
     def state(self) -> str:
-        """For people: "active", "VIOLATED" or nothing."""
-        return "active" * bool(self.active) if self.violation <= self.tolerance else "VIOLATED"
+        """The word that a summary shows for it: "active", "VIOLATED" or none."""
+        if self.violation <= self.tolerance:
+            return "active" if self.active else ""
+        return "VIOLATED"
 
 
 class Solve(NamedTuple):
@@ -79,7 +80,7 @@ class Solve(NamedTuple):
 
     def transcription(self) -> Transcription:
         with jax.core.eval_context():  # It may be asked for under `jit`.
-            return self.transcriber.transcribed(self.origin, self.tuning)
+            return self.transcriber.transcribe(self.origin, self.tuning)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -132,7 +133,7 @@ class Optimum:
         return Program(self.solve.transcription())
 
     def sensitivity(self, name: str) -> float:
-        """The derivative of the optimum with respect to a scalar input, with the controls free to follow.
+        """Give the derivative of the optimum with respect to a scalar input, with the controls free to follow.
 
         It takes no new solve: at an optimum it is the Lagrangian's own derivative.
 
@@ -142,118 +143,154 @@ class Optimum:
         Returns:
             The change of the objective for each SI unit, or radian, of the input.
         """
-        transcriber, x = self.solve.transcriber, self.solution.x
+        transcriber = self.solve.transcriber
         problem = transcriber.constants.problem
         check_sensitivity(self.scenario, problem, name)
         if not self.ok:
             raise InputError(f"this is no optimum, so it has no derivatives: {self.status}")
         # The error of the fixed steps has a derivative too, which can outweigh a small one of the flight.
-        program = Program(dataclasses.replace(own := self.solve.transcription(), nlp=own.fine))
-        weights = np.append(1.0, self.solution.multipliers[: len(program.equal)])
-        slopes = _slopes(program, x, name, np.asarray(self.scenario[name], float))
-        return float(problem.sign * transcriber.scales.objective * (weights @ np.asarray(slopes)))
+        transcription = self.solve.transcription()
+        program = Program(dataclasses.replace(transcription, nlp=transcription.fine_nlp))
+        row_weights = np.append(1.0, self.solution.multipliers[: len(program.equal)])
+        slopes = _differentiate_rows(program, self.solution.x, name, np.asarray(self.scenario[name], float))
+        return float(problem.sign * transcriber.scales.objective * (row_weights @ np.asarray(slopes)))
 
     def __repr__(self) -> str:
         rows = [(self.objective_name, shown(self.objective, self.unit), "")]
-        rows += [(name, shown(v, paths.describe(self.scenario, name).unit), "") for name, v in self.variables.items()]
-        rows += [(name, f"{len(each.time)} knots", "") for name, each in self.controls.items()]
-        for name, each in self.constraints.items():
-            rows.append((name, shown(each.value, each.unit), f"{wanted(each.bounds, each.unit)}  {each.state}"))
-        width = max(len(row[0]) for row in rows)
+        for name, value in self.variables.items():
+            rows.append((name, shown(value, paths.describe(self.scenario, name).unit), ""))
+        for name, control in self.controls.items():
+            rows.append((name, f"{len(control.time)} knots", ""))
+        for name, constraint in self.constraints.items():
+            note = f"{describe_bounds(constraint.bounds, constraint.unit)}  {constraint.state}"
+            rows.append((name, shown(constraint.value, constraint.unit), note))
+        width = max(len(name) for name, _, _ in rows)
         lines = [f"  {name:<{width}}  {value:<22}  {note}".rstrip() for name, value, note in rows]
         return "\n".join(map(printable, [f"Optimum: {self.status}", *lines]))
 
 
 def check_sensitivity(scenario: Scenario, problem: Problem, name: str) -> None:
+    """Raise an `InputError` unless an optimum has a derivative with respect to this input."""
     if name in problem.variables or name in problem.controls:
         raise InputError(f"{name} is chosen by the optimizer, so the optimum has no derivative with respect to it.")
-    if not eqx.is_array(value := scenario[name]) or np.ndim(value):
+    value = scenario[name]
+    if not eqx.is_array(value) or np.ndim(value):
         raise InputError(f"{name} is not a single number in this scenario, so it has no sensitivity.")
 
 
-def wanted(bounds: Mapping[str, float], unit: str, shown: Callable[[float, str], str] = shown) -> str:
+def describe_bounds(bounds: Mapping[str, float], unit: str, show: Callable[[float, str], str] = shown) -> str:
+    """Give bounds in words, such as "at least 1 km and at most 2 km"."""
     words = {"equal": "equal to", "min": "at least", "max": "at most"}
-    return " and ".join(f"{word} {shown(bounds[key], unit)}" for key, word in words.items() if key in bounds)
+    return " and ".join(f"{word} {show(bounds[side], unit)}" for side, word in words.items() if side in bounds)
 
 
 @eqx.filter_jit
-def _slopes(program: Program, x: Vector, name: str, value: np.ndarray) -> jax.Array:
-    return jax.jvp(lambda value: program.replace({name: value}).scaled(x), (value,), (1.0,))[1]
+def _differentiate_rows(program: Program, x: FlatArray, name: str, value: np.ndarray) -> jax.Array:
+    _, slopes = jax.jvp(lambda value: program.replace({name: value}).scaled(x), (value,), (1.0,))
+    return slopes
 
 
-def _constraint(search: Search, candidate: Candidate, name: str) -> Constraint:
-    (program, solution, check, _), problem, flown = candidate, search.problem, candidate.check.flown
-    scales, tolerance = program.transcriber.scales, search.settings.tolerance
-    bounds = {
-        side: float(flown(problem.output(each, search.resolved)) if isinstance(each, Reference) else each)
-        for side, each in problem.constraints[name].items()
-    }
-    if function := dict(problem.functions).get(name):
-        value, unit = function(Outputs(search.resolved, flown)), ""
-    elif (output := problem.output(name, search.resolved)).scope == "path":
-        (high, low), unit = (flown(output._replace(scope=each)) for each in SIGNS), output.traits.unit
-        value = high if high - bounds.get("max", np.inf) > bounds.get("min", -np.inf) - low else low
-    else:
-        value, unit = flown(output), output.traits.unit
-    own = [group for group in program.groups if group.row.name == name]
-    # At a corner, such as exactly vertical, the bound can move only one way. An event's level is an input.
-    is_smooth = own and all(group.row.kind in ("point", "path") for group in own)
-    pull = sum((row.side or 1) * solution.multipliers[places].sum() / scales.rows[row] for row, _, places, _ in own)
-    multiplier, gap = -problem.sign * scales.objective * pull if is_smooth else np.nan, check.gaps[name]
-    is_active = -options.ACTIVE < gap <= tolerance
-    return Constraint(float(value), unit, bounds, max(gap, 0.0), is_active, float(multiplier), tolerance)
+def make_optimum(search: Search, failure: str | None) -> Optimum:
+    """Give the best candidate of a search as its result. The `failure` says why that was cut short, if it was."""
+    problem, tolerance = search.problem, search.settings.tolerance
+    best = search.best_candidate()
+    transcription, check = best.transcription, best.check
+    transcriber = transcription.transcriber
+    outline = transcriber.outline
 
-
-def _control(search: Search, candidate: Candidate, name: str) -> Control:
-    phases = zip(candidate.transcription.transcriber.outline.phases, candidate.check.iterate.phases, strict=True)
-    starts = np.cumsum([0.0, *candidate.check.iterate.lengths])
-    pieces = [
-        (start + own.length * own.mesh, own.knots[:, phase.controls.index(name)])
-        for (phase, own), start in zip(phases, starts, strict=False)
-        if name in phase.controls
-    ]
-    bounds = {key: float(value) for key, value in search.problem.controls[name].items()}
-    unit = paths.describe(search.resolved.scenario, name).unit
-    time, value = np.concatenate([np.zeros((2, 0)), *pieces], axis=1)
-    return Control(time, value, unit, bounds)
-
-
-def _fault(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str | None:
-    check = candidate.check
-    if check.violation == np.inf and (status := check.flight.first_failure()) != "ok":
-        return f"flight_failed: {status}"
-    failing = sorted((name for name, gap in check.gaps.items() if gap > tolerance), key=lambda name: -check.gaps[name])
-    if failing:
-        worst = constraints.get(failing[0])
-        cause = worst and f"is {shown(worst.value, worst.unit)}, and must be {wanted(worst.bounds, worst.unit)}"
-        others = f"; also unmet: {', '.join(failing[1:])}" if failing[1:] else ""
-        return f"infeasible: {failing[0]} {cause or 'is past its limit'}{others}"
-    if not candidate.solution.converged:
-        return "not_converged: every constraint holds, but the solver has not shown that this is an optimum"
-    return f"not_converged: flown again, {check.disagreement}" if check.disagreement else None
-
-
-def optimum_of(search: Search, cause: str | None) -> Optimum:
-    """`cause` says why the search was cut short, if it was."""
-    best, problem = search.best(), search.problem
-    transcriber, check = best.transcription.transcriber, best.check
-    constraints = {name: _constraint(search, best, name) for name in problem.constraints}
-    status, output = _fault(best, constraints, search.settings.tolerance), transcriber.outline.objective
-    if cause is not None:
-        is_feasible = check.violation <= search.settings.tolerance
-        status = f"{cause}. The best iterate {'meets every constraint' if is_feasible else f'is {status}'}"
+    constraints = {name: _make_constraint(search, best, name) for name in problem.constraints}
+    status = _find_status(best, constraints, tolerance)
+    if failure is not None:
+        verdict = "meets every constraint" if check.violation <= tolerance else f"is {status}"
+        status = f"{failure}. The best iterate {verdict}"
     return Optimum(
-        status=status or "ok",
+        status=status,
         objective=check.objective,
         violation=check.violation,
-        scenario=verify.applied(search.resolved.scenario, transcriber.outline, check.iterate),
+        scenario=verify.apply_iterate(search.resolved.scenario, outline, check.iterate),
         flight=check.flight,
-        variables=dict(zip(transcriber.outline.variables, map(float, check.iterate.variables), strict=True)),
-        controls={name: _control(search, best, name) for name in problem.controls},
+        variables=dict(zip(outline.variables, map(float, check.iterate.variables), strict=True)),
+        controls={name: _make_control(search, best, name) for name in problem.controls},
         constraints=constraints,
         history=tuple(search.history),
-        mesh_change=float(best.change * transcriber.scales.objective),
+        mesh_change=float(best.mesh_change * transcriber.scales.objective),
         objective_name=problem.objective if isinstance(problem.objective, str) else "objective",
-        unit="" if output is None or problem.running_cost else output.traits.unit,
-        solve=Solve(transcriber, best.transcription.origin, best.transcription.tuning, check.iterate, best.solution),
+        unit="" if outline.objective is None or problem.running_cost else outline.objective.traits.unit,
+        solve=Solve(transcriber, transcription.origin, transcription.tuning, check.iterate, best.solution),
     )
+
+
+def _make_constraint(search: Search, candidate: Candidate, name: str) -> Constraint:
+    problem, flown, tolerance = search.problem, candidate.check.flown, search.settings.tolerance
+    bounds = {
+        side: float(flown(problem.output(bound, search.resolved)) if isinstance(bound, Reference) else bound)
+        for side, bound in problem.constraints[name].items()
+    }
+    value, unit = _read_constraint(search, flown, name, bounds)
+    gap = candidate.check.gaps[name]
+    is_active = -options.ACTIVE_ROOM < gap <= tolerance
+    return Constraint(value, unit, bounds, max(gap, 0.0), is_active, _find_multiplier(candidate, name), tolerance)
+
+
+def _read_constraint(search: Search, flown: Flown, name: str, bounds: Mapping[str, float]) -> tuple[float, str]:
+    """Give the value of a constraint in a flight, and its unit."""
+    output = search.problem.constrained_output(name, search.resolved)
+    if output is None:
+        function = dict(search.problem.functions)[name]
+        return float(function(FlightProxy(search.resolved, flown))), ""
+    if output.scope != "path":
+        return float(flown(output)), output.traits.unit
+    peak = flown(output._replace(scope="peak"))
+    lowest = flown(output._replace(scope="lowest"))
+    is_peak_nearer = peak - bounds.get("max", np.inf) > bounds.get("min", -np.inf) - lowest
+    return float(peak if is_peak_nearer else lowest), output.traits.unit
+
+
+def _find_multiplier(candidate: Candidate, name: str) -> float:
+    """Give the derivative of the optimum by a constraint's bound, in their own units, or NaN if there is none."""
+    transcriber = candidate.transcription.transcriber
+    groups = [group for group in candidate.transcription.groups if group.row.name == name]
+    # At a corner, such as exactly vertical, the bound can move only one way. An event's level is an input.
+    if not groups or any(group.row.kind not in ("point", "path") for group in groups):
+        return np.nan
+    multipliers, scales = candidate.solution.multipliers, transcriber.scales
+    total = sum(group.row.sign * multipliers[group.constraints].sum() / scales.rows[group.row] for group in groups)
+    return float(-transcriber.constants.problem.sign * scales.objective * total)
+
+
+def _make_control(search: Search, candidate: Candidate, name: str) -> Control:
+    outline, iterate = candidate.transcription.transcriber.outline, candidate.check.iterate
+    starts = np.cumsum([0.0, *iterate.lengths[:-1]])
+    times = [np.zeros(0)]
+    values = [np.zeros(0)]
+    for phase_outline, phase, start in zip(outline.phases, iterate.phases, starts, strict=True):
+        if name in phase_outline.controls:
+            times.append(start + phase.length * phase.mesh)
+            values.append(phase.knots[:, phase_outline.controls.index(name)])
+    bounds = {side: float(bound) for side, bound in search.problem.controls[name].items()}
+    unit = paths.describe(search.resolved.scenario, name).unit
+    return Control(np.concatenate(times), np.concatenate(values), unit, bounds)
+
+
+def _find_status(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str:
+    check = candidate.check
+    if check.violation == np.inf and (flight_status := check.flight.first_failure()) != "ok":
+        return f"flight_failed: {flight_status}"
+    unmet = sorted((name for name, gap in check.gaps.items() if gap > tolerance), key=lambda name: -check.gaps[name])
+    if unmet:
+        worst, *others = unmet
+        also = f"; also unmet: {', '.join(others)}" if others else ""
+        return f"infeasible: {worst} {_describe_miss(constraints.get(worst))}{also}"
+    if not candidate.solution.converged:
+        return "not_converged: every constraint holds, but the solver has not shown that this is an optimum"
+    if check.disagreement:
+        return f"not_converged: flown again, {check.disagreement}"
+    return "ok"
+
+
+def _describe_miss(constraint: Constraint | None) -> str:
+    """Say how a constraint is missed. The limit on a control's rate is none of the problem's constraints."""
+    if constraint is None:
+        return "is past its limit"
+    wanted = describe_bounds(constraint.bounds, constraint.unit)
+    return f"is {shown(constraint.value, constraint.unit)}, and must be {wanted}"

@@ -1,4 +1,4 @@
-"""The constants of the search for an optimum. Those of a solver are the fields of its own class, in `nlp`.
+"""The constants of the search for an optimum. Those of a solver are in its own file, in `nlp`.
 
 Errors and gaps are scaled: each is a fraction of about the range that its quantity has in the guess.
 """
@@ -7,51 +7,72 @@ from typing import NamedTuple
 
 
 class Start(NamedTuple):
-    length: float  # of its last phase, by that of the guess
-    is_straight: bool = False  # whether its nodes lie on a line, and not on its flight
-    is_gentle: bool = False  # whether it follows the objective first
+    """How a further start differs from the guess.
+
+    Attributes:
+        length_share: The length of its last phase, as a share of that in the guess.
+        is_straight: Whether its nodes lie on a line, and not on its flight.
+        is_gentle: Whether it follows the objective before it heeds the constraints.
+    """
+
+    length_share: float
+    is_straight: bool = False
+    is_gentle: bool = False
 
 
 # The mesh
-KNOTS = 33  # of each control, unless the user says. The first solve has half as many intervals.
-MOST_KNOTS = 513  # past which the mesh is not refined
-MOST_ADAPTIVE_KNOTS = 129  # likewise through the adaptive flight, which each mesh compiles again
-MOST_SUBSTEPS = 32  # in an interval
-STEP_ERROR = 3e-3  # over a whole flight, at which steps are halved
-OUTRUN = 10.0  # A solve is stopped at this many times that error, since the solver may be exploiting it.
-OUTRUN_ROUNDS = 10  # between two checks of that error
-RESOLVED = 4  # the most substeps, in the mean, of a mesh that can follow the flight
-FINE = 8  # times as many steps, and at least MOST_SUBSTEPS, stand for the true flight
+DEFAULT_KNOTS = 33  # The first solve has half as many intervals.
+MOST_KNOTS = 513  # A phase is refined no further.
+MOST_ADAPTIVE_KNOTS = 129  # The same holds through the adaptive flight, which each mesh compiles again.
 
-# On the first mesh, and then on the later ones
-ROUNDING = 0.5, 0.1  # the share of a table's cell over which a corner is rounded
-SMOOTHING = 1e-5, 1e-7  # the cost of the mean square of a control's rate, with the flight's length as the unit of time
-SMOOTHING_ALONE = 1e-3  # where there is no objective
+# The steps
+MOST_SUBSTEPS = 32  # in an interval
+STEP_ERROR = 3e-3  # Steps are halved if they make this error over a whole flight.
+GROSS_STEP_ERROR = 10 * STEP_ERROR  # A solve is stopped at this error, since the solver may be exploiting it.
+FINE_STEP_ERROR = STEP_ERROR / 100  # This is for a program that a user solves, and that no check corrects.
+ROUNDS_PER_ERROR_CHECK = 10
+RESOLVING_SUBSTEPS = 4  # A mesh that can follow the flight has at most so many substeps, in the mean.
+FINE_STEP_FACTOR = 8  # So many times the steps, and at least MOST_SUBSTEPS, stand for the true flight.
+
+# The share of a table's cell over which a corner is rounded
+FIRST_ROUNDING = 0.5
+LATER_ROUNDING = 0.1
+# The cost of the mean square of a control's rate, with the flight's length as the unit of time
+FIRST_SMOOTHING = 1e-5
+LATER_SMOOTHING = 1e-7
+SMOOTHING_WITHOUT_OBJECTIVE = 1e-3
 
 # From the solver's answer to one that flies
-NEAR = 1e-4  # a miss that is polished away. After a larger one, the program is corrected and solved again.
-POLISHED = 0.02  # the share of the tolerance that a polish may leave
-POLISHES = 4  # the most for one answer, each of which closes the misses that the last one's flight has shown
-SAFETY_FACTOR = 1.5  # on the rise of a path between two samples, and on its margin
-PROBE = 1 / 64  # how far into an interval a path is sampled, beside an end at which it lies on its bound
-MARGIN = 1e-5  # by which a flight keeps off each event. It grows fivefold if the flight still meets that.
-RAMP = 0.1  # the share of the flight over which the margin grows from the ends of a phase
-SHORT = 0.3  # the share of the tolerance by which a phase ends short of an event that an equality puts it on
-AGREEMENT = 1e-4  # of the objective and of the ends of the phases, between the solver and the flight
-ACTIVE = 1e-4  # the room within which a constraint is called active
-PASSES = 8  # solves on the last mesh
-STALLS = 2  # of those, that may end without converging
+SMALL_MISS = 1e-4  # This is polished away. After a larger miss, the program is corrected and solved again.
+POLISHED_SHARE = 0.02  # A polish may leave this share of the tolerance.
+MOST_POLISHES = 4  # Each closes the misses that the flight of the last one has shown.
+SAFETY_FACTOR = 1.5  # It multiplies the rise of a path between two samples, and the margin off an event.
+PROBE_SHARE = 1 / 64  # A path is sampled so far into an interval, beside an end at which it lies on its bound.
+EVENT_MARGIN = 1e-5  # A flight keeps so far off each event that is not to end it.
+MARGIN_GROWTH = 5  # The margin grows by this factor if the flight still meets the event.
+MARGIN_RAMP = 0.1  # The margin sets in over this share of the flight, from the ends of a phase.
+SHORTFALL_SHARE = 0.3  # A phase ends short of an event that an equality puts it on, by this share of the tolerance.
+AGREEMENT = 1e-4  # The solver and the flight must agree so well in the objective, and in the ends of the phases.
+ACTIVE_ROOM = 1e-4  # A constraint with less room is called active.
+MOST_PASSES = 8  # solves on the last mesh
+MOST_STALLS = 2  # So many of those may end without converging.
 
-# Starts
-NUDGES = 1e-3, 0.5  # how far the first start and the others lie from the guess, which may be a saddle
-VARIABLES_NUDGED = 0.2  # the share of that by which variables move, where there are controls
+# How far a start lies from the guess, which may be a saddle
+SMALL_NUDGE = 1e-3
+RANDOM_NUDGE = 0.5
+VARIABLE_NUDGE_SHARE = 0.2  # Where there are controls, the variables move by only this share of that.
+
+# More starts
 # A guess may loop and swing where the optimum does not, and a solver that heeds the constraints at once may be led off.
-FURTHER_STARTS = Start(1.0, is_gentle=True), Start(0.5), Start(0.5, is_straight=True), Start(0.33)
-LENGTHS = 0.5, 1.2  # of the random starts, by that of the guess
-ATTEMPT = 5  # times its usual rounds, a solver may take over one start
-LEAST_STARTS, MORE_STARTS = 4, 8  # that are added on a hard program
-SAME = 2e-3  # the difference in cost within which two starts have found one optimum
-RIVAL = 1e-4  # the multiplier from which a phase is solved again with the ending that it presses on
-CRASH = 0.1  # the share of its time within which a guess that ends has crashed at once
-REPAIRS = 0.1, 0.25, 0.5, 1.0, 2.0  # the shifts of its controls that are then tried, by their sizes
-ELASTIC_OBJECTIVE = 1e-2  # the weight of the objective beside the misses, while the constraints may be missed
+FURTHER_STARTS = (Start(1.0, is_gentle=True), Start(0.5), Start(0.5, is_straight=True), Start(0.33))
+RANDOM_LENGTH_SHARES = (0.5, 1.2)
+ATTEMPT_ROUNDS_FACTOR = 5  # A solver may take so many times its usual rounds over one start.
+LEAST_FURTHER_STARTS = 4
+MOST_FURTHER_STARTS = 8
+SAME_COST = 2e-3  # Two starts whose costs differ by less have found one optimum.
+
+# Rescues
+RIVAL_MULTIPLIER = 1e-4  # A phase that presses so hard on another ending is solved again with that one.
+CRASH_SHARE = 0.1  # A guess that ends within this share of its time has crashed at once.
+REPAIR_SHIFTS = (0.1, 0.25, 0.5, 1.0, 2.0)  # Its controls are then shifted by these, in units of their scales.
+ELASTIC_OBJECTIVE_WEIGHT = 1e-2  # The objective counts so much beside the misses, while constraints may be missed.

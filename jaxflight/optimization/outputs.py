@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,21 +18,21 @@ from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
 
 SCOPES = ("final", "peak", "lowest", "path", "initial")
-VARIABLE = "variable"  # the scope of an output that is one of the problem's variables
+VARIABLE = "variable"  # This is the scope of an output that is one of the problem's variables.
 Reader = Callable[[Output], Scalar]
 
 
-def checked_output(
-    name: str, resolved: Resolved, key: str = "optimize", variables: Collection[str] = (), whole_vector: bool = False
+def parse_problem_output(
+    name: str, resolved: Resolved, key: str = "optimize", variables: Collection[str] = (), may_be_vector: bool = False
 ) -> Output:
-    """One that a problem may read. A name that is both an output and one of the `variables` is the output."""
+    """Parse the name of an output that a problem may read. One that also names a variable is taken as the output."""
     try:
         output = parse_output(name, resolved, key, SCOPES)
     except InputError:
         if name not in variables:
             raise
         return variable_output(name, resolved.scenario)
-    if output.shape and not whole_vector:
+    if output.shape and not may_be_vector:
         axes = ", ".join(output.traits.axes)
         raise InputError(f"{key}: {output.quantity} is a vector. Add one of its components: {axes}.")
     if output.released and output.scope == "path":
@@ -48,67 +47,83 @@ def variable_output(name: str, scenario: Scenario) -> Output:
 
 
 class AbstractReadings(abc.ABC):
-    """A flight of this `scenario`."""
+    """The outputs of a flight of some `scenario`. A call with an output gives its value."""
 
     scenario: Scenario
 
     @abc.abstractmethod
-    def _whole(self, output: Output) -> Array:
-        """With all of its axes."""
+    def read_whole(self, output: Output) -> Array:
+        """Give an output of the flight with all of its axes."""
 
     def __call__(self, output: Output) -> Scalar:
-        value = self.scenario[output.quantity] if output.scope == VARIABLE else self._whole(output)
+        value = self.scenario[output.quantity] if output.scope == VARIABLE else self.read_whole(output)
         return value if output.axis is None else value[output.axis]
 
 
 class Flown(AbstractReadings):
-    """The simulator's own flight, whose trajectory starts at time 0."""
+    """A scenario and the simulator's own flight of it, whose trajectory starts at time 0."""
 
     def __init__(self, scenario: Scenario, flight: Flight):
-        self.scenario, self.flight = scenario, flight
+        self.scenario = scenario
+        self.flight = flight
 
-    def _whole(self, output: Output) -> Array:
+    def read_whole(self, output: Output) -> Array:
         if output.scope == "initial":
             return self.flight[f"trajectory.{output.quantity}"][0]
         return self.flight.read(output._replace(axis=None))
 
 
-class Outputs:
-    """Stands for the flight in a user's function: `flight.final.mass` and `flight["peak.load"]` call `reader`."""
+class FlightProxy:
+    """What a user's function is given for the flight: `flight.final.mass` and `flight["peak.load"]` call a reader."""
 
-    def __init__(self, resolved: Resolved, reader: Reader, name: str = ""):
-        self._resolved, self._reader, self._name = resolved, reader, name
+    def __init__(self, resolved: Resolved, reader: Reader, prefix: str = ""):
+        self._resolved = resolved
+        self._reader = reader
+        self._prefix = prefix
 
-    def __getitem__(self, key: str) -> Any:
-        name = f"{self._name}.{key}".lstrip(".")
-        parts = name.split(".")
-        least = 2 + 2 * (parts[0] == "phases") + (parts[2:3] == ["released"])
-        # The state of a component may lie several names deep.
-        is_unfinished = any(each.startswith(".".join([*parts[least - 1 :], ""])) for each in self._resolved.catalog)
-        if len(parts) < least or is_unfinished:
-            return Outputs(self._resolved, self._reader, name)
-        output = checked_output(name, self._resolved, whole_vector=True)
+    def __getitem__(self, key: str) -> "Scalar | FlightProxy":
+        name = f"{self._prefix}.{key}".lstrip(".")
+        if self._is_incomplete(name):
+            return FlightProxy(self._resolved, self._reader, name)
+        output = parse_problem_output(name, self._resolved, may_be_vector=True)
         if output.scope == "path":
             raise InputError(f"optimize: a function cannot read {name}. Use peak or lowest in place of path.")
         return self._reader(output)
 
-    def __getattr__(self, key: str) -> Any:
+    def __getattr__(self, key: str) -> "Scalar | FlightProxy":
         if key.startswith("_"):
             raise AttributeError(key)
         return self[key]
 
+    def _is_incomplete(self, name: str) -> bool:
+        """Say whether a name is only the start of one such as "phases.NAME.released.final.QUANTITY"."""
+        parts = name.split(".")
+        quantity_start = 1
+        if parts[0] == "phases":
+            quantity_start += 2
+        if parts[2:3] == ["released"]:
+            quantity_start += 1
+        if len(parts) <= quantity_start:
+            return True
+        # The state of a component may lie several names deep.
+        quantity_prefix = ".".join(parts[quantity_start:]) + "."
+        return any(quantity.startswith(quantity_prefix) for quantity in self._resolved.catalog)
 
-def outputs_read(function: Callable[..., Scalar], resolved: Resolved) -> list[Output]:
-    seen = []
+
+def trace_outputs(function: Callable[..., Scalar], resolved: Resolved) -> list[Output]:
+    """Give the outputs that a user's function of the flight reads."""
+    outputs = []
 
     def note(output: Output) -> Scalar:
-        seen.append(output)
+        outputs.append(output)
         return jnp.ones(output.shape)
 
-    if getattr(jax.eval_shape(lambda: function(Outputs(resolved, note))), "shape", None) != ():
+    result = jax.eval_shape(lambda: function(FlightProxy(resolved, note)))
+    if getattr(result, "shape", None) != ():
         raise InputError("optimize: a function of the flight must give one number.")
-    return seen
+    return outputs
 
 
-def wrapped(angle: Scalar) -> Scalar:
+def wrap_angle(angle: Scalar) -> Scalar:
+    """Give the same angle within half a turn of zero."""
     return (angle + np.pi) % (2 * np.pi) - np.pi

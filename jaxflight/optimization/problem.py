@@ -1,18 +1,18 @@
 """What a user asks of the optimizer."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxflight import limits
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array
 from jaxflight.core.numerics import Scalar, is_traced
-from jaxflight.optimization.controls import phases_under
-from jaxflight.optimization.outputs import checked_output, outputs_read, variable_output
+from jaxflight.optimization.controls import locate_control
+from jaxflight.optimization.outputs import parse_problem_output, trace_outputs, variable_output
 from jaxflight.scenario import paths
 from jaxflight.scenario.outputs import Output
 from jaxflight.scenario.resolved import Resolved
@@ -24,8 +24,10 @@ class Reference(str):
     """The name of an output or a variable, as the bound of a constraint."""
 
 
-Limits = dict[str, Any]  # numbers and, of a constraint, references
-KEYS = {
+# Numbers by their keys, such as "min" and "max". Those of a constraint may be references.
+Bounds = dict[str, PyTree]
+_OPEN_END_MARGIN = 1e-9
+BOUND_KEYS = {
     "controls": ("min", "max", "rate", "initial", "final"),
     "variables": ("min", "max"),
     "constraints": ("min", "max", "equal"),
@@ -58,9 +60,9 @@ class Problem(eqx.Module):
     sign: int = eqx.field(static=True)  # 1 to minimize, -1 to maximize
     running_cost: Callable[..., Scalar] | None = eqx.field(static=True)
     functions: tuple[tuple[str, Callable[..., Scalar]], ...] = eqx.field(static=True)
-    controls: dict[str, Limits]
-    variables: dict[str, Limits]
-    constraints: dict[str, Limits]
+    controls: dict[str, Bounds]
+    variables: dict[str, Bounds]
+    constraints: dict[str, Bounds]
 
     def __init__(
         self,
@@ -68,25 +70,23 @@ class Problem(eqx.Module):
         minimize: str | Callable[..., Scalar] | None = None,
         maximize: str | Callable[..., Scalar] | None = None,
         running_cost: Callable[..., Scalar] | None = None,
-        controls: Mapping[str, Any] | None = None,
-        variables: Mapping[str, Any] | None = None,
-        constraints: Mapping[str, Any] | None = None,
+        controls: Mapping[str, PyTree] | None = None,
+        variables: Mapping[str, PyTree] | None = None,
+        constraints: Mapping[str, PyTree] | None = None,
     ):
         if minimize is not None and maximize is not None:
             raise InputError("optimize has both `minimize` and `maximize`. Keep one.")
-        self.objective, self.sign = (minimize, 1) if maximize is None else (maximize, -1)
+        self.objective = minimize if maximize is None else maximize
+        self.sign = 1 if maximize is None else -1
         self.running_cost = running_cost
         if self.objective is None and running_cost is None and not constraints:
             raise InputError(
                 'optimize needs `maximize` or `minimize`, such as maximize = "final.altitude", or constraints.'
             )
-        given = dict(constraints or {})
-        coded = {name: each for name, each in given.items() if isinstance(each, Mapping) and "function" in each}
-        self.functions = tuple((name, each["function"]) for name, each in sorted(coded.items()))
-        given |= {name: {key: each[key] for key in each if key != "function"} for name, each in coded.items()}
-        self.controls = _group("controls", _by_component(controls or {}))
-        self.variables = _group("variables", variables or {})
-        self.constraints = _group("constraints", given)
+        self.functions, constraint_bounds = _split_off_functions(constraints or {})
+        self.controls = _parse_group("controls", _split_directions(controls or {}))
+        self.variables = _parse_group("variables", variables or {})
+        self.constraints = _parse_group("constraints", constraint_bounds)
         if not self.controls and not self.variables:
             raise InputError("optimize has nothing to change. Give it `controls` or `variables`.")
 
@@ -96,11 +96,15 @@ class Problem(eqx.Module):
         return callable(self.objective) or self.running_cost is not None or bool(self.functions)
 
     def output(self, name: str, resolved: Resolved, key: str = "optimize") -> Output:
-        """An output or one of the variables, by its name."""
-        return checked_output(name, resolved, key, self.variables)
+        """Give an output or one of the variables, by its name."""
+        return parse_problem_output(name, resolved, key, self.variables)
+
+    def constrained_output(self, name: str, resolved: Resolved, key: str = "optimize") -> Output | None:
+        """Give the output that a constraint bounds, or None if it bounds a function."""
+        return None if name in dict(self.functions) else self.output(name, resolved, key)
 
     def goal(self, resolved: Resolved) -> Output | None:
-        """The objective, if it is given by name."""
+        """Give the objective, if it is given by name."""
         if not isinstance(self.objective, str):
             return None
         if self.objective in self.variables:
@@ -108,58 +112,75 @@ class Problem(eqx.Module):
         return self.output(self.objective, resolved, f"optimize.{'minimize' if self.sign > 0 else 'maximize'}")
 
     def outputs(self, resolved: Resolved) -> list[Output]:
-        """All that the objective and the constraints read, once for each bound."""
-        goal, functions = self.goal(resolved), dict(self.functions)
-        read = outputs_read(self.objective, resolved) if callable(self.objective) else [] if goal is None else [goal]
+        """Give all that the objective and the constraints read, once for each bound."""
+        outputs = []
+        if callable(self.objective):
+            outputs += trace_outputs(self.objective, resolved)
+        elif (goal := self.goal(resolved)) is not None:
+            outputs.append(goal)
         for name, bounds in self.constraints.items():
             key = f"optimize.constraints.{name}"
-            own = outputs_read(functions[name], resolved) if name in functions else [self.output(name, resolved, key)]
-            read += own * len(bounds)
-            read += [self.output(each, resolved, key) for each in bounds.values() if isinstance(each, Reference)]
-        return read
+            output = self.constrained_output(name, resolved, key)
+            bounded = trace_outputs(dict(self.functions)[name], resolved) if output is None else [output]
+            outputs += bounded * len(bounds)
+            outputs += [self.output(bound, resolved, key) for bound in bounds.values() if isinstance(bound, Reference)]
+        return outputs
 
     def limits(self, scenario: Scenario, name: str) -> tuple[float, float]:
-        """Of a variable or a control: its bounds, within the range of its input."""
-        given, (low, high) = (self.variables | self.controls)[name], allowed_range(paths.describe(scenario, name))
-        return max(float(given.get("min", low)), low), min(float(given.get("max", high)), high)
-
-    def _check_bounds(self, name: str, resolved: Resolved) -> None:
-        key, bounds = f"optimize.constraints.{name}", self.constraints[name]
-        output = None if name in dict(self.functions) else self.output(name, resolved)
-        if output is not None and output.scope == "path" and "equal" in bounds:
-            raise InputError(f"{key} takes `min` or `max`, not one value.")
-        for bound in (each for each in bounds.values() if isinstance(each, Reference)):
-            other = self.output(bound, resolved)
-            if other.scope == "path":
-                raise InputError(f"{key}: {bound} is no single number. Use peak or lowest in place of path.")
-            if other == output:
-                raise InputError(f"{key} is compared with itself.")
-            units = other.traits.unit, output and output.traits.unit
-            if all(units) and units[0] != units[1]:
-                raise InputError(f"{key} is in {units[1]}, so it cannot be compared with {bound}, in {units[0]}.")
+        """Give the bounds of a variable or a control, within the range of its input."""
+        bounds = (self.variables | self.controls)[name]
+        low, high = allowed_range(paths.describe(scenario, name))
+        return max(float(bounds.get("min", low)), low), min(float(bounds.get("max", high)), high)
 
     def check(self, scenario: Scenario) -> None:
         """Raise InputError for all that can be seen to be wrong without flying."""
-        self.outputs(resolved := Resolved(scenario))
+        resolved = Resolved(scenario)
+        self.outputs(resolved)
         if (goal := self.goal(resolved)) is not None and goal.scope == "path":
             raise InputError(f"optimize: {self.objective} is no single number. Use peak or lowest in place of path.")
         for name in self.constraints:
-            self._check_bounds(name, resolved)
+            self._check_constraint(name, resolved)
         for name, bounds in self.variables.items():
             _check_range(f"optimize.variables.{name}", bounds, describe_variable(scenario, name))
             if name in self.controls:
                 raise InputError(f"optimize: {name} is both a control and a variable. Keep one.")
-        taken: dict[tuple[str, int], str] = {}
+        self._check_controls(resolved)
+
+    def _check_constraint(self, name: str, resolved: Resolved) -> None:
+        key = f"optimize.constraints.{name}"
+        bounds = self.constraints[name]
+        output = self.constrained_output(name, resolved)
+        if output is not None and output.scope == "path" and "equal" in bounds:
+            raise InputError(f"{key} takes `min` or `max`, not one value.")
+        unit = "" if output is None else output.traits.unit
+        for bound in bounds.values():
+            if not isinstance(bound, Reference):
+                continue
+            reference = self.output(bound, resolved)
+            if reference.scope == "path":
+                raise InputError(f"{key}: {bound} is no single number. Use peak or lowest in place of path.")
+            if reference == output:
+                raise InputError(f"{key} is compared with itself.")
+            if unit and reference.traits.unit not in ("", unit):
+                raise InputError(
+                    f"{key} is in {unit}, so it cannot be compared with {bound}, in {reference.traits.unit}."
+                )
+
+    def _check_controls(self, resolved: Resolved) -> None:
+        control_of: dict[tuple[str, int], str] = {}
         for name, bounds in self.controls.items():
-            _check_range(f"optimize.controls.{name}", bounds, describe_control(scenario, name))
-            inner, phases = phases_under(resolved, name)
+            _check_range(f"optimize.controls.{name}", bounds, describe_control(resolved.scenario, name))
+            input_name, phases = locate_control(resolved, name)
             for phase in phases:
-                if taken.setdefault((inner, phase), name) != name:
-                    raise InputError(f"optimize.controls: {taken[inner, phase]} and {name} overlap. Keep one.")
+                earlier = control_of.setdefault((input_name, phase), name)
+                if earlier != name:
+                    raise InputError(f"optimize.controls: {earlier} and {name} overlap. Keep one.")
 
 
 def describe_variable(scenario: Scenario, name: str) -> Input:
-    spec, value = paths.describe(scenario, name), scenario[name]
+    """Give the declaration of an input, which must be one that can be a variable."""
+    spec = paths.describe(scenario, name)
+    value = scenario[name]
     if spec.kind not in ("number", "curve", "array") or callable(value) or np.ndim(value):
         hint = " To change it over time, list it under `controls`." if spec.kind == "curve" else ""
         raise InputError(f"optimize.variables.{name} is not a single number in this scenario.{hint}")
@@ -167,44 +188,74 @@ def describe_variable(scenario: Scenario, name: str) -> Input:
 
 
 def describe_control(scenario: Scenario, name: str) -> Input:
+    """Give the declaration of an input, which must be one that can be a control."""
     spec = paths.describe(scenario, name)
     if spec.kind not in ("curve", "curves"):
         raise InputError(f"optimize.controls.{name} cannot change in flight. List it under `variables`.")
     return spec
 
 
-def _by_component(controls: Mapping[str, Any]) -> dict[str, Any]:
-    parts = {name: [".0", ".1", ".2"] if name.endswith("guidance.direction") else [""] for name in controls}
-    return {name + part: bounds for name, bounds in controls.items() for part in parts[name]}
+def _split_off_functions(
+    constraints: Mapping[str, PyTree],
+) -> tuple[tuple[tuple[str, Callable[..., Scalar]], ...], dict[str, PyTree]]:
+    """Give the function of each constraint that has one, and the bounds of all."""
+    functions = {}
+    bounds = dict(constraints)
+    for name, given in constraints.items():
+        if isinstance(given, Mapping) and "function" in given:
+            bounds[name] = dict(given)
+            functions[name] = bounds[name].pop("function")
+    return tuple(sorted(functions.items())), bounds
 
 
-def _group(group: str, entries: Mapping[str, Any]) -> dict[str, Limits]:
+def _split_directions(controls: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """Make three controls of a direction, one for each of its components."""
+    split = {}
+    for name, bounds in controls.items():
+        suffixes = (".0", ".1", ".2") if name.endswith("guidance.direction") else ("",)
+        split |= {name + suffix: bounds for suffix in suffixes}
+    return split
+
+
+def _parse_group(group: str, entries: Mapping[str, PyTree]) -> dict[str, Bounds]:
     if len(entries) > limits.OPTIMIZE_ENTRIES:
         raise InputError(f"optimize.{group} has {len(entries)} entries, and the limit is {limits.OPTIMIZE_ENTRIES}.")
-    return {name: as_limits(group, name, entries[name]) for name in sorted(entries)}
+    return {name: parse_bounds(group, name, entries[name]) for name in sorted(entries)}
 
 
-def as_limits(group: str, name: str, given: Any) -> Limits:
-    key, known = f"optimize.{group}.{name}", KEYS[group]
+def parse_bounds(group: str, name: str, given: PyTree) -> Bounds:
+    """Give the bounds of an entry in one of the groups "controls", "variables" and "constraints"."""
+    key = f"optimize.{group}.{name}"
+    is_constraint = group == "constraints"
     if not isinstance(given, Mapping):
-        if group != "constraints":
+        if not is_constraint:
             raise InputError(f"{key} takes a table with `min` and `max`.")
         given = {"equal": given}
-    bounds: Limits = {
-        side: Reference(each) if isinstance(each, str) else as_array(each) for side, each in given.items()
-    }
-    for side, value in bounds.items():
-        if side not in known:
-            raise InputError(f'{key} has no "{side}". {suggestion(str(side), known)}')
-        if group == "constraints" and isinstance(value, Reference):
+
+    bounds: Bounds = {}
+    for side, value in given.items():
+        if side not in BOUND_KEYS[group]:
+            raise InputError(f'{key} has no "{side}". {suggestion(str(side), BOUND_KEYS[group])}')
+        if is_constraint and isinstance(value, str):
+            bounds[side] = Reference(value)
             continue
-        if not eqx.is_array(value) or np.ndim(value) or not (is_traced(value) or np.isfinite(value)):
+        bounds[side] = number = value if isinstance(value, str) else as_array(value)
+        if not eqx.is_array(number) or np.ndim(number) or not (is_traced(number) or np.isfinite(number)):
             raise InputError(f"{key}.{side} takes one finite number.")
-    if group == "constraints" and (not bounds or ("equal" in bounds and len(bounds) > 1)):
+    if is_constraint and (not bounds or ("equal" in bounds and len(bounds) > 1)):
         raise InputError(f"{key} takes either one value, or `min` and `max`.")
-    if any(is_traced(each) or isinstance(each, Reference) for each in bounds.values()):
+    if any(is_traced(bound) or isinstance(bound, Reference) for bound in bounds.values()):
         return bounds
-    low, high = bounds.get("min", -np.inf), bounds.get("max", np.inf)
+
+    _check_order(key, bounds)
+    if is_constraint and "min" in bounds and bounds["min"] == bounds.get("max"):
+        return {"equal": bounds["min"]}
+    return bounds
+
+
+def _check_order(key: str, bounds: Bounds) -> None:
+    low = bounds.get("min", -np.inf)
+    high = bounds.get("max", np.inf)
     if low > high:
         raise InputError(f"{key} has `min` above `max`.")
     if bounds.get("rate", 1) <= 0:
@@ -212,15 +263,14 @@ def as_limits(group: str, name: str, given: Any) -> Limits:
     for end in ("initial", "final"):
         if not low <= bounds.get(end, low) <= high:
             raise InputError(f"{key}.{end} must lie between `min` and `max`.")
-    return {"equal": low} if group == "constraints" and low == high else bounds
 
 
-def _check_range(key: str, bounds: Limits, spec: Input) -> None:
+def _check_range(key: str, bounds: Bounds, spec: Input) -> None:
     low, high = allowed_range(spec)
     if bounds.get("max", high) < low or bounds.get("min", low) > high:
         raise InputError(f"{key} leaves no room: the input must be {spec.range}.")
 
 
 def allowed_range(spec: Input) -> tuple[float, float]:
-    """The closed range of an input. An open end is pulled in a little."""
-    return max(spec.low, spec.above + 1e-9), min(spec.high, spec.below - 1e-9)
+    """Give the closed range of an input. An open end is pulled in a little."""
+    return max(spec.low, spec.above + _OPEN_END_MARGIN), min(spec.high, spec.below - _OPEN_END_MARGIN)

@@ -1,14 +1,14 @@
 """A problem as plain functions, for `jit`, `vmap`, `grad` and solvers of one's own."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace
@@ -16,9 +16,9 @@ from jaxflight.core.numerics import Scalar
 from jaxflight.integration.perturbed import Perturbed
 from jaxflight.optimization.nlp.banded import Band
 from jaxflight.optimization.nlp.elements import AbstractElement
-from jaxflight.optimization.nlp.program import NLP, Map, Solution
-from jaxflight.optimization.nlp.tracing import Vector
-from jaxflight.optimization.problem import Problem, Reference, as_limits
+from jaxflight.optimization.nlp.program import NLP, Solution
+from jaxflight.optimization.nlp.sparse import FlatArray
+from jaxflight.optimization.problem import Problem, Reference, parse_bounds
 from jaxflight.optimization.transcription.base import Transcription
 from jaxflight.optimization.transcription.outline import Outline
 from jaxflight.optimization.transcription.physics import Constants
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import optax
 
 Unknowns = Float[Array | np.ndarray, " unknowns"]
+_MakeElements = Callable[[Outline, Constants], list[tuple[AbstractElement, FlatArray]]]
 
 
 class Program(eqx.Module):
@@ -50,37 +51,42 @@ class Program(eqx.Module):
     _nlp: NLP
     _band: Band
     _outline: Outline = eqx.field(static=True)
-    _elements: Callable[[Outline, Constants], list[tuple[AbstractElement, Vector]]] = eqx.field(static=True)
+    _make_elements: _MakeElements = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, transcription: Transcription):
         transcriber, nlp = transcription.transcriber, transcription.nlp
-        self.guess, self._constants, self._nlp, self._band = transcription.x, transcriber.constants, nlp, Band(nlp)
-        self._outline, self._elements = transcriber.outline, transcriber.elements
+        self.guess = transcription.x
+        self._constants = transcriber.constants
+        self._nlp = nlp
+        self._band = Band(nlp)
+        self._outline = transcriber.outline
+        self._make_elements = transcriber.elements
+        # The constraints in no group are those that derive a phase from the one before.
         names = np.full(len(nlp.equal), "the start of a phase", object)
         for group in transcription.groups:
-            names[group.places] = group.row.name
+            names[group.constraints] = group.row.name
         self._names = tuple(names)
 
     def objective(self, x: Unknowns) -> Scalar:
-        """The scaled objective at `x`, which is to be minimized."""
+        """Give the scaled objective at `x`, which is to be minimized."""
         return self.scaled(x)[0]
 
     def constraints(self, x: Unknowns) -> Array:
-        """The scaled constraints at `x`. Each is to be zero where `equal`, and at most zero elsewhere."""
+        """Give the scaled constraints at `x`. Each is to be zero where `equal`, and at most zero elsewhere."""
         return self.scaled(x)[1:]
 
     def gradient(self, x: Unknowns) -> Unknowns:
-        """The gradient of the scaled objective at `x`."""
+        """Give the gradient of the scaled objective at `x`."""
         return _dense_jacobian(self, x)[0]
 
     def jacobian(self, x: Unknowns) -> Array:
-        """The dense Jacobian of the scaled constraints at `x`, with a row for each constraint."""
+        """Give the dense Jacobian of the scaled constraints at `x`, with a row for each constraint."""
         return _dense_jacobian(self, x)[1:]
 
     def scaled(self, x: Unknowns) -> Array:
-        """The objective, and then the constraints."""
-        return _compiled_values(self, jnp.asarray(x, float))
+        """Give the objective, and then the constraints."""
+        return _compiled_rows(self, jnp.asarray(x, float))
 
     @property
     def problem(self) -> Problem:
@@ -104,19 +110,24 @@ class Program(eqx.Module):
         """The lowest and highest `x`."""
         return self._nlp.low, self._nlp.high
 
-    def replace(self, changes: Mapping[str, Any]) -> "Program":
-        """A copy with inputs, or the bounds of constraints, changed by dotted name. Values may be traced."""
-        model, problem = self._constants[:2]
-        old = problem.constraints
-        stated = {name: as_limits("constraints", name, each) for name, each in changes.items() if name in old}
-        for name, bounds in stated.items():
-            if any(isinstance(each, Reference) for each in (*bounds.values(), *(old[name].get(key) for key in bounds))):
+    def replace(self, changes: Mapping[str, PyTree]) -> "Program":
+        """Give a copy with inputs, or the bounds of constraints, changed by dotted name. Values may be traced."""
+        model, problem = self._constants.model, self._constants.problem
+        constraints = dict(problem.constraints)
+        input_changes = {}
+        for name, value in changes.items():
+            if name not in constraints:
+                input_changes[name] = value
+                continue
+            new_bounds = parse_bounds("constraints", name, value)
+            old_bounds = [constraints[name].get(side) for side in new_bounds]
+            if any(isinstance(bound, Reference) for bound in (*new_bounds.values(), *old_bounds)):
                 raise InputError(f"{name}: a program can change a bound that is a number, and only to another number.")
-        problem = replace(problem, constraints=old | {name: old[name] | bounds for name, bounds in stated.items()})
-        scenario = model.scenario.replace({name: each for name, each in changes.items() if name not in stated})
-        return replace(
-            self, _constants=self._constants._replace(model=replace(model, scenario=scenario), problem=problem)
-        )
+            constraints[name] = constraints[name] | new_bounds
+
+        model = replace(model, scenario=model.scenario.replace(input_changes))
+        problem = replace(problem, constraints=constraints)
+        return replace(self, _constants=self._constants._replace(model=model, problem=problem))
 
     def solve(
         self,
@@ -135,54 +146,62 @@ class Program(eqx.Module):
             The solution, with its unknowns `x`, its `objective` in SI units, its scaled `violation`, and whether it has
             `converged`.
         """
-        from jaxflight.optimization.nlp import lagrangian
+        from jaxflight.optimization.nlp import descent, lagrangian
 
         if optimizer is not None:
-            lagrangian.check(optimizer)
+            descent.check_usable(optimizer)
         solver = lagrangian.AugmentedLagrangian(optimizer=optimizer, max_rounds=max_rounds)
-        x, multipliers = (start.x, start.multipliers) if isinstance(start, Solution) else (start, None)
-        return solver.whole_solve(self._current(), self._band, self.guess if x is None else x, multipliers)
+        nlp = self._current_nlp()
+        if isinstance(start, Solution):
+            return solver.solve_in_jax(nlp, self._band, start.x, start.multipliers)
+        return solver.solve_in_jax(nlp, self._band, self.guess if start is None else start)
 
-    def _current(self, plain: bool = False) -> NLP:
-        """With the inputs as they are now."""
+    def _current_nlp(self, in_plain_jax: bool = False) -> NLP:
+        """Give the sparse program with the inputs as they are now, after any `replace`."""
         blocks = []
-        for old, (element, constants) in zip(
-            self._nlp.blocks, self._elements(self._outline, self._constants), strict=True
-        ):
-            was, now = old.element.depends, element.depends
-            if was.shape != now.shape or (now.any(axis=0) & ~was.any(axis=0)).any():
+        elements = self._make_elements(self._outline, self._constants)
+        for block, (element, constants) in zip(self._nlp.blocks, elements, strict=True):
+            old, new = block.element.depends, element.depends
+            if old.shape != new.shape or (new.any(axis=0) & ~old.any(axis=0)).any():
                 raise InputError("that change alters the structure of the program. Make it before `transcribe`.")
-            blocks.append(replace(old, element=element, constants=constants))
-        return self._nlp.with_constants(self.guess, blocks, plain)
+            blocks.append(replace(block, element=element, constants=constants))
+        return self._nlp.with_blocks(blocks, self.guess, in_plain_jax)
 
 
 @eqx.filter_jit
 def _dense_jacobian(program: Program, x: Unknowns) -> Array:
-    nlp = program._current()
-    return jnp.zeros((len(nlp.shifts), len(x))).at[nlp.first[:2]].set(nlp.derivatives(x)[0])
+    nlp = program._current_nlp()
+    zeros = jnp.zeros((nlp.row_count, len(x)))
+    return zeros.at[nlp.jacobian.rows, nlp.jacobian.columns].set(nlp.jacobian_entries(x))
 
 
 @eqx.filter_custom_jvp
-def _values(program: Program, x: Array) -> Array:
-    return jnp.asarray(program._current().values(x).scaled)
+def _rows(program: Program, x: Array) -> Array:
+    return jnp.asarray(program._current_nlp().evaluate(x).rows)
 
 
-@_values.def_jvp
-def _values_jvp(primals: tuple[Program, Array], tangents: tuple[Program, Array | None]) -> tuple[Array, Array]:
-    """By whole Jacobians, since reverse mode cannot follow the loop of an interval."""
-    (program, x), values = primals, _values(*primals)
-    change, perturbed = jnp.zeros_like(values), Perturbed(program._constants, tangents[0]._constants)
-    if tangents[1] is not None:
-        nlp = program._current()
-        change += Map(*nlp.first[:2], nlp.derivatives(x)[0])(tangents[1], len(values))
+@_rows.def_jvp
+def _rows_jvp(primals: tuple[Program, Array], tangents: tuple[Program, Array | None]) -> tuple[Array, Array]:
+    """Multiply the tangents by whole Jacobians, since reverse mode cannot follow the loop of an interval."""
+    program, x = primals
+    program_tangent, x_tangent = tangents
+    rows = _rows(program, x)
+    rows_tangent = jnp.zeros_like(rows)
+    if x_tangent is not None:
+        nlp = program._current_nlp()
+        rows_tangent += nlp.jacobian.with_entries(nlp.jacobian_entries(x))(x_tangent, len(rows))
+
+    perturbed = Perturbed(program._constants, program_tangent._constants)
     if perturbed.values:
         inputs, unravel = ravel_pytree(perturbed.values)
+        inputs_tangent, _ = ravel_pytree(perturbed.tangents)
 
-        def by_inputs(inputs: Array) -> Vector:
-            return replace(program, _constants=perturbed.tree(unravel(inputs)))._current(True).values(x, True).scaled
+        def rows_at(inputs: Array) -> FlatArray:
+            moved = replace(program, _constants=perturbed.tree(unravel(inputs)))
+            return moved._current_nlp(in_plain_jax=True).evaluate(x, in_plain_jax=True).rows
 
-        change += jax.jacfwd(by_inputs)(inputs) @ ravel_pytree(perturbed.tangents)[0]
-    return values, change
+        rows_tangent += jax.jacfwd(rows_at)(inputs) @ inputs_tangent
+    return rows, rows_tangent
 
 
-_compiled_values = eqx.filter_jit(_values)
+_compiled_rows = eqx.filter_jit(_rows)

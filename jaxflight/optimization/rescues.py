@@ -6,71 +6,96 @@ from collections.abc import Mapping
 
 from jaxflight.core.inputs import replace
 from jaxflight.optimization import options, transcribe
-from jaxflight.optimization.endings import input_of
+from jaxflight.optimization.endings import ends_flight, input_of_level
 from jaxflight.optimization.nlp.program import INFEASIBLE
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.starts import Starts
 from jaxflight.optimization.transcription import mesh
 
 
-def from_more_starts(starts: Starts) -> None:
-    """A program that the solver has found hard is likely to have several optima, and an easier way to them.
-    A finer mesh tells them apart better."""
-    if (first := starts.attempts[0]).solution.converged and first.rounds <= starts.solver.usual_rounds:
+def try_more_starts(starts: Starts) -> None:
+    """Try further starts if the first was hard, since the program is then likely to have several optima."""
+    first = starts.attempts[0]
+    if first.solution.converged and first.rounds <= starts.solver.usual_rounds:
         return
     if starts.search.settings.refine is not None:
-        meshes = [mesh.halved(each.mesh) if each.knots.size else each.mesh for each in starts.guess.phases]
-        starts.guess = starts.transcriber.remeshed(starts.guess, meshes)
-    further = itertools.islice(itertools.chain(starts.listed(), starts.at_random()), options.MORE_STARTS)
-    for count, _ in enumerate(further, start=1):
-        if count >= options.LEAST_STARTS and starts.is_confirmed:
+        # A finer mesh tells the optima apart better.
+        phases = starts.guess.phases
+        meshes = [mesh.halve_intervals(phase.mesh) if phase.has_controls else phase.mesh for phase in phases]
+        starts.guess = starts.transcriber.remesh(starts.guess, meshes)
+    attempts = itertools.chain(starts.attempt_listed_starts(), starts.attempt_random_starts())
+    for count, _ in enumerate(itertools.islice(attempts, options.MOST_FURTHER_STARTS), start=1):
+        if count >= options.LEAST_FURTHER_STARTS and starts.is_best_confirmed:
             return
 
 
-def with_elastic_constraints(starts: Starts) -> None:
-    """Come as near to the stated constraints as a true flight can. If that is all the way, go on from there. If it is
-    not, that flight shows which of them is to blame."""
+def try_elastic_constraints(starts: Starts) -> None:
+    """Come as near to the stated constraints as a true flight can, if no start has converged.
+
+    If that is all the way, the search goes on from there. If it is not, that flight shows which of them is to blame.
+    """
     search = starts.search
-    if starts.best.solution.converged or not (starts.transcriber.outline.stepped and search.problem.constraints):
+    if starts.best.solution.converged or not (starts.has_fixed_steps and search.problem.constraints):
         return
-    program, solution, _ = starts.attempt(starts.guess, elastic=True)
-    search.checked(program, replace(solution, status=INFEASIBLE))
-    if program.misses(solution.x) < options.OUTRUN * options.STEP_ERROR:
-        starts.attempt(program.iterate(solution.x))
+    program, solution, _ = starts.attempt(starts.guess, is_elastic=True)
+    search.add_candidate(program, replace(solution, status=INFEASIBLE))
+    if program.largest_slack(solution.x) < options.GROSS_STEP_ERROR:
+        starts.attempt(program.iterate_at(solution.x))
 
 
-def through_the_adaptive_flight(starts: Starts) -> None:
-    """Fixed steps can fail on a state that flips, as a rocket's axis does at the top of a vertical shot."""
-    search, best = starts.search, starts.search.best()
-    is_near = best.check.violation < options.OUTRUN * options.STEP_ERROR
-    if is_near and not search.has_succeeded and starts.transcriber.outline.stepped and not search.problem.running_cost:
-        _solve_again(starts, best.check.flown, segments=1, stepped=False)
+def try_adaptive_flight(starts: Starts) -> None:
+    """Solve a near failure again through the adaptive flight.
+
+    Fixed steps can fail on a state that flips, as a rocket's axis does at the top of a vertical shot.
+    """
+    search = starts.search
+    if search.has_succeeded or not starts.has_fixed_steps or search.problem.running_cost:
+        return
+    best = search.best_candidate()
+    if best.check.violation < options.GROSS_STEP_ERROR:
+        _solve_again(starts, best.check.flown, segments=1, may_fix_steps=False)
 
 
-def with_a_rival_ending(starts: Starts) -> None:
-    """A phase that presses on another of its endings may do better to end by that one."""
-    search, best = starts.search, starts.search.best()
+def try_rival_ending(starts: Starts) -> None:
+    """Solve again with the first other ending that a phase presses on, since it may do better to end by that one."""
+    search = starts.search
+    best = search.best_candidate()
     outline = best.transcription.transcriber.outline
-    for row, place, rows, _ in best.transcription.groups:
-        if row.kind not in ("clear", "deadline") or best.solution.multipliers[rows[-1]] < options.RIVAL:
+    for row, phase_index, constraints, _ in best.transcription.groups:
+        multiplier_at_end = best.solution.multipliers[constraints[-1]]
+        if row.kind not in ("clear", "deadline") or multiplier_at_end < options.RIVAL_MULTIPLIER:
             continue
-        ending, ends_flight = outline.phases[place].ending, row.key == "ground" or row.key.startswith("stop.")
-        is_varied = ending.is_timed and input_of(search.resolved.phases[place], ending.name) in outline.variables
-        if row.key != ending.name and not is_varied and (not ends_flight or place == len(outline.phases) - 1):
-            _solve_again(starts, best.check.flown, starts.segments, forced={place: row.key})
+        ending = outline.phases[phase_index].ending
+        level_input = input_of_level(search.resolved.phases[phase_index], ending.name)
+        has_varied_time = ending.is_timed and level_input in outline.variables
+        would_skip_phases = ends_flight(row.key) and phase_index < len(outline.phases) - 1
+        if row.key != ending.name and not has_varied_time and not would_skip_phases:
+            _solve_again(starts, best.check.flown, starts.segments, forced_endings={phase_index: row.key})
             return
 
 
 def _solve_again(
-    starts: Starts, flown: Flown, segments: int, stepped: bool = True, forced: Mapping[int, str] | None = None
+    starts: Starts,
+    answer: Flown,
+    segments: int,
+    may_fix_steps: bool = True,
+    forced_endings: Mapping[int, str] | None = None,
 ) -> None:
     """Transcribe the problem in another way, with an answer as its guess, and follow that to its end."""
-    given = starts.search.resolved, starts.search.problem, flown, starts.knots, segments
-    transcriber, guess = transcribe.prepared(*given, stepped=stepped, forced=forced)
-    again = dataclasses.replace(starts, transcriber=transcriber, guess=guess, attempts=[])
-    again.follow(again.attempt(guess))
+    search = starts.search
+    transcriber, guess = transcribe.prepare(
+        search.resolved,
+        search.problem,
+        answer,
+        starts.knots,
+        segments,
+        may_fix_steps=may_fix_steps,
+        forced_endings=forced_endings,
+    )
+    new_starts = dataclasses.replace(starts, transcriber=transcriber, guess=guess, attempts=[])
+    new_starts.follow(new_starts.attempt(guess))
 
 
-# Before the best start is followed to its end, and after.
-BEFORE = (from_more_starts, with_elastic_constraints)
-AFTER = (through_the_adaptive_flight, with_a_rival_ending)
+# These are tried before the best start is followed to its end, and after.
+BEFORE = (try_more_starts, try_elastic_constraints)
+AFTER = (try_adaptive_flight, try_rival_ending)

@@ -13,11 +13,14 @@ from jaxflight.optimization.nlp import newton
 from jaxflight.optimization.nlp.program import RUNNING, STALLED, Solution
 from jaxflight.optimization.nlp.solver import AbstractSolver
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.transcribe import most_knots, tuning_of
+from jaxflight.optimization.transcribe import choose_tuning, most_knots
 from jaxflight.optimization.transcription import mesh
 from jaxflight.optimization.transcription.base import AbstractTranscriber, Margins, Transcription, Tuning
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.scenario.resolved import Resolved
+
+_LEAST_COST_SIZE = 0.05  # The error of the mesh is measured against twice the scaled objective, from this up to 1.
+_LEAST_PHASE_LENGTH = 1e-3  # s
 
 
 class Progress(NamedTuple):
@@ -40,202 +43,245 @@ class Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """The arguments of `optimize` that a search needs. The `deadline` is on the clock of `time.monotonic`."""
+
     refine: float | None
     tolerance: float
-    deadline: float  # by `time.monotonic`
+    deadline: float
     progress: Callable[[Progress], None] | None
 
 
 class OutOfTime(Exception):
-    pass
+    """The deadline has passed."""
 
 
 class Candidate(NamedTuple):
-    """`change` is that of the scaled objective at the last refinement."""
+    """An answer that has been flown. `mesh_change` is the change of its scaled objective at the last refinement."""
 
     transcription: Transcription
     solution: Solution
     check: verify.Check
-    change: float = np.nan
-
-
-def knots_of(iterate: Iterate) -> int:
-    intervals = sum(len(each.mesh) - 1 for each in iterate.phases if each.knots.size)
-    return intervals and intervals + 1
+    mesh_change: float = np.nan
 
 
 class Search:
-    """It keeps every answer that it has checked, and the best iterate since, so that an interrupt loses nothing."""
+    """The state of one call of `optimize`.
+
+    It keeps every answer that it has checked as one of its `candidates`, and the `best_iterate` of any solver beside
+    them, so that an interrupt loses nothing.
+    """
 
     def __init__(self, resolved: Resolved, problem: Problem, settings: Settings):
-        self.resolved, self.problem, self.settings = resolved, problem, settings
-        self.fly = verify.flyer(resolved, problem)
+        self.resolved = resolved
+        self.problem = problem
+        self.settings = settings
+        self.fly = verify.make_flyer(resolved, problem)
         self.history: list[Progress] = []
         self.candidates: list[Candidate] = []
-        self.unchecked: tuple[Transcription, Solution] | None = None
+        self.best_iterate: tuple[Transcription, Solution] | None = None
 
-    def succeeds(self, candidate: Candidate) -> bool:
-        check = candidate.check
-        return (
-            bool(candidate.solution.converged) and check.violation <= self.settings.tolerance and not check.disagreement
-        )
+    def is_success(self, candidate: Candidate) -> bool:
+        is_feasible = candidate.check.violation <= self.settings.tolerance
+        return bool(candidate.solution.converged) and is_feasible and not candidate.check.disagreement
 
     @property
     def has_succeeded(self) -> bool:
-        return any(map(self.succeeds, self.candidates))
+        return any(map(self.is_success, self.candidates))
 
-    def best(self) -> Candidate:
-        """A success, or else a feasible answer, by its objective; or else the one nearest to feasible."""
+    def best_candidate(self) -> Candidate:
+        """Give the best success, or else the best feasible answer, or else the one that is nearest to feasible."""
 
-        def rank(each: Candidate) -> tuple[bool, float, float]:
-            cost = np.nan_to_num(self.problem.sign * each.check.objective, nan=np.inf)
-            return not self.succeeds(each), max(each.check.violation, self.settings.tolerance), cost
+        def rank(candidate: Candidate) -> tuple[bool, float, float]:
+            violation = max(candidate.check.violation, self.settings.tolerance)
+            cost = np.nan_to_num(self.problem.sign * candidate.check.objective, nan=np.inf)
+            return not self.is_success(candidate), violation, cost
 
         return min(self.candidates, key=rank)
 
-    def checked(self, transcription: Transcription, solution: Solution, change: float = np.nan) -> Candidate:
-        check = verify.check(self.fly, self.resolved, transcription, np.asarray(solution.x))
-        self.candidates.append(Candidate(transcription, solution, check, change))
+    def add_candidate(self, transcription: Transcription, solution: Solution, mesh_change: float = np.nan) -> Candidate:
+        """Fly an answer, and keep it."""
+        check = verify.check_answer(self.fly, self.resolved, transcription, np.asarray(solution.x))
+        self.candidates.append(Candidate(transcription, solution, check, mesh_change))
         return self.candidates[-1]
 
-    def _note(self, solver: AbstractSolver, transcription: Transcription, now: Solution, steps: int) -> None:
-        def rank(each: Solution) -> tuple[float, float]:
-            return max(float(each.violation), options.NEAR), self.problem.sign * float(each.objective)
+    def _record_round(self, solver_name: str, program: Transcription, solution: Solution, earlier_steps: int) -> None:
+        def rank(solution: Solution) -> tuple[float, float]:
+            return max(float(solution.violation), options.SMALL_MISS), self.problem.sign * float(solution.objective)
 
-        if self.unchecked is None or rank(now) <= rank(self.unchecked[1]):
-            self.unchecked = transcription, replace(now, status=RUNNING)
-        figures = steps + int(now.steps), float(now.objective), float(now.violation)
-        self.history.append(Progress(solver.name, knots_of(transcription.places), *figures))
+        if self.best_iterate is None or rank(solution) <= rank(self.best_iterate[1]):
+            self.best_iterate = (program, replace(solution, status=RUNNING))
+        progress = Progress(
+            solver_name,
+            knots=program.symbols.knot_count,
+            steps=earlier_steps + int(solution.steps),
+            objective=float(solution.objective),
+            violation=float(solution.violation),
+        )
+        self.history.append(progress)
         if self.settings.progress is not None:
-            self.settings.progress(self.history[-1])
+            self.settings.progress(progress)
         if time.monotonic() > self.settings.deadline:
             raise OutOfTime
 
-    def program(
+    def make_program(
         self, transcriber: AbstractTranscriber, iterate: Iterate, tuning: Tuning, margins: Margins | None = None
     ) -> Transcription:
-        """With `margins`, it is corrected to the true flight near the iterate."""
-        tuning = tuning._replace(short=options.SHORT * self.settings.tolerance)
-        program = transcriber.transcribed(transcriber.steadied(iterate, tuning, options.STEP_ERROR), tuning)
-        return program.corrected(program.x, margins) if margins is not None and transcriber.outline.stepped else program
+        """Transcribe an iterate in short enough steps. With `margins`, correct that to the true flight near it."""
+        tuning = tuning._replace(shortfall=options.SHORTFALL_SHARE * self.settings.tolerance)
+        program = transcriber.transcribe(transcriber.shorten_steps(iterate, tuning, options.STEP_ERROR), tuning)
+        if margins is None or not transcriber.outline.has_fixed_steps:
+            return program
+        return program.correct_at(program.x, margins)
 
-    def solved(
-        self, solver: AbstractSolver, program: Transcription, is_near: bool, most_rounds: float = np.inf
+    def solve(
+        self, solver: AbstractSolver, program: Transcription, warm_start: bool, most_rounds: float = np.inf
     ) -> tuple[Transcription, Solution]:
-        """A solve that goes where its steps are far too long is stopped, and taken up again with shorter ones."""
-        transcriber, tuning, last = program.transcriber, program.tuning, len(self.history) + most_rounds
+        """Solve a program. A solve that goes where its steps are far too long is taken up again with shorter ones."""
+        transcriber, tuning = program.transcriber, program.tuning
+        last_round = len(self.history) + most_rounds
 
-        def observer(now: Solution) -> bool:
-            self._note(solver, program, now, steps)
-            if not now.rounds or now.rounds % options.OUTRUN_ROUNDS:
-                return len(self.history) < last
-            iterate = program.iterate(now.x)
-            return transcriber.steadied(iterate, tuning, options.OUTRUN * options.STEP_ERROR) is iterate
+        def observe(solution: Solution) -> bool:
+            self._record_round(solver.name, program, solution, earlier_steps)
+            is_check_due = solution.rounds > 0 and solution.rounds % options.ROUNDS_PER_ERROR_CHECK == 0
+            if not is_check_due:
+                return len(self.history) < last_round
+            iterate = program.iterate_at(solution.x)
+            return transcriber.shorten_steps(iterate, tuning, options.GROSS_STEP_ERROR) is iterate
 
         while True:
-            steps = self.history[-1].steps if self.history else 0
-            solution = solver.solve(program.nlp, program.x, is_near, observer)
-            if solution.status != RUNNING or len(self.history) >= last:
+            earlier_steps = self.history[-1].steps if self.history else 0
+            solution = solver.solve(program.nlp, program.x, warm_start, observe)
+            if solution.status != RUNNING or len(self.history) >= last_round:
                 return program, solution
-            program = self.program(transcriber, program.iterate(solution.x), tuning)
+            program = self.make_program(transcriber, program.iterate_at(solution.x), tuning)
 
-    def follow(self, solver: AbstractSolver, program: Transcription, solution: Solution, is_rough: bool = True) -> None:
-        """From a first solution to a checked answer."""
+    def follow(
+        self, solver: AbstractSolver, program: Transcription, solution: Solution, on_first_mesh: bool = True
+    ) -> None:
+        """Go from a first solution to a checked answer, which joins the candidates."""
         if solution.status == RUNNING:
-            program, solution = self.solved(solver, dataclasses.replace(program, x=np.asarray(solution.x)), False)
-        program, solution, change = self._refined(solver, program, solution, is_rough)
-        margins: dict[tuple[str, int], float] = {}
-        transcriber, stalls = program.transcriber, 0
-        for _ in range(options.PASSES):
-            stalls += not solution.converged
-            if stalls > options.STALLS or not _is_near(solution):
-                break
-            iterate = program.iterate(solution.x)
-            miss = program.nlp.violation(program.exact(solution.x, margins).scaled)
-            if miss > options.NEAR or not solution.converged:
-                program = self.program(transcriber, iterate, program.tuning, margins)
-            elif (candidate := self._finished(program, solution, margins, change)) is None:
-                program = program.corrected(solution.x, margins)
-            elif self.succeeds(candidate) or not candidate.check.disagreement:
-                return
-            else:
-                if strays := candidate.check.strays:
-                    margins[strays] = 5 * margins.get(strays, options.MARGIN)
-                program = self.program(transcriber, iterate, program.tuning, margins)
-            program, solution = self.solved(solver, program, is_near=True)
-        if not (_is_near(solution) and self._finished(program, solution, margins, change)):
-            self.checked(program, solution, change)
+            program, solution = self.solve(solver, program.starting_at(solution.x), warm_start=False)
+        program, solution, mesh_change = self._refine(solver, program, solution, on_first_mesh)
 
-    def _refined(
-        self, solver: AbstractSolver, program: Transcription, solution: Solution, is_rough: bool
+        margins: dict[tuple[str, int], float] = {}
+        stalls = 0
+        for _ in range(options.MOST_PASSES):
+            stalls += not solution.converged
+            if stalls > options.MOST_STALLS or not _is_nearly_solved(solution):
+                break
+            next_program = self._finish_or_correct(program, solution, margins, mesh_change)
+            if next_program is None:
+                return
+            program, solution = self.solve(solver, next_program, warm_start=True)
+        if not (_is_nearly_solved(solution) and self._polish_and_fly(program, solution, margins, mesh_change)):
+            self.add_candidate(program, solution, mesh_change)
+
+    def _finish_or_correct(
+        self, program: Transcription, solution: Solution, margins: dict[tuple[str, int], float], mesh_change: float
+    ) -> Transcription | None:
+        """Give None if a solution has become a checked answer, and otherwise a truer program to solve next.
+
+        The margin off an event that the flight has met by mistake is widened in place.
+        """
+        true_violation = program.nlp.violation(program.evaluate_truly(solution.x, margins).rows)
+        if solution.converged and true_violation <= options.SMALL_MISS:
+            candidate = self._polish_and_fly(program, solution, margins, mesh_change)
+            if candidate is None:
+                return program.correct_at(solution.x, margins)
+            if not candidate.check.disagreement:
+                return None
+            if stray := candidate.check.stray_ending:
+                margins[stray] = options.MARGIN_GROWTH * margins.get(stray, options.EVENT_MARGIN)
+        return self.make_program(program.transcriber, program.iterate_at(solution.x), program.tuning, margins)
+
+    def _refine(
+        self, solver: AbstractSolver, program: Transcription, solution: Solution, on_first_mesh: bool
     ) -> tuple[Transcription, Solution, float]:
-        """On finer meshes until the objective settles, with its last change."""
-        transcriber, refine, previous = program.transcriber, self.settings.refine, np.nan
-        while _is_near(solution):
-            iterate, exact = program.iterate(solution.x), program.exact(solution.x, {})
-            miss = np.nan_to_num(exact.scaled - program.nlp.values(solution.x).scaled)[1:]
-            # The objective as the multipliers say that it will be, once the true flight meets the constraints.
-            objective = self.problem.sign * exact.objective / transcriber.scales.objective
-            objective += solution.multipliers[: len(miss)] @ miss
-            change, size = abs(objective - previous), np.clip(2 * abs(objective), 0.05, 1)
-            # An error that goes as the square of the spacing leaves a third of its last change.
-            is_fine = refine is None or (change / 3 <= refine * size and _follows(iterate))
-            if (solution.converged or is_rough) and not is_fine and self._can_refine(transcriber, iterate):
-                iterate = transcriber.refined(self._over_its_time(program, solution))
-            elif not is_rough:
-                return program, solution, float(change)
+        """Solve on finer meshes until the objective settles, and give its last change too."""
+        transcriber = program.transcriber
+        tolerance = self.settings.refine
+        previous_cost = np.nan
+        while _is_nearly_solved(solution):
+            iterate = program.iterate_at(solution.x)
+            cost = self._predict_true_cost(program, solution)
+            change = abs(cost - previous_cost)
+            is_fine_enough = tolerance is None or _has_settled(iterate, cost, change, tolerance)
+            may_refine = (solution.converged or on_first_mesh) and self._has_room_to_refine(transcriber, iterate)
+            if may_refine and not is_fine_enough:
+                iterate = transcriber.refine_mesh(self._stretch_to_flown_lengths(program, solution))
+                previous_cost = cost
+            elif on_first_mesh:
+                # The first solve is only a rough one, so the same mesh is solved once more.
+                tolerance = None
             else:
-                refine, objective = None, np.nan
-            program = self.program(transcriber, iterate, tuning_of(self.problem, is_first=False), {})
-            (program, solution), previous, is_rough = self.solved(solver, program, is_near=True), objective, False
+                return program, solution, float(change)
+            program = self.make_program(transcriber, iterate, choose_tuning(self.problem, on_first_mesh=False), {})
+            program, solution = self.solve(solver, program, warm_start=True)
+            on_first_mesh = False
         return program, replace(solution, status=STALLED), np.nan
 
-    def _can_refine(self, transcriber: AbstractTranscriber, iterate: Iterate) -> bool:
-        longest = max(len(each.mesh) for each in iterate.phases)
-        most = options.MOST_KNOTS if transcriber.outline.stepped else options.MOST_ADAPTIVE_KNOTS
-        return 0 < 2 * knots_of(iterate) - 1 <= most_knots(self.problem) and 2 * longest - 1 <= most
+    def _predict_true_cost(self, program: Transcription, solution: Solution) -> float:
+        """Give the scaled objective as the multipliers say it will be, once the true flight meets the constraints."""
+        truly = program.evaluate_truly(solution.x, {})
+        errors = np.nan_to_num(truly.rows - program.nlp.evaluate(solution.x).rows)[1:]
+        cost = self.problem.sign * truly.objective / program.transcriber.scales.objective
+        return float(cost + solution.multipliers[: len(errors)] @ errors)
 
-    def _over_its_time(self, program: Transcription, solution: Solution) -> Iterate:
-        """With knots that lie at fixed times moved to the time that each phase now takes."""
-        iterate = program.iterate(solution.x)
-        if program.transcriber.outline.stepped:
+    def _has_room_to_refine(self, transcriber: AbstractTranscriber, iterate: Iterate) -> bool:
+        most_in_phase = options.MOST_KNOTS if transcriber.outline.has_fixed_steps else options.MOST_ADAPTIVE_KNOTS
+        new_in_phase = 2 * max(len(phase.mesh) for phase in iterate.phases) - 1
+        new_in_all = 2 * iterate.knot_count - 1
+        return 0 < new_in_all <= most_knots(self.problem) and new_in_phase <= most_in_phase
+
+    def _stretch_to_flown_lengths(self, program: Transcription, solution: Solution) -> Iterate:
+        """Give the iterate, with knots that lie at fixed times spread over the time that each phase now takes."""
+        iterate = program.iterate_at(solution.x)
+        if program.transcriber.outline.has_fixed_steps:
             return iterate
-        lengths = endings.flown_lengths(self.checked(program, replace(solution, status=RUNNING)).check.flight)
-        for i, (own, length) in enumerate(zip(iterate.phases, np.maximum(lengths, 1e-3), strict=False)):
-            knots = mesh.interpolated(own.mesh * own.length, own.knots, own.mesh * length)
-            iterate = iterate.with_phase(i, length=np.asarray(length), knots=knots)
+        flight = self.add_candidate(program, replace(solution, status=RUNNING)).check.flight
+        lengths = np.maximum(endings.phase_lengths(flight), _LEAST_PHASE_LENGTH)
+        for index, (phase, length) in enumerate(zip(iterate.phases, lengths, strict=False)):
+            knots = mesh.interpolate_knots(phase.mesh * phase.length, phase.knots, phase.mesh * length)
+            iterate = iterate.with_phase(index, length=np.asarray(length), knots=knots)
         return iterate
 
-    def _finished(
-        self, program: Transcription, solution: Solution, margins: Margins, change: float
+    def _polish_and_fly(
+        self, program: Transcription, solution: Solution, margins: Margins, mesh_change: float
     ) -> Candidate | None:
-        """Polish it and fly it, and polish away what the flight then shows. None if the solver must do that instead."""
-        x, offsets, candidate = np.asarray(solution.x), np.zeros(len(program.nlp.shifts)), None
-        cost, enough = program.exact(x, margins).scaled[0], options.POLISHED * self.settings.tolerance
+        """Polish a solution and fly it, and polish away what the flight then shows.
 
-        def scaled(x: np.ndarray) -> np.ndarray:
-            return np.asarray(program.exact(x, margins).scaled) + offsets
+        Give None if the first polish falls short or costs too much, since the solver must then do its work.
+        """
+        x = np.asarray(solution.x)
+        cost = program.evaluate_truly(x, margins).cost
+        polish_tolerance = options.POLISHED_SHARE * self.settings.tolerance
+        corrections = np.zeros(program.nlp.row_count)
 
-        for _ in range(options.POLISHES):
-            x, violation = newton.polished(program.nlp, x, scaled, enough)
-            if violation > 10 * enough or scaled(x)[0] - cost > options.NEAR:
+        def flown_rows(x: np.ndarray) -> np.ndarray:
+            return np.asarray(program.evaluate_truly(x, margins).rows) + corrections
+
+        candidate = None
+        for _ in range(options.MOST_POLISHES):
+            x, violation = newton.polish(program.nlp, x, flown_rows, polish_tolerance)
+            if violation > 10 * polish_tolerance or flown_rows(x)[0] - cost > options.SMALL_MISS:
                 break
-            candidate = self.checked(program, replace(solution, x=x), change)
-            if (
-                candidate.check.disagreement
-                or not self.settings.tolerance < candidate.check.violation < 10 * options.NEAR
-            ):
+            candidate = self.add_candidate(program, replace(solution, x=x), mesh_change)
+            check = candidate.check
+            has_small_miss = self.settings.tolerance < check.violation < 10 * options.SMALL_MISS
+            if check.disagreement or not has_small_miss:
                 break
-            offsets[:] = np.where(candidate.check.surprises == 0, offsets, candidate.check.surprises)
+            corrections = np.where(check.corrections == 0, corrections, check.corrections)
         return candidate
 
 
-def _is_near(solution: Solution) -> bool:
-    return bool(solution.converged or solution.violation < options.NEAR)
+def _is_nearly_solved(solution: Solution) -> bool:
+    return bool(solution.converged or solution.violation < options.SMALL_MISS)
 
 
-def _follows(iterate: Iterate) -> bool:
-    """Two meshes that are both far too coarse for the flight's own motion may agree by chance."""
-    return all(
-        each.substeps.mean() <= options.RESOLVED for each in iterate.phases if each.knots.size and each.substeps.size
-    )
+def _has_settled(iterate: Iterate, cost: float, change: float, tolerance: float) -> bool:
+    """Say whether a mesh is fine enough, by the change of the cost from the mesh before."""
+    # An error that goes as the square of the spacing is a third of its last change.
+    is_small = change / 3 <= tolerance * np.clip(2 * abs(cost), _LEAST_COST_SIZE, 1)
+    # Two meshes that are both far too coarse for the flight's own motion may agree by chance.
+    stepped_phases = [phase for phase in iterate.phases if phase.has_controls and phase.substeps.size]
+    return is_small and all(phase.substeps.mean() <= options.RESOLVING_SUBSTEPS for phase in stepped_phases)

@@ -7,37 +7,44 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflight.optimization import options
-from jaxflight.optimization.endings import input_of
+from jaxflight.optimization.endings import input_of_level
 from jaxflight.optimization.nlp.program import Solution
 from jaxflight.optimization.nlp.solver import AbstractSolver
 from jaxflight.optimization.search import Search
-from jaxflight.optimization.transcribe import tuning_of
+from jaxflight.optimization.transcribe import choose_tuning
 from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription
-from jaxflight.optimization.transcription.chart import MOTION
+from jaxflight.optimization.transcription.chart import MOTION_SIZE
 from jaxflight.optimization.transcription.iterate import Iterate
 
-# From whether a program has second derivatives, to the solver that suits it.
-Chooser = Callable[[bool], AbstractSolver]
+_WAVES = 3  # A nudge adds so many cosines to a control, each weaker than the last.
+
+# It is told whether a program has second derivatives, and gives the solver that suits it.
+SolverChoice = Callable[[bool], AbstractSolver]
 
 
 class Attempt(NamedTuple):
+    """A rough solve from one start."""
+
     program: Transcription
     solution: Solution
     rounds: int
 
     @property
+    def cost(self) -> float:
+        return float(np.nan_to_num(self.program.nlp.evaluate(self.solution.x).cost, nan=np.inf))
+
+    @property
     def rank(self) -> tuple[float, float]:
-        """One that has converged goes by its cost, and any other after those, by its violation."""
-        cost = float(np.nan_to_num(self.program.nlp.values(self.solution.x).scaled[0], nan=np.inf))
-        return 0.0 if self.solution.converged else float(self.solution.violation) + 1, cost
+        """A key to sort by. Those that have converged go by their cost, and the rest after them by their violation."""
+        return 0.0 if self.solution.converged else float(self.solution.violation) + 1, self.cost
 
 
 @dataclasses.dataclass
 class Starts:
-    """`guess` lies on the first mesh, which has these `knots`."""
+    """The attempts at one transcription of a problem. Its `guess` lies on the first mesh, which has so many `knots`."""
 
     search: Search
-    choose: Chooser
+    choose_solver: SolverChoice
     transcriber: AbstractTranscriber
     guess: Iterate
     knots: int
@@ -46,73 +53,97 @@ class Starts:
     attempts: list[Attempt] = dataclasses.field(default_factory=list)
 
     @property
+    def has_fixed_steps(self) -> bool:
+        return self.transcriber.outline.has_fixed_steps
+
+    @property
     def solver(self) -> AbstractSolver:
-        return self.choose(self.transcriber.outline.stepped)
-
-    def nudged(self, size: float) -> Iterate:
-        """The guess, with its variables moved and smooth waves on its controls. Its nodes stay."""
-        own, iterate, normal = self.transcriber, self.guess, self.random.normal
-        for i, phase in enumerate(iterate.phases):
-            waves = np.cos(np.pi * np.arange(3) * phase.mesh[:, None]) / np.arange(1, 4)
-            moves = waves @ normal(size=(3, phase.knots.shape[1])) * own.control_sizes(i)
-            iterate = iterate.with_phase(i, knots=phase.knots + size * moves)
-        moves = normal(size=len(iterate.variables)) * [own.scales.inputs[name] for name in own.outline.variables]
-        share = options.VARIABLES_NUDGED if self.search.problem.controls else 1
-        return own.bounded(iterate._replace(variables=iterate.variables + size * share * moves))
-
-    def _shortened(self, iterate: Iterate, share: float) -> Iterate:
-        """With its last phase cut to this share of its length, as far as that length is free."""
-        outline, last = self.transcriber.outline, len(iterate.phases) - 1
-        ending, length = outline.phases[last].ending, iterate.lengths[last]
-        name = input_of(self.search.resolved.phases[last], ending.name)
-        ends_it = [each == name and ending.is_timed for each in outline.variables]
-        variables = iterate.variables - (1 - share) * length * np.array(ends_it)
-        return self.transcriber.bounded(iterate._replace(variables=variables).with_phase(last, length=share * length))
-
-    def listed(self) -> Iterator[Attempt]:
-        """The further attempts that `options` lists."""
-        for start in options.FURTHER_STARTS if self.transcriber.outline.stepped else ():
-            yield self._from(start, options.NUDGES[0])
-
-    def at_random(self) -> Iterator[Attempt]:
-        while True:
-            yield self._from(options.Start(self.random.uniform(*options.LENGTHS), is_gentle=True), options.NUDGES[1])
-
-    def _from(self, start: options.Start, nudge: float) -> Attempt:
-        iterate = self.nudged(nudge)
-        if self.transcriber.outline.stepped:
-            iterate = self.transcriber.flown(self._shortened(iterate, start.length))
-        return self.attempt(_straightened(iterate) if start.is_straight else iterate, is_gentle=start.is_gentle)
-
-    def attempt(self, iterate: Iterate, *, is_gentle: bool = False, elastic: bool = False) -> Attempt:
-        search, solver, before = self.search, self.solver, len(self.search.history)
-        program = search.program(self.transcriber, iterate, tuning_of(search.problem, True)._replace(elastic=elastic))
-        rough, rounds = dataclasses.replace(solver, rough=True), options.ATTEMPT * solver.usual_rounds
-        for penalty in solver.gentle_penalties if is_gentle and self.transcriber.outline.stepped else ():
-            program, solution = search.solved(dataclasses.replace(rough, penalty=penalty), program, False, rounds / 2)
-            program = dataclasses.replace(program, x=np.asarray(solution.x))
-        attempt = Attempt(*search.solved(rough, program, False, rounds), len(search.history) - before)
-        self.attempts += [] if elastic else [attempt]
-        return attempt
+        return self.choose_solver(self.has_fixed_steps)
 
     @property
     def best(self) -> Attempt:
-        return min(self.attempts, key=lambda each: each.rank)
+        return min(self.attempts, key=lambda attempt: attempt.rank)
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether two attempts have found the best."""
-        ranks = sorted(each.rank for each in self.attempts)
-        return len(ranks) > 1 and ranks[1][0] == 0 and ranks[1][1] - ranks[0][1] < options.SAME
+    def is_best_confirmed(self) -> bool:
+        """Whether two attempts have converged to the best cost."""
+        costs = sorted(attempt.cost for attempt in self.attempts if attempt.solution.converged)
+        return len(costs) > 1 and costs[1] - costs[0] < options.SAME_COST
+
+    def nudge_guess(self, size: float) -> Iterate:
+        """Give the guess with its variables moved at random, and smooth waves on its controls. Its nodes stay."""
+        transcriber, iterate = self.transcriber, self.guess
+        for index, phase in enumerate(iterate.phases):
+            waves = np.cos(np.pi * np.arange(_WAVES) * phase.mesh[:, None]) / np.arange(1, _WAVES + 1)
+            amplitudes = self.random.normal(size=(_WAVES, phase.knots.shape[1]))
+            knot_moves = waves @ amplitudes * transcriber.control_scales(index)
+            iterate = iterate.with_phase(index, knots=phase.knots + size * knot_moves)
+
+        variable_scales = [transcriber.scales.inputs[name] for name in transcriber.outline.variables]
+        variable_moves = self.random.normal(size=len(variable_scales)) * variable_scales
+        share = options.VARIABLE_NUDGE_SHARE if self.search.problem.controls else 1
+        return transcriber.clip_to_bounds(iterate._replace(variables=iterate.variables + size * share * variable_moves))
+
+    def _scale_last_phase(self, iterate: Iterate, share: float) -> Iterate:
+        """Cut the last phase to a share of its length, as far as that length is free."""
+        outline = self.transcriber.outline
+        last = len(iterate.phases) - 1
+        ending = outline.phases[last].ending
+        length = iterate.lengths[last]
+        level_input = input_of_level(self.search.resolved.phases[last], ending.name)
+        times_the_end = np.array([ending.is_timed and name == level_input for name in outline.variables])
+        iterate = iterate._replace(variables=iterate.variables - (1 - share) * length * times_the_end)
+        return self.transcriber.clip_to_bounds(iterate.with_phase(last, length=share * length))
+
+    def attempt_listed_starts(self) -> Iterator[Attempt]:
+        """Make the further attempts that `options` lists, one by one."""
+        if self.has_fixed_steps:
+            for start in options.FURTHER_STARTS:
+                yield self._attempt_start(start, options.SMALL_NUDGE)
+
+    def attempt_random_starts(self) -> Iterator[Attempt]:
+        """Make attempts from random starts, for as long as they are asked for."""
+        while True:
+            start = options.Start(self.random.uniform(*options.RANDOM_LENGTH_SHARES), is_gentle=True)
+            yield self._attempt_start(start, options.RANDOM_NUDGE)
+
+    def _attempt_start(self, start: options.Start, nudge: float) -> Attempt:
+        iterate = self.nudge_guess(nudge)
+        if self.has_fixed_steps:
+            iterate = self.transcriber.fly(self._scale_last_phase(iterate, start.length_share))
+        if start.is_straight:
+            iterate = _straighten(iterate)
+        return self.attempt(iterate, is_gentle=start.is_gentle)
+
+    def attempt(self, iterate: Iterate, *, is_gentle: bool = False, is_elastic: bool = False) -> Attempt:
+        """Solve roughly from an iterate. The attempt is kept unless it is elastic, and so answers another problem."""
+        search = self.search
+        rounds_before = len(search.history)
+        solver = dataclasses.replace(self.solver, rough=True)
+        most_rounds = options.ATTEMPT_ROUNDS_FACTOR * solver.usual_rounds
+        tuning = choose_tuning(search.problem, on_first_mesh=True)._replace(is_elastic=is_elastic)
+        program = search.make_program(self.transcriber, iterate, tuning)
+
+        if is_gentle and self.has_fixed_steps:
+            for penalty in solver.gentle_penalties:
+                gentle_solver = dataclasses.replace(solver, penalty=penalty)
+                program, solution = search.solve(gentle_solver, program, warm_start=False, most_rounds=most_rounds / 2)
+                program = program.starting_at(solution.x)
+        program, solution = search.solve(solver, program, warm_start=False, most_rounds=most_rounds)
+        attempt = Attempt(program, solution, len(search.history) - rounds_before)
+        if not is_elastic:
+            self.attempts.append(attempt)
+        return attempt
 
     def follow(self, attempt: Attempt) -> None:
         self.search.follow(self.solver, attempt.program, attempt.solution)
 
 
-def _straightened(iterate: Iterate) -> Iterate:
-    """With the position and the velocity on a line from the start of each phase to its end."""
-    for i, phase in enumerate(iterate.phases):
-        nodes, (first, last) = phase.nodes.copy(), phase.nodes[[0, -1], :MOTION]
-        nodes[:, :MOTION] = first + phase.mesh[:, None] * (last - first)
-        iterate = iterate.with_phase(i, nodes=nodes)
+def _straighten(iterate: Iterate) -> Iterate:
+    """Put the position and the velocity on a line from the start of each phase to its end."""
+    for index, phase in enumerate(iterate.phases):
+        first, last = phase.nodes[[0, -1], :MOTION_SIZE]
+        nodes = phase.nodes.copy()
+        nodes[:, :MOTION_SIZE] = first + phase.mesh[:, None] * (last - first)
+        iterate = iterate.with_phase(index, nodes=nodes)
     return iterate

@@ -18,15 +18,17 @@ from jaxflight.optimization.transcription.base import AbstractTranscriber, Tunin
 from jaxflight.optimization.transcription.chart import Chart
 from jaxflight.optimization.transcription.direct import Direct
 from jaxflight.optimization.transcription.iterate import Iterate
-from jaxflight.optimization.transcription.outline import model_of, outline_of
+from jaxflight.optimization.transcription.outline import make_model, make_outline
 from jaxflight.optimization.transcription.physics import Constants
-from jaxflight.optimization.transcription.scaling import Scales, scales_of
+from jaxflight.optimization.transcription.scaling import Scales, find_scales
 from jaxflight.optimization.transcription.shooting import Shooting
 from jaxflight.scenario import validation
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import EULER_FORMS, Scenario
 from jaxflight.simulation.model import Model
 from jaxflight.simulation.specialization import quantities_read
+
+_SLOPE_SHARE = 0.1  # An objective in Python is taken to change by at least this share of the sum of its slopes.
 
 
 def transcribe(
@@ -53,17 +55,18 @@ def transcribe(
         >>> program.guess.shape
         (1,)
     """
-    problem = checked_problem(scenario, problem)
-    knots, segments = checked_mesh(problem, knots, segments, is_refined=False)
-    resolved = Resolved(guess.within_bounds(scenario, problem))
-    flown, _, _ = guess.fly_and_repair(verify.flyer(resolved, problem), resolved, problem)
-    transcriber, iterate = prepared(resolved, problem, flown, knots, segments)
-    tuning = tuning_of(problem, is_first=False)
-    iterate = transcriber.steadied(iterate, tuning, options.STEP_ERROR / options.OUTRUN**2)
-    return Program(transcriber.transcribed(iterate, tuning))
+    problem = check_problem(scenario, problem)
+    knots, segments = check_mesh(problem, knots, segments, will_refine=False)
+    resolved = Resolved(guess.with_variables_in_bounds(scenario, problem))
+    flown = guess.fly_and_repair(verify.make_flyer(resolved, problem), resolved, problem).flown
+    transcriber, iterate = prepare(resolved, problem, flown, knots, segments)
+    tuning = choose_tuning(problem, on_first_mesh=False)
+    iterate = transcriber.shorten_steps(iterate, tuning, options.FINE_STEP_ERROR)
+    return Program(transcriber.transcribe(iterate, tuning))
 
 
-def checked_problem(scenario: Scenario, problem: Problem | None) -> Problem:
+def check_problem(scenario: Scenario, problem: Problem | None) -> Problem:
+    """Give the problem, or else the scenario's own, once both have been found sound."""
     validation.check(scenario)
     problem = cast("Problem | None", scenario.optimize) if problem is None else problem
     if not isinstance(problem, Problem):
@@ -75,60 +78,73 @@ def checked_problem(scenario: Scenario, problem: Problem | None) -> Problem:
 
 
 def most_knots(problem: Problem) -> int:
+    """Give the most knots that each control may have."""
     return limits.KNOTS // max(1, len(problem.controls))
 
 
-def checked_mesh(problem: Problem, knots: int | None, segments: int, is_refined: bool) -> tuple[int, int]:
-    usual = options.KNOTS if is_refined else 2 * options.KNOTS - 1
-    knots = min(usual, most_knots(problem)) if knots is None else knots
+def check_mesh(problem: Problem, knots: int | None, segments: int, will_refine: bool) -> tuple[int, int]:
+    """Give the user's counts of knots and of segments. A mesh that will not be refined has more knots by default."""
+    if knots is None:
+        default = options.DEFAULT_KNOTS if will_refine else 2 * options.DEFAULT_KNOTS - 1
+        knots = min(default, most_knots(problem))
     return whole("knots", knots, 3, most_knots(problem)), whole("segments", segments, 1, limits.SEGMENTS)
 
 
-def tuning_of(problem: Problem, is_first: bool) -> Tuning:
-    has_objective = problem.objective is not None or problem.running_cost is not None
-    smoothing = options.SMOOTHING[not is_first] if has_objective else options.SMOOTHING_ALONE
-    return Tuning(options.ROUNDING[not is_first], smoothing, is_first)
+def choose_tuning(problem: Problem, on_first_mesh: bool) -> Tuning:
+    if on_first_mesh:
+        tuning = Tuning(options.FIRST_ROUNDING, options.FIRST_SMOOTHING, is_rough=True)
+    else:
+        tuning = Tuning(options.LATER_ROUNDING, options.LATER_SMOOTHING)
+    if problem.objective is None and problem.running_cost is None:
+        return tuning._replace(smoothing=options.SMOOTHING_WITHOUT_OBJECTIVE)
+    return tuning
 
 
-def prepared(
+def prepare(
     resolved: Resolved,
     problem: Problem,
     flown: Flown,
     knots: int,
     segments: int,
     *,
-    stepped: bool = True,
-    forced: Mapping[int, str] | None = None,
+    may_fix_steps: bool = True,
+    forced_endings: Mapping[int, str] | None = None,
 ) -> tuple[AbstractTranscriber, Iterate]:
-    """The transcriber and its first iterate, for a guess that has been `flown`. `forced` names endings of phases."""
-    chosen = endings.chosen_endings(resolved, problem, flown.flight, forced or {})
-    needs_steps = problem.running_cost is not None or segments > 1
-    stepped &= endings.can_step(resolved, problem, chosen) and (bool(problem.controls) or needs_steps)
-    stepped = stepped and not _reads_euler_parameters(resolved)
-    if needs_steps and not stepped:
+    """Give the transcriber and its first iterate, for a guess that has been flown."""
+    chosen_endings = endings.choose_endings(resolved, problem, flown.flight, forced_endings or {})
+    needs_fixed_steps = problem.running_cost is not None or segments > 1
+    has_fixed_steps = (
+        may_fix_steps
+        and (needs_fixed_steps or bool(problem.controls))
+        and endings.suits_fixed_steps(resolved, problem, chosen_endings)
+        and not _reads_euler_parameters(resolved)
+    )
+    if needs_fixed_steps and not has_fixed_steps:
         raise InputError(
             "optimize: a running cost and multiple shooting need fixed steps, which cannot fly a closed-loop law, "
             "a condition in Python, a component's boundaries or updates, a released body, or the burnout of several "
             "tanks, and which have no Euler parameters."
         )
-    outline = outline_of(resolved, problem, chosen, flown, stepped)
-    model, scenario = model_of(resolved.scenario, problem, outline), flown.scenario
-    near = 0.0 if outline.objective is None else np.nan_to_num(flown(outline.objective), posinf=0, neginf=0)
-    chart = Chart.around(np.asarray(flown.flight["trajectory.position"]), float(scenario.planet.radius))
-    unscaled = Scales(1.0, {}, {}, np.zeros(0), np.zeros(0), 1.0)
-    transcriber = (Shooting if stepped else Direct)(
-        outline, Constants(model, problem, chart, np.float64(near)), unscaled
-    )
-    iterate = guess.first_iterate(outline, problem, flown, knots, model.plan.may_rest)
-    iterate = transcriber.flown(transcriber.bounded(iterate))
-    transcriber = transcriber.with_scales(scales_of(outline, problem, resolved, flown, iterate))
+
+    outline = make_outline(resolved, problem, chosen_endings, flown, has_fixed_steps)
+    model = make_model(resolved.scenario, problem, outline)
+    chart = Chart.around(np.asarray(flown.flight["trajectory.position"]), float(flown.scenario.planet.radius))
+    objective = 0.0 if outline.objective is None else np.nan_to_num(flown(outline.objective), posinf=0, neginf=0)
+    constants = Constants(model, problem, chart, np.float64(objective))
+
+    # The scales come from the nodes, which only a transcriber can fly.
+    no_scales = Scales(objective=1.0, rows={}, inputs={}, levels=np.zeros(0), nodes=np.zeros(0), time=1.0)
+    transcriber = (Shooting if has_fixed_steps else Direct)(outline, constants, no_scales)
+    iterate = guess.first_iterate(outline, problem, flown, knots, from_rest=model.plan.may_rest)
+    iterate = transcriber.fly(transcriber.clip_to_bounds(iterate))
+    transcriber = transcriber.with_scales(find_scales(outline, problem, resolved, flown, iterate))
     if callable(problem.objective) or problem.running_cost is not None:
-        transcriber = _with_size_of_objective(transcriber, iterate)
+        transcriber = _with_measured_objective_scale(transcriber, iterate)
     return transcriber, iterate
 
 
 def _reads_euler_parameters(resolved: Resolved) -> bool:
-    """Whether a user's model needs the scenario's own form, where the fixed steps are Cartesian."""
+    """Say whether a user's model needs the scenario's own form, where the fixed steps are Cartesian."""
     scenario = resolved.scenario
     if scenario.solver.parameterization not in EULER_FORMS:
         return False
@@ -142,10 +158,11 @@ def _reads_euler_parameters(resolved: Resolved) -> bool:
     return False
 
 
-def _with_size_of_objective(transcriber: AbstractTranscriber, iterate: Iterate) -> AbstractTranscriber:
-    """An objective in Python is as large as its value at the guess, or as its change nearby."""
-    program = transcriber.transcribed(iterate, Tuning(0.0, 0.0))
+def _with_measured_objective_scale(transcriber: AbstractTranscriber, iterate: Iterate) -> AbstractTranscriber:
+    """Take an objective in Python to be as large as its value at the guess, or as its change nearby."""
+    program = transcriber.transcribe(iterate, Tuning(rounding=0.0, smoothing=0.0))
     nlp, scales = program.nlp, transcriber.scales
-    slopes = np.asarray(nlp.derivatives(program.x)[0])[nlp.first.rows == 0] * scales.objective
-    size = np.nanmax([abs(float(nlp.values(program.x).objective)), 0.1 * abs(slopes).sum(), 0.0]) or 1.0
-    return transcriber.with_scales(scales._replace(objective=float(size)))
+    slopes = np.asarray(nlp.jacobian_entries(program.x))[nlp.jacobian.rows == 0] * scales.objective
+    value = float(nlp.evaluate(program.x).objective)
+    scale = np.nanmax([abs(value), _SLOPE_SHARE * abs(slopes).sum(), 0.0]) or 1.0
+    return transcriber.with_scales(scales._replace(objective=float(scale)))

@@ -11,74 +11,83 @@ from jaxflight.optimization import options
 from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.transcription import rows
 from jaxflight.optimization.transcription.base import Transcription
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.outline import Outline
+from jaxflight.optimization.transcription.rows import STATED_KINDS, Row, read_objective, stated_gaps
 from jaxflight.scenario.printing import shown
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.simulate import simulate_quietly
 
-_TIGHT = 1e-13
-_ROWS = 501
+_TIGHT_TOLERANCE = 1e-13
+_TRAJECTORY_ROWS = 501
+_SAME_END = 1e-9  # A trajectory that ends within this share of the flight's time is whole.
 # Tables of controls are padded to this, so that every mesh shares one compiled flight.
 PADDED_ROWS = options.MOST_KNOTS
 
-# From a scenario, and the time at which it is expected to end, to its flight.
+# It flies a scenario, with a trajectory up to the time at which that is expected to end.
 Flyer = Callable[[Scenario, float], Flight]
 
 
-def flyer(resolved: Resolved, problem: Problem) -> Flyer:
-    """Its flights have an even trajectory, their usual peaks, and the extremes that the problem reads."""
-    read = [(each.quantity, sign) for each in problem.outputs(resolved) for sign in each.signs]
-    usual = [name for name in resolved.available if resolved.catalog[name].peaked]
-    peaks = list(dict.fromkeys([*usual, *resolved.table_axes, *(name for name, sign in read if sign > 0)]))
-    lowest = sorted({name for name, sign in read if sign < 0} | {*resolved.table_axes})
+def make_flyer(resolved: Resolved, problem: Problem) -> Flyer:
+    """Give a flyer whose flights have an even trajectory, their usual peaks, and the extremes that a problem reads."""
+    outputs = problem.outputs(resolved)
+    usual_peaks = [name for name in resolved.available if resolved.catalog[name].peaked]
+    peaks_read = [output.quantity for output in outputs if 1 in output.signs]
+    peaks = list(dict.fromkeys([*usual_peaks, *resolved.table_axes, *peaks_read]))
+    lowest = sorted({output.quantity for output in outputs if -1 in output.signs} | {*resolved.table_axes})
 
-    def fly(scenario: Scenario, end: float) -> Flight:
-        tight = replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT))
-        times = np.linspace(0, end, _ROWS)
+    def fly(scenario: Scenario, expected_end: float) -> Flight:
+        solver = replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT_TOLERANCE))
+        scenario = replace(scenario, solver=solver, optimize=None)
+        times = np.linspace(0, expected_end, _TRAJECTORY_ROWS)
         # It is flown only a few times, so it is compiled in haste.
-        flight = simulate_quietly(replace(scenario, solver=tight, optimize=None), times, False, peaks, lowest, True)
+        flight = simulate_quietly(scenario, times, peaks=peaks, lowest=lowest, hasty=True)
         return jax.tree.map(np.asarray, flight)
 
     return fly
 
 
-def whole_flight(fly: Flyer, scenario: Scenario, expected_end: float) -> Flight:
-    """With a trajectory from its start to its end."""
+def fly_with_whole_trajectory(fly: Flyer, scenario: Scenario, expected_end: float) -> Flight:
+    """Fly a scenario, and once more if it has not ended when it was expected to."""
     flight = fly(scenario, expected_end)
     end = float(np.nan_to_num(flight.final.time))
-    return flight if abs(end - expected_end) <= 1e-9 * end else fly(scenario, end)
+    return flight if abs(end - expected_end) <= _SAME_END * end else fly(scenario, end)
 
 
-def applied(scenario: Scenario, outline: Outline, iterate: Iterate, rows: int = 0) -> Scenario:
-    """With the variables and the controls of an iterate."""
-    schedules = [
-        {name: (own.mesh * max(own.length, 0), values) for name, values in zip(phase.inputs, own.knots.T, strict=True)}
-        for phase, own in zip(outline.phases, iterate.phases, strict=True)
-    ]
-    return with_schedules(
-        scenario.replace(dict(zip(outline.variables, iterate.variables, strict=True))), schedules, rows
-    )
+def apply_iterate(scenario: Scenario, outline: Outline, iterate: Iterate, least_rows: int = 0) -> Scenario:
+    """Give the scenario with the variables and the controls of an iterate."""
+    schedules = []
+    for phase_outline, phase in zip(outline.phases, iterate.phases, strict=True):
+        times = phase.mesh * max(phase.length, 0)
+        columns = zip(phase_outline.inputs, phase.knots.T, strict=True)
+        schedules.append({input_name: (times, values) for input_name, values in columns})
+    scenario = scenario.replace(dict(zip(outline.variables, iterate.variables, strict=True)))
+    return with_schedules(scenario, schedules, least_rows)
 
 
 class Check(NamedTuple):
-    """An iterate and how it flew. `gaps` holds the scaled violation of each constraint, negative where it has room.
+    """An iterate, and how it has flown.
 
-    `surprises` is what the flight adds to the cost and the constraints of the program. `disagreement` says where the
-    flight is not the one that the solver had in mind, and `strays` names the ending and the phase where it left it.
+    Attributes:
+        iterate: The iterate.
+        flown: Its scenario and its flight.
+        objective: The objective of that flight.
+        gaps: The scaled violation of each constraint, by its name. It is negative where there is room.
+        corrections: What the flight adds to each row of the program.
+        disagreement: Where the flight is not the one that the solver had in mind, in words.
+        stray_ending: The ending and the phase at which it has left that one.
     """
 
     iterate: Iterate
     flown: Flown
     objective: float
     gaps: dict[str, float]
-    surprises: np.ndarray
+    corrections: np.ndarray
     disagreement: str = ""
-    strays: tuple[str, int] | None = None
+    stray_ending: tuple[str, int] | None = None
 
     @property
     def flight(self) -> Flight:
@@ -86,58 +95,71 @@ class Check(NamedTuple):
 
     @property
     def violation(self) -> float:
-        is_sound = all(each.ok for each in (self.flight, *self.flight.bodies.values()))
-        return max([0.0, *self.gaps.values()]) if is_sound else np.inf
+        """The worst of the gaps, which is infinite if the flight or a released body has failed."""
+        are_all_ok = all(flight.ok for flight in (self.flight, *self.flight.bodies.values()))
+        return max([0.0, *self.gaps.values()]) if are_all_ok else np.inf
 
 
-def _stated_gaps(transcription: Transcription, resolved: Resolved, flown: Flown) -> dict[rows.Row, np.ndarray]:
+def check_answer(fly: Flyer, resolved: Resolved, transcription: Transcription, x: np.ndarray) -> Check:
+    """Fly the unknowns of a program, and compare that flight with the problem and with the program."""
     transcriber = transcription.transcriber
-    outline, problem, scales = transcriber.outline, transcriber.constants.problem, transcriber.scales
-    stated = (row for row in (*outline.points, *outline.paths, *outline.implied) if row.kind in rows.STATED)
-    return {row: np.array(rows.stated_gaps(row, problem, resolved, flown)) / scales.rows[row] for row in stated}
+    outline, constants, scales = transcriber.outline, transcriber.constants, transcriber.scales
+    problem = constants.problem
+    x = transcription.lower_ceilings(x)
+    iterate = transcription.iterate_at(x)
+    expected = transcription.evaluate_truly(x, {})
+    expected_rows = np.asarray(expected.rows)
+    expected_ends = np.cumsum(np.maximum(iterate.lengths, 0))
+
+    answer = apply_iterate(resolved.scenario, outline, iterate, PADDED_ROWS)
+    flown = Flown(answer, fly_with_whole_trajectory(fly, answer, float(expected_ends[-1])))
+    objective = float(read_objective(problem, outline.objective, resolved, flown, constants.objective_at_guess))
+    objective += float(np.sum(expected.symbols[transcription.cost_symbols]))
+
+    flown_gaps = {
+        row: np.array(stated_gaps(row, problem, resolved, flown)) / scales.rows[row]
+        for row in outline.all_rows
+        if row.kind in STATED_KINDS
+    }
+    rate_groups = [group for group in transcription.groups if group.row.kind == "rate"]
+    rate_gaps = [(group.row, expected_rows[group.row_indices]) for group in rate_groups]
+    gaps = _worst_gaps([*flown_gaps.items(), *rate_gaps], flown.flight)
+    check = Check(iterate, flown, objective, gaps, _find_corrections(transcription, flown_gaps, expected_rows))
+
+    if outline.has_fixed_steps:
+        for index, (phase, end) in enumerate(zip(flown.flight.phases.values(), expected_ends, strict=False)):
+            if not abs(phase.final.time - end) <= options.AGREEMENT * expected_ends[-1]:
+                what = f"phase {phase.name}" if resolved.scenario.phases else "the flight"
+                when = f"at {shown(phase.final.time, 's')} by {phase.ended_by}, and not at {shown(end, 's')}"
+                return check._replace(disagreement=f"{what} ends {when}", stray_ending=(str(phase.ended_by), index))
+    if not abs(objective - expected.objective) <= options.AGREEMENT * scales.objective:
+        return check._replace(disagreement=f"the objective is {objective:.8g}, and not {expected.objective:.8g} (SI)")
+    return check
 
 
-def _worst(sizes: Iterable[tuple[rows.Row, np.ndarray]], flight: Flight) -> dict[str, float]:
-    phases, gaps = list(flight.phases.values()), {}
-    for row, own in sizes:
-        size = float(own.max() if row.side else np.linalg.norm(own))
-        read = [each.phase for each in (row.output, row.reference) if each is not None and each.phase is not None]
-        is_missed = np.isnan(size) or not all(phases[each].reached for each in read)
-        gaps[row.name] = max(gaps.get(row.name, -np.inf), np.inf if is_missed else size)
-    return gaps
+def _worst_gaps(gaps_by_row: Iterable[tuple[Row, np.ndarray]], flight: Flight) -> dict[str, float]:
+    """Give the worst gap under each name. That of a row on a phase which the flight has not reached is infinite."""
+    phases = list(flight.phases.values())
+    worst: dict[str, float] = {}
+    for row, gaps in gaps_by_row:
+        gap = float(np.linalg.norm(gaps) if row.is_equality else gaps.max())
+        outputs = [output for output in (row.output, row.reference) if output is not None]
+        is_reached = all(output.phase is None or phases[output.phase].reached for output in outputs)
+        if np.isnan(gap) or not is_reached:
+            gap = np.inf
+        worst[row.name] = max(worst.get(row.name, -np.inf), gap)
+    return worst
 
 
-def _surprises(transcription: Transcription, stated: dict[rows.Row, np.ndarray], scaled: np.ndarray) -> np.ndarray:
-    """An inequality that is broken keeps as far from its bound as it went past it."""
-    surprises = np.zeros(len(scaled))
-    for row, gaps in stated.items():
-        places = 1 + np.concatenate(
-            [np.zeros(0, int), *(each.places for each in transcription.groups if each.row == row)]
-        )
-        if row.side and len(places) and gaps[0] > 0:
-            surprises[places] = 2 * gaps[0] - scaled[places].max()
-        elif not row.side and len(places) == len(gaps):
-            surprises[places] = gaps - scaled[places]
-    return np.nan_to_num(surprises, posinf=0, neginf=0)
-
-
-def check(fly: Flyer, resolved: Resolved, transcription: Transcription, x: np.ndarray) -> Check:
-    x = transcription.lowered(x)
-    transcriber, iterate, exact = transcription.transcriber, transcription.iterate(x), transcription.exact(x, {})
-    outline, problem, near = transcriber.outline, transcriber.constants.problem, transcriber.constants.near
-    answer, ends = applied(resolved.scenario, outline, iterate, PADDED_ROWS), np.cumsum(np.maximum(iterate.lengths, 0))
-    flown = Flown(answer, whole_flight(fly, answer, float(ends[-1])))
-    objective = float(rows.goal(problem, outline.objective, resolved, flown, near))
-    objective += float(np.sum(exact.symbols[transcription.costs]))
-    stated, scaled = _stated_gaps(transcription, resolved, flown), np.asarray(exact.scaled)
-    rates = [(row, scaled[1 + places]) for row, _, places, _ in transcription.groups if row.kind == "rate"]
-    gaps = _worst([*stated.items(), *rates], flown.flight)
-    found = Check(iterate, flown, objective, gaps, _surprises(transcription, stated, scaled))
-    for i, (phase, end) in enumerate(zip(flown.flight.phases.values(), ends if outline.stepped else (), strict=False)):
-        if not abs(phase.final.time - end) <= options.AGREEMENT * ends[-1]:
-            what = f"phase {phase.name}" if resolved.scenario.phases else "the flight"
-            when = f"at {shown(phase.final.time, 's')} by {phase.ended_by}, and not at {shown(end, 's')}"
-            return found._replace(disagreement=f"{what} ends {when}", strays=(str(phase.ended_by), i))
-    if not abs(objective - exact.objective) <= options.AGREEMENT * transcriber.scales.objective:
-        return found._replace(disagreement=f"the objective is {objective:.8g}, and not {exact.objective:.8g} (SI)")
-    return found
+def _find_corrections(
+    transcription: Transcription, flown_gaps: dict[Row, np.ndarray], expected_rows: np.ndarray
+) -> np.ndarray:
+    """Give what the flight adds to each row. A broken inequality is to keep as far from its bound as it went past."""
+    corrections = np.zeros(len(expected_rows))
+    for row, gaps in flown_gaps.items():
+        indices = np.concatenate([np.zeros(0, int), *(group.row_indices for group in transcription.groups_of(row))])
+        if row.is_equality and len(indices) == len(gaps):
+            corrections[indices] = gaps - expected_rows[indices]
+        elif not row.is_equality and len(indices) and gaps[0] > 0:
+            corrections[indices] = 2 * gaps[0] - expected_rows[indices].max()
+    return np.nan_to_num(corrections, posinf=0, neginf=0)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxflight.io.track import Track
-from jaxflight.optimization.optimum import Constraint, Control, Optimum, wanted
+from jaxflight.optimization.optimum import Constraint, Control, Optimum, describe_bounds
 from jaxflight.plot import flights, style
 from jaxflight.plot.style import BLUE, DASHED, GREY, RED, Scale
 
@@ -130,7 +130,7 @@ def _table(axes: Axes, constraints: Mapping[str, Constraint]) -> None:
     rows = [("Constraint", "Flown", "Must be", "")]
     for name, each in list(constraints.items())[:_ROWS]:
         scale = Scale.of(each.unit, each.value)
-        bounds = wanted(each.bounds, each.unit, lambda value, _, scale=scale: scale.text(value, 7))
+        bounds = describe_bounds(each.bounds, each.unit, lambda value, _, scale=scale: scale.text(value, 7))
         rows.append((style.plain(name), scale.text(each.value, 7), bounds, each.state))
     if len(constraints) > _ROWS:
         rows.append((f"and {len(constraints) - _ROWS} more", "", "", ""))

@@ -10,7 +10,7 @@ from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.estimation.result import Fit
 from jaxflight.montecarlo import printing
 from jaxflight.montecarlo.campaign import Campaign
-from jaxflight.optimization.optimum import Optimum, wanted
+from jaxflight.optimization.optimum import Optimum, describe_bounds
 from jaxflight.plot.style import Scale, number, words
 from jaxflight.scenario import paths
 from jaxflight.scenario.scenario import Scenario
@@ -91,9 +91,11 @@ def of_optimum(optimum: Optimum) -> list[Table]:
         ("Scaled violation", number(optimum.violation, 2)),
         *((name, _text(each, paths.describe(optimum.scenario, name).unit)) for name, each in optimum.variables.items()),
     ]
-    controls = [(name, str(len(c.time)), wanted(c.bounds, c.unit, _text)) for name, c in optimum.controls.items()]
+    controls = [
+        (name, str(len(c.time)), describe_bounds(c.bounds, c.unit, _text)) for name, c in optimum.controls.items()
+    ]
     constraints = [
-        (name, _text(each.value, each.unit), wanted(each.bounds, each.unit, _text), each.state)
+        (name, _text(each.value, each.unit), describe_bounds(each.bounds, each.unit, _text), each.state)
         for name, each in optimum.constraints.items()
     ]
     return [

@@ -195,7 +195,7 @@ def optimizer_flight(trial):
         climb = row["final.altitude"] - values["initial.altitude"]
         expected = row["final.downrange"] + climb + row["final.time"] * integrals
         size = abs(row["final.downrange"]) + abs(climb) + row["final.time"] * integrals + 100
-        objective = float(program._nlp.values(program.guess).objective)
+        objective = float(program._nlp.evaluate(program.guess).objective)
         trial.counts["programs"] = trial.counts.get("programs", 0) + 1
         if not abs(objective - expected) <= 0.01 * size:
             yield f"draw {draw}: the optimizer's objective at its guess is {objective:.7g}, not {expected:.7g}"

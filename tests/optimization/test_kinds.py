@@ -54,7 +54,7 @@ def test_a_guess_over_the_whole_flight_keeps_its_times_in_every_phase():
     phases = [jf.Phase("first", until=jf.Until(speed={"above": 30.0})), jf.Phase("second")]
     scenario = BURN.replace({"guidance.throttle": jf.Table(time=[0, 10], value=[1, 0]), "phases": phases})
     resolved, problem = Resolved(scenario), jf.Problem(maximize="final.altitude", controls=THROTTLE)
-    flight = guess.fly_guess(verify.flyer(resolved, problem), resolved, problem).flight
+    flight = guess.fly_and_repair(verify.make_flyer(resolved, problem), resolved, problem).flown.flight
     assert (flight.final.speed, flight.final.altitude) == pytest.approx((60, 100 + 500 - 1000 / 6), rel=1e-7)
 
 

@@ -34,12 +34,12 @@ def hock_71():
         lambda a, b, c, d: [a * d * (a + b + c) + c, a * a + b * b + c * c + d * d - 40, 25 - a * b * c * d], 4
     )
     builder = Builder()
-    ((cost, sphere, product),) = builder.elements(element, NONE, builder.unknowns([[1.0, 5, 5, 1]], 1.0, 1, 5))
-    builder.minimize([(cost, 0.1)])
-    builder.report([(cost, 1.0)])
-    builder.constraints([(sphere, 1.0)], 40, True)
-    builder.constraints([(product, 1.0)], 25, False)
-    return builder.built()[:2]
+    ((cost, sphere, product),) = builder.add_elements(element, NONE, builder.add_unknowns([[1.0, 5, 5, 1]], 1.0, 1, 5))
+    builder.add_to_cost([(cost, 0.1)])
+    builder.add_to_objective([(cost, 1.0)])
+    builder.add_constraints([(sphere, 1.0)], 40, True)
+    builder.add_constraints([(product, 1.0)], 25, False)
+    return builder.build()[:2]
 
 
 @functools.cache
@@ -53,22 +53,27 @@ def chain(count=12):
 
     loop = Loop(start, Traced(advance, 1, 2, 4), Traced(lambda _, data, x: [x[2], x[0] ** 2], 1, 1, 4), 1, 3, taped=1)
     builder = Builder()
-    p, points = builder.unknowns(0.8, 1.0, 0.7, 2), builder.unknowns(np.ones((count + 1, 2)), 1.0, weight=1 / count)
-    ((first, miss),) = builder.elements(formula(lambda p, y: [2 * p, y - 1], 2), NONE, np.array([[p, points[-1, 0]]]))
-    steps = builder.known(1.0 + np.arange(count) % 4)
-    ends, costs = builder.elements(loop, NONE, np.column_stack([points[:-1], np.full(count, p), steps])).T
+    p, points = (
+        builder.add_unknowns(0.8, 1.0, 0.7, 2),
+        builder.add_unknowns(np.ones((count + 1, 2)), 1.0, weight=1 / count),
+    )
+    ((first, miss),) = builder.add_elements(
+        formula(lambda p, y: [2 * p, y - 1], 2), NONE, np.array([[p, points[-1, 0]]])
+    )
+    steps = builder.add_known(1.0 + np.arange(count) % 4)
+    ends, costs = builder.add_elements(loop, NONE, np.column_stack([points[:-1], np.full(count, p), steps])).T
     builder.derive(points[0, 0], first, 1.0)
     builder.define(points[1:, 0], [(ends, 1.0)], 1.0, count)
-    builder.constraints([(miss, 1.0)], 1.0, True)
-    builder.constraints([(points[-1, 1], 1.0)], 1.0, True)
-    builder.minimize([(costs, 1 / count)])
-    return builder.built(1)[:2]
+    builder.add_constraints([(miss, 1.0)], 1.0, True)
+    builder.add_constraints([(points[-1, 1], 1.0)], 1.0, True)
+    builder.add_to_cost([(costs, 1 / count)])
+    return builder.build(1)[:2]
 
 
 def dense(nlp, x, weights):
     (first, second), size = nlp.derivatives(x, weights), len(x)
     jacobian, lower = np.zeros((len(weights), size)), np.zeros((size, size))
-    jacobian[nlp.first[:2]], lower[nlp.second[:2]] = first, second
+    jacobian[nlp.jacobian[:2]], lower[nlp.hessian[:2]] = first, second
     return jacobian, lower + np.tril(lower, -1).T
 
 
@@ -77,11 +82,11 @@ def test_a_loop_has_the_derivatives_that_differences_give():
     x, way, weights = (
         x + 0.3 * random.normal(size=len(x)),
         random.normal(size=len(x)),
-        random.normal(size=len(nlp.shifts)),
+        random.normal(size=nlp.row_count),
     )
     jacobian, hessian = dense(nlp, x, weights)
     up, down = x + 1e-5 * way, x - 1e-5 * way
-    assert jacobian @ way == approx((nlp.values(up).scaled - nlp.values(down).scaled) / 2e-5, abs=1e-8)
+    assert jacobian @ way == approx((nlp.evaluate(up).rows - nlp.evaluate(down).rows) / 2e-5, abs=1e-8)
     assert hessian @ way == approx(
         weights @ (dense(nlp, up, weights)[0] - dense(nlp, down, weights)[0]) / 2e-5, abs=1e-7
     )
@@ -91,16 +96,16 @@ def test_a_loop_has_the_derivatives_that_differences_give():
 def test_the_band_solves_what_a_dense_matrix_does():
     (nlp, x), random = chain(), np.random.default_rng(1)
     weights, stiffness, vector = (
-        random.normal(size=len(nlp.shifts)),
+        random.normal(size=nlp.row_count),
         random.uniform(1, 9, len(nlp.equal)),
         random.normal(size=len(x)),
     )
     (jacobian, hessian), band = dense(nlp, x, weights), Band(nlp)
-    assert band.shape[1] < 6 and band.shape[2] == 2
+    assert band.width < 6 and band.border_width == 2
 
     @jax.jit
     def solved(added):
-        factor = band.factor(band.matrix(nlp, *nlp.derivatives(x, weights)[::-1], stiffness, 0 * x), added + 0 * x)
+        factor = band.factor(band.assemble(nlp, *nlp.derivatives(x, weights)[::-1], stiffness, 0 * x), added + 0 * x)
         return factor.solve_transposed(factor.solve(band.scatter(vector)))[band.order]
 
     matrix = hessian + jacobian[1:].T @ (stiffness[:, None] * jacobian[1:]) + 2 * np.eye(len(x))
@@ -110,13 +115,13 @@ def test_the_band_solves_what_a_dense_matrix_does():
 
 def test_what_depends_on_no_unknown_is_known_and_its_rows_are_left_out():
     builder = Builder()
-    given, derived, free = builder.known(3.0), builder.unknowns(0.0, 1.0), builder.unknowns(1.0, 1.0)
+    given, derived, free = builder.add_known(3.0), builder.add_unknowns(0.0, 1.0), builder.add_unknowns(1.0, 1.0)
     element = formula(lambda a, b, c: [a * a, b * c], 3)
-    ((square, product),) = builder.elements(element, NONE, np.array([[given, derived, free]]))
+    ((square, product),) = builder.add_elements(element, NONE, np.array([[given, derived, free]]))
     builder.derive(derived, square, 1.0)
-    builder.constraints([(np.array([square, product]), 1.0)], 1.0, False)
-    nlp, x, _, rows = builder.built(1)
-    assert list(x) == [1] and list(rows) == [-1, -1, 0] and list(nlp.values(x).scaled) == [0, 9]
+    builder.add_constraints([(np.array([square, product]), 1.0)], 1.0, False)
+    nlp, x, _, rows = builder.build(1)
+    assert list(x) == [1] and list(rows) == [-1, -1, 0] and list(nlp.evaluate(x).rows) == [0, 9]
 
 
 @pytest.mark.parametrize(
@@ -127,12 +132,12 @@ def test_each_solver_finds_the_published_optimum_and_its_multipliers(solver):
     solution = solver.solve(nlp, x, False, lambda _: True)
     assert solution.converged and solution.objective == approx(17.0140173, abs=1e-4)
     assert solution.multipliers[:2] == approx([0.16146857 * 4, 0.55229366 * 2.5], rel=1e-3)
-    assert newton.balancing_multipliers(nlp, np.asarray(solution.x))[:2] == approx(solution.multipliers[:2], rel=1e-2)
+    assert newton.estimate_multipliers(nlp, np.asarray(solution.x))[:2] == approx(solution.multipliers[:2], rel=1e-2)
 
 
 def test_many_starts_are_one_vmap():
     nlp, starts = hock_71()[0], np.array([[1.0, 5.0, 5.0, 1.0], [1.5, 4.0, 4.0, 2.0]])
-    solutions = jax.vmap(functools.partial(AugmentedLagrangian().whole_solve, nlp, Band(nlp)))(starts)
+    solutions = jax.vmap(functools.partial(AugmentedLagrangian().solve_in_jax, nlp, Band(nlp)))(starts)
     assert solutions.converged.all() and solutions.objective == approx(17.0140173, abs=1e-4)
 
 
@@ -146,13 +151,13 @@ def test_sqp_on_the_independent_unknowns_agrees_with_ipopt_on_all():
 def test_a_penalty_lets_ipopt_miss_each_constraint_by_its_multiplier_over_that():
     nlp, x = hock_71()
     solution = Ipopt(penalty=1e3).solve(nlp, x, False, lambda _: True)
-    assert nlp.values(solution.x).scaled[1:] == approx([0.16146857 * 4e-3, 0.55229366 * 2.5e-3], rel=0.01)
+    assert nlp.evaluate(solution.x).rows[1:] == approx([0.16146857 * 4e-3, 0.55229366 * 2.5e-3], rel=0.01)
 
 
 def test_a_polish_closes_a_near_miss_and_keeps_to_the_bounds():
     nlp, x = hock_71()
     best = Ipopt().solve(nlp, x, False, lambda _: True).x
-    x, violation = newton.polished(nlp, best, lambda x: nlp.values(x).scaled + [0, 1e-4, 2e-4], 1e-9)
+    x, violation = newton.polish(nlp, best, lambda x: nlp.evaluate(x).rows + [0, 1e-4, 2e-4], 1e-9)
     assert violation <= 1e-9 and 0 < abs(x - best).max() < 3e-3 and x.min() >= 1
 
 
@@ -181,7 +186,7 @@ def test_ipopt_prints_nothing_and_reads_no_file_of_options(capfd, tmp_path, monk
 def test_a_function_that_has_no_kernel_runs_on_xla_in_blocks():
     """The logarithm of the gamma function is least at 1.4616321."""
     builder = Builder()
-    x = builder.unknowns(np.linspace(1, 3, 70)[:, None], 1.0, 0.5, 9)
-    builder.minimize([(builder.elements(formula(lambda x: [jax.lax.lgamma(x)], 1), NONE, x), 1.0)])
-    solution = Ipopt().solve(*builder.built()[:2], False, lambda _: True)
+    x = builder.add_unknowns(np.linspace(1, 3, 70)[:, None], 1.0, 0.5, 9)
+    builder.add_to_cost([(builder.add_elements(formula(lambda x: [jax.lax.lgamma(x)], 1), NONE, x), 1.0)])
+    solution = Ipopt().solve(*builder.build()[:2], False, lambda _: True)
     assert solution.converged and solution.x == approx(1.4616321, abs=1e-5)

@@ -55,7 +55,7 @@ def test_ipopt_finds_the_bilinear_tangent_law(optimum):
 @pytest.mark.parametrize(("asked", "solver"), [("auto", "optax"), ("sqp", "sqp")])
 @pytest.mark.slow
 def test_the_other_solvers_agree_and_need_no_ipopt(steering, asked, solver, monkeypatch):
-    monkeypatch.setattr("jaxflight.optimization.nlp.ipopt_library._loaded", lambda: "it is not installed")
+    monkeypatch.setattr("jaxflight.optimization.nlp.ipopt_library._load", lambda: "it is not installed")
     with pytest.raises(jf.InputError, match="IPOPT cannot be loaded: it is not installed"):
         jf.optimize(steering, solver="ipopt")
     optimum = jf.optimize(steering, solver=asked, **FEW)
@@ -143,8 +143,8 @@ def test_a_solver_that_has_not_converged_is_not_ok(steering, monkeypatch):
 
 def test_a_flight_that_is_not_the_solvers_is_not_ok(steering, monkeypatch):
     """Here the flight meets every constraint, but it is made to last longer than the solver meant."""
-    applied = verify.applied
-    monkeypatch.setattr(verify, "applied", lambda *given: applied(*given).replace({"stop.time": 30.0}))
+    applied = verify.apply_iterate
+    monkeypatch.setattr(verify, "apply_iterate", lambda *given: applied(*given).replace({"stop.time": 30.0}))
     old = steering.optimize
     problem = jf.Problem(
         minimize=old.objective,

@@ -12,7 +12,7 @@ import jaxflight as jf
 from jaxflight.frames import Vector
 from jaxflight.optimization.transcription import corners, mesh
 from jaxflight.optimization.transcription.chart import Chart
-from jaxflight.optimization.transcription.rounding import Rounded
+from jaxflight.optimization.transcription.rounding import RoundedTable
 
 SHARES = st.tuples(*[st.floats(-1, 1)] * 6)
 
@@ -21,17 +21,17 @@ SHARES = st.tuples(*[st.floats(-1, 1)] * 6)
 def test_the_change_of_a_node_is_that_of_its_cartesian_state(place, move):
     chart = Chart.around(np.array([[4e6, 3e6, 4e6], [3e6, 5e6, 2e6]]), 6371e3)
     node, move = np.multiply(place, [1e5, 1e7, 4e6, 900, 7e3, 2e3]), np.multiply(move, [*[3e5] * 3, *[500] * 3])
-    (position, velocity), shift, gain = chart.motion(node), Vector(*move[:3]), Vector(*move[3:])
-    assert np.array(chart.node(position, velocity)) == approx(node, abs=1e-6)
-    moved = np.array(chart.node(position + shift, velocity + gain))
-    assert node + np.array(chart.change(node, shift, gain)) == approx(moved, abs=1e-6)
+    (position, velocity), shift, gain = chart.to_cartesian(node), Vector(*move[:3]), Vector(*move[3:])
+    assert np.array(chart.from_cartesian(position, velocity)) == approx(node, abs=1e-6)
+    moved = np.array(chart.from_cartesian(position + shift, velocity + gain))
+    assert node + np.array(chart.change_of_node(node, shift, gain)) == approx(moved, abs=1e-6)
 
 
 def test_a_node_on_a_flat_planet_loses_no_digits():
     chart = Chart(np.eye(3), 1e10)
-    assert chart.change(np.array([10.0, 0, 0, 0, 0, 0]), Vector(1e-9, 0.0, 0.0), Vector(0.0, 0.0, 0.0))[0] == approx(
-        1e-9
-    )
+    assert chart.change_of_node(np.array([10.0, 0, 0, 0, 0, 0]), Vector(1e-9, 0.0, 0.0), Vector(0.0, 0.0, 0.0))[
+        0
+    ] == approx(1e-9)
 
 
 @pytest.mark.parametrize("x", [-1, 0.1, 0.85, 1.0, 1.2, 1.9, 2.6, 3.4, 5])
@@ -40,14 +40,14 @@ def test_a_rounded_table_is_the_table_under_a_triangular_mean(x):
     mean = quad(
         lambda s: np.interp(x + s, *table.points, table.value) * (1 - abs(s) / 0.4) / 0.4, -0.4, 0.4, points=[0]
     )
-    assert Rounded(table, 0.4).at(x) == approx(mean[0], abs=1e-7)
+    assert RoundedTable(table, 0.4).at(x) == approx(mean[0], abs=1e-7)
 
 
 def test_with_no_rounding_a_table_over_two_quantities_is_itself():
     random = np.random.default_rng(0)
     table = jf.Table(mach=[0, 1, 1, 4], altitude=np.sort(random.uniform(0, 9, 70)), value=random.normal(size=(4, 70)))
     places = random.uniform(-1, 10, (2, 300))
-    assert jax.jit(jax.vmap(Rounded(table, 0.0).at))(*places) == approx(table.at_each(*places), abs=1e-12)
+    assert jax.jit(jax.vmap(RoundedTable(table, 0.0).at))(*places) == approx(table.at_each(*places), abs=1e-12)
 
 
 def test_steps_end_on_an_ignition_and_a_dry_tank():
@@ -94,8 +94,8 @@ def test_the_gap_to_an_apoapsis_rises_steadily_as_the_orbit_opens():
 
 
 def test_a_finer_mesh_gathers_where_a_control_bends():
-    even = mesh.first(16, False, False)
-    finer = mesh.adapted(even, abs(even[:, None] - 0.25), 32)
+    even = mesh.first_mesh(16, False, False)
+    finer = mesh.adapt(even, abs(even[:, None] - 0.25), 32)
     widths = np.diff(finer)
     assert (
         finer[[0, -1]] == approx([0, 1])

@@ -183,7 +183,7 @@ def test_a_switch_on_a_node_or_a_step_of_the_optimizer_keeps_its_derivative(igni
     problem = jf.Problem(running_cost=lambda now, rates: now.thrust, variables={"vehicle.engine.ignition": {"min": 1}})
     program = jf.transcribe(scenario, problem)
     step = 1e-5 * np.eye(len(program.guess))[0]
-    later, earlier = (program._nlp.values(program.guess + sign * step).scaled[0] for sign in (1, -1))
+    later, earlier = (program._nlp.evaluate(program.guess + sign * step).cost for sign in (1, -1))
     assert program.gradient(program.guess)[0] == pytest.approx((later - earlier) / 2e-5, rel=1e-6)
     assert later < earlier
 

@@ -1,220 +1,222 @@
-"""How a program is put together from values, elements and rows, and how its sparsity is worked out."""
+"""How a program is put together from values, elements and rows.
+
+The builder numbers each symbol and each constraint as it is added. `build` then sorts the symbols into the order of a
+program, and leaves out the constraints that no unknown moves.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxflight.optimization.nlp.elements import AbstractElement
-from jaxflight.optimization.nlp.program import NLP, Block, Map, Sparse
-from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.nlp.program import NLP
+from jaxflight.optimization.nlp.sparse import FlatArray, SparseMap
+from jaxflight.optimization.nlp.sparsity import ElementUses, find_sparsity
 
-# Symbols, each with its factor. A symbol is a value or the output of an element.
+# Symbols, each with its factor.
 Terms = Sequence[tuple[ArrayLike, ArrayLike]]
-_COST, _OBJECTIVE = -1, -2
-_LANES = 8  # Counts of lanes are multiples of this, so that fewer differ.
 
-
-class _Elements(NamedTuple):
-    element: AbstractElement
-    constants: Vector
-    places: np.ndarray
-    outputs: np.ndarray
+# The builder's numbers for the two sums that are no constraints. They count from the end, as indices do.
+_COST_ROW = -1
+_OBJECTIVE_ROW = -2
+_FIRST_SLACK = 0.1
 
 
 class Built(NamedTuple):
-    """`symbols` and `rows` give the place in the program of each that was named. A row that is left out has -1."""
+    """A program with its first guess.
+
+    `symbol_indices` and `constraint_indices` lead from the builder's numbers to the program's. A constraint that is
+    left out has -1.
+    """
 
     nlp: NLP
     x: np.ndarray
-    symbols: np.ndarray
-    rows: np.ndarray
+    symbol_indices: np.ndarray
+    constraint_indices: np.ndarray
 
 
-def _columns(*arrays: ArrayLike) -> list[np.ndarray]:
-    return [each.ravel() for each in np.broadcast_arrays(*arrays)]
+class _Records:
+    """A table that grows by many records at once. It has a column for each of some types."""
+
+    def __init__(self, *types: type):
+        self._parts = [[np.zeros(0, column_type) for column_type in types]]
+
+    def append(self, *columns: ArrayLike) -> None:
+        self._parts.append([column.ravel() for column in np.broadcast_arrays(*columns)])
+
+    def columns(self) -> list[np.ndarray]:
+        return [np.concatenate(parts) for parts in zip(*self._parts, strict=True)]
 
 
-def _stacked(parts: Sequence[Sequence[np.ndarray]], *kinds: type) -> list[np.ndarray]:
-    return [np.concatenate([np.zeros(0, kind), *(each[i] for each in parts)]) for i, kind in enumerate(kinds)]
+def _number_from(first: int, shape: tuple[int, ...]) -> np.ndarray:
+    return first + np.arange(np.prod(shape, dtype=int)).reshape(shape)
 
 
 class Builder:
+    """A program in the making. Its methods take arrays, and give arrays of the numbers of what they have added."""
+
     def __init__(self) -> None:
-        self._symbols = self._rows = 0
-        self._values: list[list[np.ndarray]] = []
+        self._symbol_count = 0
+        self._constraint_count = 0
         self._slacks: list[np.ndarray] = []
-        self._blocks: list[_Elements] = []
-        self._terms: list[list[np.ndarray]] = []
-        self._traits: list[list[np.ndarray]] = []
-        self._defined: list[list[np.ndarray]] = []
-        self._derived: list[list[np.ndarray]] = []
+        self._uses: list[ElementUses] = []
+        self._values = _Records(int, float, float, float, float, float)  # symbol, guess, scale, low, high, weight
+        self._terms = _Records(int, int, float)  # row, symbol, factor
+        self._constraints = _Records(int, bool, float)  # row, whether it is an equality, weight
+        self._definitions = _Records(int, int)  # row, the unknown that it defines
+        self._derivations = _Records(int, int)  # unknown, the output that it equals
 
-    def _named(self, shape: tuple[int, ...]) -> np.ndarray:
-        names = self._symbols + np.arange(np.prod(shape, dtype=int)).reshape(shape)
-        self._symbols += names.size
-        return names
+    def _new_symbols(self, shape: tuple[int, ...]) -> np.ndarray:
+        symbols = _number_from(self._symbol_count, shape)
+        self._symbol_count += symbols.size
+        return symbols
 
-    def unknowns(
+    def add_unknowns(
         self,
         guess: ArrayLike,
-        size: ArrayLike,
+        scale: ArrayLike,
         low: ArrayLike = -np.inf,
         high: ArrayLike = np.inf,
         weight: ArrayLike = 1.0,
     ) -> np.ndarray:
-        """One whose bounds are equal is known."""
-        names = self._named(np.shape(guess))
-        self._values.append(_columns(names, np.clip(guess, low, high), size, low, high, weight))
-        return names
+        """Add unknowns, with their weights in the norm. One whose bounds are equal is known."""
+        symbols = self._new_symbols(np.shape(guess))
+        self._values.append(symbols, np.clip(guess, low, high), scale, low, high, weight)
+        return symbols
 
-    def slacks(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Unknowns of at least 0, which any row may read."""
-        self._slacks.append(self.unknowns(np.full(shape, 0.1), 1.0, 0.0))
-        return self._slacks[-1]
+    def add_slacks(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Add unknowns of at least 0, which any row may read."""
+        slacks = self.add_unknowns(np.full(shape, _FIRST_SLACK), scale=1.0, low=0.0)
+        self._slacks.append(slacks)
+        return slacks
 
-    def known(self, values: ArrayLike) -> np.ndarray:
-        return self.unknowns(values, 1.0, values, values)
+    def add_known(self, values: ArrayLike) -> np.ndarray:
+        return self.add_unknowns(values, scale=1.0, low=values, high=values)
 
-    def elements(self, element: AbstractElement, constants: Vector, places: np.ndarray) -> np.ndarray:
-        """The outputs of one for each row of `places`. What the first block reads lies on the border."""
-        self._blocks.append(_Elements(element, constants, places, self._named((len(places), len(element.depends)))))
-        return self._blocks[-1].outputs
+    def add_elements(self, element: AbstractElement, constants: FlatArray, arguments: np.ndarray) -> np.ndarray:
+        """Add a block with a member for each row of arguments, and give its outputs.
 
-    def constraints(self, terms: Terms, scale: ArrayLike, equal: bool, share: ArrayLike = 1.0) -> np.ndarray:
+        What the first block reads lies on the border.
+        """
+        outputs = self._new_symbols((len(arguments), element.output_count))
+        self._uses.append(ElementUses(element, constants, arguments, outputs))
+        return outputs
+
+    def add_constraints(self, terms: Terms, scale: ArrayLike, equal: bool, weight: ArrayLike = 1.0) -> np.ndarray:
+        """Hold the sums of some terms, over their scale, to zero if `equal`, and to at most zero otherwise."""
         shape = np.broadcast_shapes(*(np.shape(symbols) for symbols, _ in terms))
-        rows = self._rows + np.arange(np.prod(shape, dtype=int)).reshape(shape)
-        self._rows += rows.size
-        self._traits.append(_columns(rows, equal, share)[1:])
-        self.add(rows, [(symbols, np.divide(factors, scale)) for symbols, factors in terms])
+        rows = _number_from(self._constraint_count, shape)
+        self._constraint_count += rows.size
+        self._constraints.append(rows, equal, weight)
+        self.add_terms(rows, [(symbols, np.divide(factors, scale)) for symbols, factors in terms])
         return rows
 
-    def add(self, rows: ArrayLike, terms: Terms) -> None:
-        self._terms += [_columns(rows, *each) for each in terms]
+    def add_terms(self, rows: ArrayLike, terms: Terms) -> None:
+        for symbols, factors in terms:
+            self._terms.append(rows, symbols, factors)
 
-    def minimize(self, terms: Terms) -> None:
-        self.add(_COST, terms)
+    def add_to_cost(self, terms: Terms) -> None:
+        self.add_terms(_COST_ROW, terms)
 
-    def report(self, terms: Terms) -> None:
-        """Add to the objective as the user knows it."""
-        self.add(_OBJECTIVE, terms)
+    def add_to_objective(self, terms: Terms) -> None:
+        """Add to the objective as the user knows it, which is only reported."""
+        self.add_terms(_OBJECTIVE_ROW, terms)
 
-    def define(self, unknowns: np.ndarray, terms: Terms, scale: ArrayLike, share: ArrayLike = 1.0) -> np.ndarray:
-        rows = self.constraints([*terms, (unknowns, -1.0)], scale, True, share)
-        self._defined.append(_columns(rows, unknowns))
+    def define(self, unknowns: np.ndarray, terms: Terms, scale: ArrayLike, weight: ArrayLike = 1.0) -> np.ndarray:
+        """Hold unknowns equal to sums of terms, by constraints that a solver may use to eliminate them."""
+        rows = self.add_constraints([*terms, (unknowns, -1.0)], scale, equal=True, weight=weight)
+        self._definitions.append(rows, unknowns)
         return rows
 
     def derive(self, unknowns: np.ndarray, outputs: np.ndarray, scale: ArrayLike) -> None:
-        """Define them as outputs of the first block. One that then depends on no unknown is known."""
+        """Define unknowns as outputs of the first block. One that then depends on no unknown is known."""
         self.define(unknowns, [(outputs, 1.0)], scale)
-        self._derived.append(_columns(unknowns, outputs))
+        self._derivations.append(unknowns, outputs)
 
-    def _moving(self, is_free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Which symbols depend on the unknowns; and the derived values that do not, with their outputs."""
-        moving, (derived, outputs) = is_free.copy(), _stacked(self._derived, int, int)
-        moving[derived] = False
+    def _find_varying(self, is_free: Bool[np.ndarray, " symbols"]) -> Bool[np.ndarray, " symbols"]:
+        """Flag the symbols that depend on a free value. A derived value is free only through its output."""
+        derived, outputs = self._derivations.columns()
+        varies = is_free.copy()
+        varies[derived] = False
 
-        def propagate(block: _Elements) -> None:
-            depends = block.element.depends
-            moving[block.outputs] = moving[block.places[:, : depends.shape[1]]] @ depends.T
+        def propagate(uses: ElementUses) -> None:
+            inputs = uses.arguments[:, : uses.element.input_count]
+            varies[uses.outputs] = varies[inputs] @ uses.element.depends.T
 
-        propagate(self._blocks[0])
-        while (moving[outputs] & ~moving[derived]).any():
-            moving[derived] = moving[outputs]
-            propagate(self._blocks[0])
-        for block in self._blocks[1:]:
-            propagate(block)
-        still = ~moving[derived]
-        return moving, derived[still], outputs[still]
+        propagate(self._uses[0])
+        while (varies[outputs] & ~varies[derived]).any():
+            varies[derived] = varies[outputs]
+            propagate(self._uses[0])
+        for uses in self._uses[1:]:
+            propagate(uses)
+        return varies
 
-    def built(self, passes: int = 0) -> Built:
-        """`passes` is the length of the longest chain of derived values. A row that nothing moves is left out."""
-        names, guess, sizes, low, high, weights = _stacked(self._values, int, *[float] * 5)
-        is_free = np.zeros(self._symbols, bool)
-        is_free[names] = low < high
-        moving, derived, sources = self._moving(is_free)
-        free, count = moving[names], np.count_nonzero(moving[names])
-        order = np.concatenate([names[free], names[~free], *(each.outputs for each in self._blocks)], axis=None)
-        symbols = np.argsort(order)
+    def _build_sums(self, varies: np.ndarray, symbol_indices: np.ndarray) -> tuple[SparseMap, np.ndarray]:
+        """Give the map from the symbols to the rows, and the row of each constraint, or -1 if nothing moves it."""
+        rows, symbols, factors = self._terms.columns()
+        moves_a_constraint = (rows >= 0) & varies[symbols]
+        is_kept = np.bincount(rows[moves_a_constraint], minlength=self._constraint_count) > 0
+        row_indices = np.where(is_kept, np.cumsum(is_kept), -1)
 
-        rows, columns, factors = _stacked(self._terms, int, int, float)
-        kept = np.bincount(rows[(rows >= 0) & moving[columns]], minlength=self._rows) > 0
-        numbers = np.where(kept, np.cumsum(kept), -1)
-        size = int(kept.sum()) + 1
-        targets = np.append(numbers, [size, 0])[rows]
-        used = (targets >= 0) & (factors != 0)
-        sums = Map(targets[used], symbols[columns[used]], factors[used])
+        # The objective comes after all rows, and the cost is the first of them.
+        objective_index = int(is_kept.sum()) + 1
+        targets = np.append(row_indices, [objective_index, 0])[rows]
+        is_used = (targets >= 0) & (factors != 0)
+        return SparseMap(targets[is_used], symbol_indices[symbols[is_used]], factors[is_used]), row_indices
 
-        equal, shares = _stacked(self._traits, bool, float)
-        defining, defined = _stacked(self._defined, int, int)
-        is_solved = moving[defined]
-        blocks = [each._replace(places=symbols[each.places], outputs=symbols[each.outputs]) for each in self._blocks]
-        lanes, first, second = _sparsity(blocks, sums, sizes[free], size, self._symbols)
-        border = symbols[np.concatenate([self._blocks[0].places, *self._slacks], axis=None)]
-        nlp = NLP(
-            blocks=lanes,
-            known=guess[~free],
-            sizes=sizes[free],
-            low=(low / sizes)[free],
-            high=(high / sizes)[free],
-            weights=weights[free],
-            border=np.unique(border[border < count]),
-            shares=shares[kept],
-            shifts=np.zeros(size),
-            sums=sums,
-            first=first,
-            second=second,
-            derived=Map(symbols[derived] - count, symbols[sources] - len(names), np.ones(len(derived))),
-            defining=numbers[defining[is_solved]] - 1,
-            defined=symbols[defined[is_solved]],
-            equalities=equal[kept].tobytes(),
-            passes=passes,
+    def build(self, derivation_depth: int = 0) -> Built:
+        """Make the program. `derivation_depth` is the length of the longest chain of derived values."""
+        value_symbols, guess, scales, low, high, norm_weights = self._values.columns()
+        is_free = np.zeros(self._symbol_count, bool)
+        is_free[value_symbols] = low < high
+        varies = self._find_varying(is_free)
+        is_unknown = varies[value_symbols]
+        unknown_count = np.count_nonzero(is_unknown)
+
+        in_order = [value_symbols[is_unknown], value_symbols[~is_unknown], *(uses.outputs for uses in self._uses)]
+        symbol_indices = np.argsort(np.concatenate(in_order, axis=None))
+        sums, row_indices = self._build_sums(varies, symbol_indices)
+        is_kept = row_indices >= 0
+        row_count = int(is_kept.sum()) + 1
+        constraint_indices = np.maximum(row_indices - 1, -1)
+
+        all_uses = [
+            uses._replace(arguments=symbol_indices[uses.arguments], outputs=symbol_indices[uses.outputs])
+            for uses in self._uses
+        ]
+        blocks, jacobian, hessian = find_sparsity(all_uses, sums, scales[is_unknown], row_count, self._symbol_count)
+        border = symbol_indices[np.concatenate([self._uses[0].arguments, *self._slacks], axis=None)]
+
+        derived, outputs = self._derivations.columns()
+        is_fixed = ~varies[derived]
+        derived_values = SparseMap(
+            targets=symbol_indices[derived[is_fixed]] - unknown_count,
+            sources=symbol_indices[outputs[is_fixed]] - len(value_symbols),
+            factors=np.ones(is_fixed.sum()),
         )
-        x = (guess / sizes)[free]
-        return Built(nlp.with_constants(x, lanes), x, symbols, np.maximum(numbers - 1, -1))
-
-
-def matching(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places in both of every pair of equal entries."""
-    order = np.argsort(keys, kind="stable")
-    starts, ends = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
-    which = np.repeat(np.arange(len(wanted)), ends - starts)
-    return order[np.arange(len(which)) + (ends - np.cumsum(ends - starts))[which]], which
-
-
-def _sparse(rows: np.ndarray, columns: np.ndarray, sources: np.ndarray, factors: np.ndarray, width: int) -> Sparse:
-    keys, targets = np.unique(rows * width + columns, return_inverse=True)
-    return Sparse(keys // width, keys % width, Map(targets, sources, factors))
-
-
-def _sparsity(
-    blocks: Sequence[_Elements], sums: Map, sizes: np.ndarray, rows: int, symbols: int
-) -> tuple[tuple[Block, ...], Sparse, Sparse]:
-    """The lanes that each block needs, and where their results go. The results start with a 1, for the linear terms."""
-    count, start, lanes, curvatures = len(sizes), 1, [], []
-    slopes = [[np.arange(count), np.arange(count), np.zeros(count, int)]]
-    targets, terms, factors = (np.asarray(each)[np.asarray(sums.targets) < rows] for each in sums)
-    is_used = np.bincount(terms, minlength=symbols) > 0
-    for element, constants, places, names in blocks:
-        outputs, inputs = element.depends.shape
-        depends = element.depends & is_used[names].any(axis=0, keepdims=True).T
-        is_live = (places[:, :inputs] < count) & depends.any(axis=0)
-        members, along = np.nonzero(is_live)
-        results, moved = start + 2 * (outputs + inputs) * np.arange(len(members)), places[members, along]
-        lane, output = np.nonzero(depends.T[along])
-        slopes.append([names[members[lane], output], moved[lane], results[lane] + outputs + output])
-        if element.is_curved:
-            is_lower = places[members, :inputs] >= moved[:, None]
-            lane, other = np.nonzero((depends.T @ depends)[along] & is_live[members] & is_lower)
-            curvatures.append([places[members[lane], other], moved[lane], results[lane] + 2 * outputs + inputs + other])
-        padding = 0, -len(members) % _LANES if len(members) else _LANES
-        members, along = np.pad(members, padding), np.pad(along, padding)
-        lanes.append(Block(element, constants, places, members, np.eye(inputs)[along]))
-        start += 2 * (outputs + inputs) * len(members)
-
-    of, by, sources = _stacked(slopes, int, int, int)
-    slope, term = matching(of, terms)
-    first = _sparse(targets[term], by[slope], sources[slope], factors[term] * sizes[by[slope]], max(count, 1))
-    lower, by, sources = _stacked(curvatures, int, int, int)
-    return tuple(lanes), first, _sparse(lower, by, sources, sizes[lower] * sizes[by], max(count, 1))
+        _, equal, constraint_weights = self._constraints.columns()
+        defining, defined = self._definitions.columns()
+        nlp = NLP(
+            blocks=blocks,
+            known=guess[~is_unknown],
+            scales=scales[is_unknown],
+            low=(low / scales)[is_unknown],
+            high=(high / scales)[is_unknown],
+            norm_weights=norm_weights[is_unknown],
+            border=np.unique(border[border < unknown_count]),
+            constraint_weights=constraint_weights[is_kept],
+            offsets=np.zeros(row_count),
+            sums=sums,
+            jacobian=jacobian,
+            hessian=hessian,
+            derived_values=derived_values,
+            defining_constraints=row_indices[defining[varies[defined]]] - 1,
+            defined_unknowns=symbol_indices[defined[varies[defined]]],
+            equalities=equal[is_kept].tobytes(),
+            derivation_depth=derivation_depth,
+        )
+        x = (guess / scales)[is_unknown]
+        return Built(nlp.with_blocks(blocks, x), x, symbol_indices, constraint_indices)

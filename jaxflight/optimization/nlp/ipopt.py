@@ -6,47 +6,56 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from ctypes import c_int
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from jaxflight.core.inputs import replace
-from jaxflight.optimization.nlp import ipopt_library as c
-from jaxflight.optimization.nlp.ipopt_library import view
-from jaxflight.optimization.nlp.program import (
-    CONVERGED,
-    INFEASIBLE,
-    NLP,
-    RUNNING,
-    STALLED,
-    Places,
-    Solution,
-    Values,
-    no_multipliers,
-)
+from jaxflight.optimization.nlp import ipopt_library
+from jaxflight.optimization.nlp.ipopt_library import array_at
+from jaxflight.optimization.nlp.program import CONVERGED, INFEASIBLE, NLP, RUNNING, STALLED, Solution, zero_multipliers
 from jaxflight.optimization.nlp.relaxed import Relaxed
 from jaxflight.optimization.nlp.solver import AbstractSolver, Observer
-from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.nlp.sparse import FlatArray, Indices
 
-_STATUS = {c.SOLVED: CONVERGED, c.ACCEPTABLE: CONVERGED, c.LOCALLY_INFEASIBLE: INFEASIBLE, c.STOPPED: RUNNING}
-_FAR = 1e20  # IPOPT's infinity
+_STATUS = {
+    ipopt_library.SOLVED: CONVERGED,
+    ipopt_library.ACCEPTABLE: CONVERGED,
+    ipopt_library.LOCALLY_INFEASIBLE: INFEASIBLE,
+    ipopt_library.STOPPED: RUNNING,
+}
+_INFINITY = 1e20  # IPOPT takes a bound of this size for none.
+_INDICES_FROM_ZERO = 0
+
+Address = int
+_Result = TypeVar("_Result")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Ipopt(AbstractSolver):
+    """The interior-point method of Wächter and Biegler.
+
+    Attributes:
+        iterations_per_round: How many of its iterations count as one round.
+        cost_factor: A factor on the cost, so that the barriers of hundreds of bounds do not outweigh it.
+        cold_barrier: The first barrier parameter.
+        warm_barrier: The same, in a warm start.
+        most_total_miss: The sum of the misses may grow to this, or by a fifth. Far outside the constraints, the physics
+            means nothing.
+    """
+
     name: ClassVar[str] = "ipopt"
     usual_rounds: ClassVar[int] = 20
-    gentle_penalties: ClassVar[tuple[float, ...]] = 1.0, 10.0, 100.0, 1000.0
-    iterations_a_round: int = 3
-    cost_factor: float = 100.0  # so that the barriers of hundreds of bounds do not outweigh the cost
-    first_barrier: float = 0.1
-    near_barrier: float = 1e-5
-    # The sum of the misses may grow to this, or by a fifth. Far outside the constraints, the physics means nothing.
-    most_miss: float = 2.0
+    gentle_penalties: ClassVar[tuple[float, ...]] = (1.0, 10.0, 100.0, 1000.0)
+    iterations_per_round: int = 3
+    cost_factor: float = 100.0
+    cold_barrier: float = 0.1
+    warm_barrier: float = 1e-5
+    most_total_miss: float = 2.0
 
-    def _options(self, nlp: NLP | Relaxed, scaled: np.ndarray, is_near: bool) -> dict[str, str | int | float]:
-        miss = float(np.nansum(np.where(nlp.equal, abs(scaled[1:]), np.maximum(scaled[1:], 0))))
-        push = 1e-5 if is_near else 1e-2
+    def _options(self, nlp: NLP | Relaxed, constraints: np.ndarray, warm_start: bool) -> dict[str, str | int | float]:
+        total_miss = float(np.nansum(np.where(nlp.equal, abs(constraints), np.maximum(constraints, 0))))
+        push_off_bounds = 1e-5 if warm_start else 1e-2
         return {
             "print_level": 0,
             "sb": "yes",
@@ -58,10 +67,10 @@ class Ipopt(AbstractSolver):
             "mumps_pivot_order": 6,
             "mumps_mem_percent": 100,
             "min_refinement_steps": 0,
-            "max_iter": min(self.iterations_a_round * self.max_rounds, 2**31 - 1),
+            "max_iter": min(self.iterations_per_round * self.max_rounds, 2**31 - 1),
             "tol": 1e-2 if self.rough else 1e-3,
             "compl_inf_tol": 1.0 if self.rough else 1e-7,
-            "theta_max_fact": max(1.2, self.most_miss / max(miss, 1)),
+            "theta_max_fact": max(1.2, self.most_total_miss / max(total_miss, 1)),
             "constr_viol_tol": 1e-4 if self.rough else 1e-7,
             "acceptable_tol": 1e-3,
             "acceptable_constr_viol_tol": 1e-6,
@@ -69,59 +78,115 @@ class Ipopt(AbstractSolver):
             "acceptable_iter": 5,
             "nlp_scaling_method": "none",
             "obj_scaling_factor": self.cost_factor,
-            "hessian_approximation": "exact" if nlp.is_curved else "limited-memory",
-            "mu_init": self.near_barrier if is_near else self.first_barrier,
+            "hessian_approximation": "exact" if nlp.has_hessian else "limited-memory",
+            "mu_init": self.warm_barrier if warm_start else self.cold_barrier,
             "bound_mult_init_method": "mu-based",
             "constr_mult_init_max": 1e6,
-            **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), push),
+            **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), push_off_bounds),
         }
 
-    def solve(self, nlp: NLP, x: np.ndarray, is_near: bool, observer: Observer) -> Solution:
+    def solve(self, nlp: NLP, x: np.ndarray, warm_start: bool, observer: Observer) -> Solution:
         if self.penalty is None:
-            return self._solve(nlp, x, is_near, observer)
+            return self._solve(nlp, x, warm_start, observer)
 
-        def own(solution: Solution) -> Solution:
-            point, multipliers = solution.x[: len(x)], no_multipliers(nlp.equal, x)
-            return replace(
-                solution, x=point, violation=nlp.violation(nlp.values(point).scaled), multipliers=multipliers
-            )
+        def without_misses(solution: Solution) -> Solution:
+            unknowns = solution.x[: len(x)]
+            violation = nlp.violation(nlp.evaluate(unknowns).rows)
+            return replace(solution, x=unknowns, violation=violation, multipliers=zero_multipliers(nlp.equal, x))
+
+        def observe(solution: Solution) -> bool:
+            return observer(without_misses(solution))
 
         relaxed = Relaxed(nlp, self.penalty)
-        return own(self._solve(relaxed, relaxed.start(x), is_near, lambda now: observer(own(now))))
+        return without_misses(self._solve(relaxed, relaxed.with_misses(x), warm_start, observe))
 
-    def _solve(self, nlp: NLP | Relaxed, x: np.ndarray, is_near: bool, observer: Observer) -> Solution:
-        library, calls, count = c.library(), _Calls(nlp, x, observer), len(nlp.equal)
-        x, multipliers = np.array(x), [np.zeros(count), np.zeros(len(x)), np.zeros(len(x))]
-        kinds = c.Function, c.Constraints, c.Function, c.Jacobian, c.Hessian, c.Iteration
-        functions = calls.cost, calls.constraints, calls.gradient, calls.jacobian, calls.hessian, calls.iteration
-        *callbacks, iteration = (kind(calls.guarded(each)) for kind, each in zip(kinds, functions, strict=True))
-        bounds = np.clip([nlp.low, nlp.high], -_FAR, _FAR), (np.where(nlp.equal, 0, -_FAR), np.zeros(count))
-        sizes = len(nlp.first.rows) - calls.split, len(nlp.second.rows)
-        problem = library.CreateIpoptProblem(len(x), *bounds[0], count, *bounds[1], *sizes, 0, *callbacks)
+    def _solve(self, nlp: NLP | Relaxed, x: np.ndarray, warm_start: bool, observer: Observer) -> Solution:
+        library = ipopt_library.library()
+        callbacks = _Callbacks(nlp, x, observer)
+        problem = _create_problem(nlp, callbacks)
         if not problem:
-            return calls.solution(x, STALLED)
+            return callbacks.solution_at(x, STALLED)
+
+        # IPOPT writes its results into these.
+        x = np.array(x)
+        of_constraints = np.zeros(len(nlp.equal))
+        of_lower_bounds = np.zeros(len(x))
+        of_upper_bounds = np.zeros(len(x))
         try:
-            c.set_options(problem, self._options(nlp, np.asarray(calls.values(x).scaled), is_near))
-            library.SetIntermediateCallback(problem, iteration)
-            with calls.deferring_interrupts():
-                code = library.IpoptSolve(problem, x, None, None, multipliers[0], multipliers[2], multipliers[1], None)
+            constraints = np.asarray(callbacks.evaluate(x).constraints)
+            ipopt_library.set_options(problem, self._options(nlp, constraints, warm_start))
+            library.SetIntermediateCallback(problem, callbacks.c_iteration)
+            with callbacks.deferring_interrupts():
+                code = library.IpoptSolve(
+                    problem, x, None, None, of_constraints, of_lower_bounds, of_upper_bounds, None
+                )
         finally:
             library.FreeIpoptProblem(problem)
-        if calls.error is not None:
-            raise calls.error
-        return calls.solution(np.clip(x, nlp.low, nlp.high), _STATUS.get(code, STALLED), np.concatenate(multipliers))
+        if callbacks.error is not None:
+            raise callbacks.error
+        multipliers = np.concatenate([of_constraints, of_upper_bounds, of_lower_bounds])
+        return callbacks.solution_at(np.clip(x, nlp.low, nlp.high), _STATUS.get(code, STALLED), multipliers)
 
 
-class _Calls:
-    """What IPOPT calls. An exception cannot pass through it, so it is kept, and the solve is stopped."""
+def _create_problem(nlp: NLP | Relaxed, callbacks: "_Callbacks") -> Address | None:
+    low, high = np.clip([nlp.low, nlp.high], -_INFINITY, _INFINITY)
+    constraint_count = len(nlp.equal)
+    return ipopt_library.library().CreateIpoptProblem(
+        len(low),
+        low,
+        high,
+        constraint_count,
+        np.where(nlp.equal, 0, -_INFINITY),
+        np.zeros(constraint_count),
+        len(nlp.jacobian.rows) - callbacks.gradient_size,
+        len(nlp.hessian.rows),
+        _INDICES_FROM_ZERO,
+        *callbacks.c_functions,
+    )
+
+
+class _LastCall(Generic[_Result]):
+    """A function of x that remembers its last result, since IPOPT asks for the parts of that one by one."""
+
+    def __init__(self, function: Callable[[np.ndarray], _Result]):
+        self._function = function
+        self._last: tuple[bytes, _Result] | None = None
+
+    def __call__(self, x: np.ndarray) -> _Result:
+        key = x.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = (key, self._function(x))
+        return self._last[1]
+
+
+class _Callbacks:
+    """What IPOPT calls, with the arguments of its C interface. Each says whether it has succeeded.
+
+    An exception cannot pass through IPOPT, so it is kept as the `error`, and the solve is stopped.
+    """
 
     def __init__(self, nlp: NLP | Relaxed, x: np.ndarray, observer: Observer):
-        self.nlp, self.observer, self.iterate, self.iterations = nlp, observer, x, 0
-        self.split = int(np.count_nonzero(nlp.first.rows == 0))  # The gradient's entries come first.
+        self._nlp = nlp
+        self._observer = observer
+        self._accepted_x = x
+        self._iterations = 0
+        self._derivatives = _LastCall(nlp.derivatives)
+        self.evaluate = _LastCall(nlp.evaluate)
         self.error: BaseException | None = None
-        self._last: dict[str, tuple[bytes, Any]] = {}
+        # The first entries of the program's Jacobian are those of the cost's gradient.
+        self.gradient_size = int(np.count_nonzero(nlp.jacobian.rows == 0))
 
-    def guarded(self, function: Callable[..., bool]) -> Callable[..., bool]:
+        # These must live for as long as IPOPT may call them.
+        self.c_functions = (
+            ipopt_library.Function(self._guard(self._cost)),
+            ipopt_library.Constraints(self._guard(self._constraints)),
+            ipopt_library.Function(self._guard(self._gradient)),
+            ipopt_library.Jacobian(self._guard(self._jacobian)),
+            ipopt_library.Hessian(self._guard(self._hessian)),
+        )
+        self.c_iteration = ipopt_library.Iteration(self._guard(self._iteration))
+
+    def _guard(self, function: Callable[..., bool]) -> Callable[..., bool]:
         def call(*arguments: object) -> bool:
             try:
                 return self.error is None and function(*arguments)
@@ -133,10 +198,9 @@ class _Calls:
 
     @contextlib.contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
-        """Python would raise on its way into a callback, where the exception is printed and lost."""
-        if threading.current_thread() is not threading.main_thread() or (
-            signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-        ):
+        """Keep Ctrl-C as the error. Python would raise it on its way into a callback, where it is printed and lost."""
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
             return
         signal.signal(signal.SIGINT, lambda *_: setattr(self, "error", KeyboardInterrupt()))
@@ -145,58 +209,82 @@ class _Calls:
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def _remembered(self, name: str, x: np.ndarray) -> Any:
-        if self._last.get(name, (None,))[0] != x.tobytes():
-            self._last[name] = x.tobytes(), getattr(self.nlp, name)(x)
-        return self._last[name][1]
+    def solution_at(self, x: np.ndarray, status: int, multipliers: np.ndarray | None = None) -> Solution:
+        evaluation = self.evaluate(x)
+        if multipliers is None:
+            multipliers = zero_multipliers(self._nlp.equal, x)
+        violation = float(self._nlp.violation(evaluation.rows))
+        return Solution(x, evaluation.objective, violation, multipliers, status, self._iterations, self._iterations)
 
-    def values(self, x: np.ndarray) -> Values:
-        return self._remembered("values", x)
+    def _jacobian_entries(self, x: np.ndarray) -> FlatArray:
+        self._accepted_x = x.copy()  # IPOPT differentiates only at a point that it has accepted.
+        entries, _ = self._derivatives(x)
+        return entries
 
-    def solution(self, x: np.ndarray, status: int, multipliers: np.ndarray | None = None) -> Solution:
-        nlp, values = self.nlp, self.values(x)
-        multipliers = no_multipliers(nlp.equal, x) if multipliers is None else multipliers
-        violation = float(nlp.violation(values.scaled))
-        return Solution(x, values.objective, violation, multipliers, status, self.iterations, self.iterations)
+    def _cost(self, size: int, x: Address, _is_new_x: bool, result: Address, _user_data: None) -> bool:
+        return _write_values(result, self.evaluate(array_at(x, size)).rows[:1])
 
-    def cost(self, size: int, x: int, _: bool, result: int, __: None) -> bool:
-        return _given(result, self.values(view(x, size)).scaled[:1])
+    def _constraints(
+        self, size: int, x: Address, _is_new_x: bool, _count: int, result: Address, _user_data: None
+    ) -> bool:
+        return _write_values(result, self.evaluate(array_at(x, size)).constraints)
 
-    def constraints(self, size: int, x: int, _: bool, __: int, result: int, ___: None) -> bool:
-        return _given(result, self.values(view(x, size)).scaled[1:])
+    def _gradient(self, size: int, x: Address, _is_new_x: bool, result: Address, _user_data: None) -> bool:
+        entries = self._jacobian_entries(array_at(x, size))[: self.gradient_size]
+        columns = self._nlp.jacobian.columns[: self.gradient_size]
+        return _write_values(result, np.bincount(columns, entries, size))
 
-    def _slopes(self, x: np.ndarray) -> np.ndarray:
-        self.iterate = x.copy()  # Only a point that is accepted is differentiated.
-        return self._remembered("derivatives", x)[0]
-
-    def gradient(self, size: int, x: int, _: bool, result: int, __: None) -> bool:
-        entries = self._slopes(view(x, size))[: self.split]
-        return _given(result, np.bincount(self.nlp.first.columns[: self.split], entries, size))
-
-    def jacobian(self, size: int, x: int, *others: Any) -> bool:
-        *_, rows, columns, result, _ = others
+    def _jacobian(
+        self,
+        size: int,
+        x: Address,
+        _is_new_x: bool,
+        _constraint_count: int,
+        _entry_count: int,
+        rows: Address,
+        columns: Address,
+        result: Address | None,
+        _user_data: None,
+    ) -> bool:
+        of_constraints = slice(self.gradient_size, None)
         if result is None:
-            return _placed(rows, columns, self.nlp.first.rows[self.split :] - 1, self.nlp.first.columns[self.split :])
-        return _given(result, self._slopes(view(x, size))[self.split :])
+            sparsity = self._nlp.jacobian
+            return _write_sparsity(rows, columns, sparsity.rows[of_constraints] - 1, sparsity.columns[of_constraints])
+        return _write_values(result, self._jacobian_entries(array_at(x, size))[of_constraints])
 
-    def hessian(self, size: int, x: int, _: bool, factor: float, count: int, multipliers: int, *others: Any) -> bool:
-        *__, rows, columns, result, __ = others
+    def _hessian(
+        self,
+        size: int,
+        x: Address,
+        _is_new_x: bool,
+        cost_factor: float,
+        constraint_count: int,
+        multipliers: Address,
+        _are_new_multipliers: bool,
+        _entry_count: int,
+        rows: Address,
+        columns: Address,
+        result: Address | None,
+        _user_data: None,
+    ) -> bool:
         if result is None:
-            return _placed(rows, columns, self.nlp.second.rows, self.nlp.second.columns)
-        entries = self.nlp.derivatives(view(x, size), np.append(factor, view(multipliers, count)))[1]
+            return _write_sparsity(rows, columns, self._nlp.hessian.rows, self._nlp.hessian.columns)
+        row_weights = np.append(cost_factor, array_at(multipliers, constraint_count))
+        _, entries = self._nlp.derivatives(array_at(x, size), row_weights)
         assert entries is not None
-        return _given(result, entries)
+        return _write_values(result, entries)
 
-    def iteration(self, _: int, count: int, *__: object) -> bool:
-        self.iterations = count
-        return self.observer(self.solution(self.iterate, RUNNING))
+    def _iteration(self, _mode: int, iterations: int, *_statistics: object) -> bool:
+        self._iterations = iterations
+        return self._observer(self.solution_at(self._accepted_x, RUNNING))
 
 
-def _given(address: int, values: Vector) -> bool:
-    view(address, len(values))[:] = values
+def _write_values(address: Address, values: FlatArray) -> bool:
+    array_at(address, len(values))[:] = values
     return bool(np.isfinite(values).all())
 
 
-def _placed(row_address: int, column_address: int, rows: Places, columns: Places) -> bool:
-    view(row_address, len(rows), c_int)[:], view(column_address, len(rows), c_int)[:] = rows, columns
+def _write_sparsity(row_address: Address, column_address: Address, rows: Indices, columns: Indices) -> bool:
+    array_at(row_address, len(rows), c_int)[:] = rows
+    array_at(column_address, len(columns), c_int)[:] = columns
     return True

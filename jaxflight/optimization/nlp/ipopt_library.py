@@ -6,7 +6,6 @@ import importlib.util
 from collections.abc import Mapping
 from ctypes import CFUNCTYPE, c_bool, c_char_p, c_double, c_int, c_void_p
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,15 @@ Constraints = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_void_p, c_void
 Jacobian = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_int, *[c_void_p] * 4)
 Hessian = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_double, c_int, c_void_p, c_bool, c_int, *[c_void_p] * 4)
 Iteration = CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, c_void_p)
-SOLVED, ACCEPTABLE, LOCALLY_INFEASIBLE, STOPPED = 0, 1, 2, 5
+
+# What a solve returns
+SOLVED = 0
+ACCEPTABLE = 1
+LOCALLY_INFEASIBLE = 2
+STOPPED = 5
+
+# Of several copies, CasADi's own plugin takes the one with the major version in its name.
+_FILE_PATTERNS = ("libipopt.so.[0-9]", "libipopt.[0-9].dylib", "*ipopt-[0-9].dll", "libipopt.dylib", "*ipopt.dll")
 
 _ARRAY = np.ctypeslib.ndpointer(np.float64, flags="C_CONTIGUOUS")
 _SIGNATURES = {
@@ -36,42 +43,57 @@ _SIGNATURES = {
 
 
 @functools.cache
-def _loaded() -> ctypes.CDLL | str:
-    """The library, or why there is none. CasADi itself is not imported, which would take longer."""
+def _load() -> ctypes.CDLL | str:
+    """Give the library, or say why there is none. CasADi itself is not imported, which would take longer."""
     package = importlib.util.find_spec("casadi")
     if package is None or package.origin is None:
         return "the package casadi is not installed"
-    folder, reason = Path(package.origin).parent, "casadi's folder has no such library"
-    # Of several copies, CasADi's own plugin takes the one with the major version in its name.
-    for pattern in ("libipopt.so.[0-9]", "libipopt.[0-9].dylib", "*ipopt-[0-9].dll", "libipopt.dylib", "*ipopt.dll"):
+    folder = Path(package.origin).parent
+    reason = "casadi's folder has no such library"
+    for pattern in _FILE_PATTERNS:
         for path in sorted(folder.glob(pattern)):
             try:
-                library = ctypes.CDLL(str(path))
-                for name, (result, arguments) in _SIGNATURES.items():
-                    getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
+                return _open(path)
             except (OSError, AttributeError) as error:
                 reason = str(error)
-            else:
-                return library
     return reason
 
 
+def _open(path: Path) -> ctypes.CDLL:
+    opened = ctypes.CDLL(str(path))
+    for name, (result_type, argument_types) in _SIGNATURES.items():
+        function = getattr(opened, name)
+        function.restype = result_type
+        function.argtypes = argument_types
+    return opened
+
+
 def is_available() -> bool:
-    return not isinstance(_loaded(), str)
+    return not isinstance(_load(), str)
 
 
 def library() -> ctypes.CDLL:
-    if isinstance(found := _loaded(), str):
-        raise InputError(f'IPOPT cannot be loaded: {found}. Run "pip install casadi", or choose another solver.')
-    return found
+    """Give the library, or raise an `InputError` that says how to get it."""
+    loaded = _load()
+    if isinstance(loaded, str):
+        raise InputError(f'IPOPT cannot be loaded: {loaded}. Run "pip install casadi", or choose another solver.')
+    return loaded
 
 
 def set_options(problem: int, options: Mapping[str, str | int | float]) -> None:
     for name, value in options.items():
-        add = getattr(library(), f"AddIpopt{ {str: 'Str', int: 'Int', float: 'Num'}[type(value)] }Option")
-        if not add(problem, name.encode(), value.encode() if isinstance(value, str) else value):
+        if isinstance(value, str):
+            is_taken = library().AddIpoptStrOption(problem, name.encode(), value.encode())
+        elif isinstance(value, int):
+            is_taken = library().AddIpoptIntOption(problem, name.encode(), value)
+        else:
+            is_taken = library().AddIpoptNumOption(problem, name.encode(), value)
+        if not is_taken:
             raise RuntimeError(f"IPOPT does not take the option {name} = {value!r}.")
 
 
-def view(address: int, size: int, kind: Any = c_double) -> np.ndarray:
-    return np.frombuffer((kind * size).from_address(address), kind) if size else np.zeros(0, kind)
+def array_at(address: int, size: int, c_type: type[c_double] | type[c_int] = c_double) -> np.ndarray:
+    """Give a view of an array of IPOPT's. An empty one may have no address."""
+    if not size:
+        return np.zeros(0, c_type)
+    return np.frombuffer((c_type * size).from_address(address), c_type)  # pyright: ignore

@@ -1,14 +1,19 @@
 """An augmented Lagrangian around any Optax optimizer, in pure JAX.
 
-Each round factors the Lagrangian's curvature, which is a band with a border, and hands the optimizer coordinates in
-which that is the identity and Newton's step has unit length. Inequalities and bounds carry a logarithmic barrier that
-fades as the multipliers settle, so that the function stays smooth where a constraint becomes active.
+The function is the cost and the terms of `penalty.py`. Each round
+
+1. updates the multipliers, the penalty and the barrier, if x has settled for the old ones;
+2. factors the damped Hessian as L Lᵀ, with the least damping that keeps Newton's step within a trust radius;
+3. lets the optimizer descend in the coordinates z of x + √δ L⁻ᵀ z, where δ = |L⁻¹ g|² is Newton's decrement.
+
+Over δ, the function has the identity as its curvature in z, and Newton's step has unit length. So one rate of learning
+suits every problem.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,10 +25,11 @@ from jaxtyping import Array
 
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar
-from jaxflight.core.optimizers import check_optimizer
 from jaxflight.integration.masks import select
+from jaxflight.optimization.nlp import descent
 from jaxflight.optimization.nlp.banded import Band, Factor
-from jaxflight.optimization.nlp.newton import balancing_multipliers
+from jaxflight.optimization.nlp.newton import estimate_multipliers
+from jaxflight.optimization.nlp.penalty import AllConstraints, PenaltyTerms
 from jaxflight.optimization.nlp.program import (
     CONVERGED,
     INFEASIBLE,
@@ -31,302 +37,332 @@ from jaxflight.optimization.nlp.program import (
     RUNNING,
     STALLED,
     Count,
-    Map,
     Solution,
-    no_multipliers,
-    penalty_shares,
+    zero_multipliers,
 )
 from jaxflight.optimization.nlp.solver import AbstractSolver, Observer
-from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.nlp.sparse import FlatArray
+
+# The penalty grows tenfold when the violation has fallen less than tenfold. The barrier falls tenfold at each update.
+_COLD_PENALTY = 100.0
+_WARM_PENALTY = 1e3
+_LAST_PENALTY = 1e7
+_COLD_BARRIER = 1e-3
+_WARM_BARRIER = 1e-6
+_PATIENCE = 8  # rounds on one set of multipliers
+_SLOW_SHARE = 0.1  # Constraints that keep more than this share of their violation close too slowly.
+_STUCK_SHARE = 0.9
+_INFEASIBLE_VIOLATION = 1e-5
+_VALLEY_VIOLATION = 0.02  # Under this, an iterate that still gains is running down a valley of the constraints.
+_NEGLIGIBLE_GAIN = 1e-5
+
+# A large violation that grows by this factor in a round shows a penalty too light to hold the cost back.
+_ESCAPE_VIOLATION = 0.05
+_ESCAPE_GROWTH = 1.2
+_ESCAPE_PENALTY_FACTOR = 5
+_HEAVY_PENALTY = 1e4
+
+_LARGEST_RADIUS = 0.3  # of Newton's step, in the program's norm
+_POOR_GAIN_SHARE = 0.1  # A round that gains less than this share of the decrement shrinks the radius.
+_SMALL_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-9
+_MOST_DAMPING = 1e15
+_CURVATURE_WITHOUT_HESSIAN = 0.1
+_COST_ROUNDOFF = 2e-8  # on the largest of planets
+_LEAST_GAIN_TOLERANCE = 1e-9
+_TINY = 1e-30
 
 
-@functools.cache
-def _lbfgs() -> optax.GradientTransformation:
-    search = optax.scale_by_backtracking_linesearch(12, decrease_factor=0.4, increase_factor=1e9, store_grad=True)
-    return optax.lbfgs(memory_size=10, scale_init_precond=False, linesearch=search)
+class _Tolerances(NamedTuple):
+    """The violation that counts as feasible, and the barrier at which a solve may end."""
+
+    violation: Scalar
+    last_barrier: Scalar
 
 
-def check(optimizer: optax.GradientTransformation) -> None:
-    check_optimizer(optimizer, point := np.ones(2), value=2.0, grad=point, value_fn=lambda z: z @ z)
+_TIGHT = _Tolerances(violation=5e-7, last_barrier=1e-8)
+_ROUGH = _Tolerances(violation=1e-4, last_barrier=1e-5)
 
 
-class Constants(NamedTuple):
-    feasible: float = 5e-7
-    first_penalty: float = 100.0
-    near_penalty: float = 1e3
-    last_penalty: float = 1e7
-    first_barrier: float = 1e-3
-    near_barrier: float = 1e-6
-    last_barrier: float = 1e-8
-    radius: float = 0.3  # the longest first step of a round, in the program's norm
-    roundoff: float = 2e-8  # of the cost, on the largest of planets
-    patience: int = 8  # rounds on one set of multipliers
-    searched_steps: int = 20  # in a round, with a line search
-    plain_steps: int = 100  # and without one
+class _State(eqx.Module):
+    """What one round hands to the next.
 
+    Attributes:
+        solution: The iterate, with its multipliers.
+        penalty: The factor on the penalties.
+        barrier: The factor on the barriers.
+        radius: The trust radius.
+        damping: The damping of the last factor.
+        has_settled: Whether x minimizes the Lagrangian of these multipliers.
+        rounds_since_update: The age of the multipliers.
+        violation_at_update: The violation when they last changed.
+        gain_since_update: How far the Lagrangian has fallen since then.
+    """
 
-class State(eqx.Module):
     solution: Solution
     penalty: Scalar
     barrier: Scalar
     radius: Scalar
     damping: Scalar
-    settled: Flag  # whether x minimizes the Lagrangian of these multipliers
-    age: Count  # of the multipliers, in rounds
-    last_violation: Scalar  # when they last changed
-    gained: Scalar  # how far the Lagrangian has fallen since then
+    has_settled: Flag
+    rounds_since_update: Count
+    violation_at_update: Scalar
+    gain_since_update: Scalar
+
+    def terms(self, constraints: AllConstraints, gaps: Array) -> PenaltyTerms:
+        return constraints.terms(gaps, self.solution.multipliers, self.penalty, self.barrier)
 
 
-def _begin(nlp: NLP, x: Vector, multipliers: Vector | None, constants: Constants) -> State:
-    """With `multipliers`, a start near an optimum."""
-    real, zero, is_near = np.float64, np.int32(0), multipliers is not None
-    multipliers = no_multipliers(nlp.equal, x) if multipliers is None else multipliers
-    return State(
-        solution=Solution(x, real(np.nan), real(np.inf), multipliers, zero, zero, zero),
-        penalty=real(constants.near_penalty if is_near else constants.first_penalty),
-        barrier=real(constants.near_barrier if is_near else constants.first_barrier),
-        radius=real(constants.radius),
-        damping=real(1e-4),
-        settled=np.False_,
-        age=zero,
-        last_violation=real(np.inf),
-        gained=real(0),
+def _first_state(nlp: NLP, x: FlatArray, multipliers: FlatArray | None) -> _State:
+    """Give the state before the first round. Multipliers make it a warm start."""
+    is_warm = multipliers is not None
+    if multipliers is None:
+        multipliers = zero_multipliers(nlp.equal, x)
+    zero = np.int32(0)
+    return _State(
+        solution=Solution(x, np.float64(np.nan), np.float64(np.inf), multipliers, np.int32(RUNNING), zero, zero),
+        penalty=np.float64(_WARM_PENALTY if is_warm else _COLD_PENALTY),
+        barrier=np.float64(_WARM_BARRIER if is_warm else _COLD_BARRIER),
+        radius=np.float64(_LARGEST_RADIUS),
+        damping=np.float64(_SMALL_DAMPING),
+        has_settled=np.False_,
+        rounds_since_update=zero,
+        violation_at_update=np.float64(np.inf),
+        gain_since_update=np.float64(0),
     )
 
 
-class _Terms(NamedTuple):
-    """What each constraint adds to the Lagrangian, and the first and second derivatives of that."""
-
-    value: Array
-    multiplier: Array
-    stiffness: Array
-
-
-class _Rows:
-    """The constraints of a program, with its bounds as further rows."""
-
-    def __init__(self, nlp: NLP):
-        self.nlp, self.count = nlp, len(nlp.equal)
-        self.used = jnp.concatenate([jnp.ones(self.count, bool), jnp.isfinite(nlp.high), jnp.isfinite(nlp.low)])
-        self.equal = np.pad(nlp.equal, (0, 2 * len(nlp.low)))
-        self.shares = jnp.concatenate([nlp.shares, nlp.weights, nlp.weights])
-
-    def gaps(self, x: Vector, scaled: Vector) -> Array:
-        return jnp.where(self.used, jnp.concatenate([scaled[1:], x - self.nlp.high, self.nlp.low - x]), -1)
-
-    def violation(self, gaps: Array) -> Array:
-        """The misses of the equalities add up, so that no mesh changes it."""
-        worst = jnp.max(jnp.where(self.equal, abs(gaps), gaps), initial=0)
-        return jnp.maximum(worst, jnp.sqrt(jnp.sum(self.equal * self.shares * gaps**2)))
-
-    def terms(self, gaps: Array, state: State) -> _Terms:
-        old, barrier = state.solution.multipliers, state.barrier * self.shares
-        penalty = state.penalty * jnp.asarray(penalty_shares(self.equal, self.shares))
-        push = old + penalty * gaps
-        spread = jnp.sqrt(push**2 + 4 * penalty * barrier)
-        larger = (abs(push) + spread) / 2
-        new = jnp.where(push > 0, larger, penalty * barrier / larger)
-        one_sided = _Terms((new**2 - old**2) / (2 * penalty) + barrier * jnp.log(new), new, penalty * new / spread)
-        exact = _Terms(gaps * (old + push) / 2, jnp.asarray(push), penalty)
-        return _Terms(*(self.used * jnp.where(self.equal, *each) for each in zip(exact, one_sided, strict=True)))
-
-    def weights(self, terms: _Terms) -> tuple[Array, Array]:
-        """Of the cost and the constraints in the Lagrangian's gradient, and what the bounds add to that."""
-        upper, lower = jnp.split(terms.multiplier[self.count :], 2)
-        return jnp.append(1.0, terms.multiplier[: self.count]), upper - lower
-
-
-def _whitening(nlp: NLP, band: Band, matrix: Vector, gradient: Array, state: State) -> tuple[Factor, Array, Scalar]:
-    """The factor of the curvature with the least damping that makes it positive and keeps Newton's step within the
-    radius; the gradient in its coordinates; and that damping."""
-
-    def attempt(last: tuple[Factor, Array, Scalar, Array]) -> tuple[Factor, Array, Scalar, Array]:
-        factor = band.factor(matrix, (damping := 4 * last[2]) * nlp.weights)
-        whitened = factor.solve(band.scatter(gradient))
-        step = factor.solve_transposed(whitened)[band.order]
-        return factor, whitened, damping, ~(jnp.dot(nlp.weights, step**2) <= state.radius**2) & (damping < 1e15)
-
-    blocks, width, border = band.shape
-    blank = Factor(*map(jnp.zeros, [(blocks, width, width)] * 2 + [(blocks, width, border), (border, border)]))
-    first = blank, jnp.zeros(band.size), jnp.maximum(state.damping / 64, 1e-9), jnp.array(True)
-    return lax.while_loop(lambda last: last[3], attempt, first)[:3]
-
-
-def _descend(
-    optimizer: optax.GradientTransformation,
-    function: Callable[[Array], Scalar],
-    at_origin: tuple[Scalar, Array],
-    enough: Scalar,
-    roundoff: Scalar,
-    active: Array,
-    constants: Constants,
-) -> tuple[Array, Scalar, Scalar, Array]:
-    """From the origin: the best point, its value, the square of its gradient, and the number of steps."""
-    (value, gradient), origin = at_origin, jnp.zeros_like(at_origin[1])
-    memory = (optimizer := optax.with_extra_args_support(optimizer)).init(origin)
-    searches = optax.tree.get(memory, "grad") is not None
-
-    def step(carry: Any) -> Any:
-        z, value, gradient, memory, best, count, _ = carry
-        update, memory = optimizer.update(gradient, memory, z, value=value, grad=gradient, value_fn=function)
-        z = z + update
-        if searches:
-            value, gradient = optax.tree.get(memory, "value"), optax.tree.get(memory, "grad")
-        else:
-            value, gradient = jax.value_and_grad(function)(z)
-        square = gradient @ gradient
-        # A line search fails silently. Values that differ only by rounding are told apart by their gradients.
-        better = jnp.isfinite(square) & (value <= best[1] + roundoff * (square < best[2]))
-        best = select(better, (z, value, square), best)
-        return z, value, gradient, memory, best, count + 1, (square > enough) & (better | (not searches))
-
-    limit = constants.searched_steps if searches else constants.plain_steps
-    first = origin, value, gradient, memory, (origin, value, gradient @ gradient), jnp.int32(0), active
-    *_, best, count, _ = lax.while_loop(lambda carry: carry[-1] & (carry[-2] < limit), step, first)
-    return *best, count
-
-
-def _updated(state: State, rows: _Rows, gaps: Array, constants: Constants) -> State:
-    """New multipliers, a lighter barrier, and a heavier penalty if the constraints have closed too slowly."""
-    violation, is_last = rows.violation(gaps), state.penalty >= constants.last_penalty
+def _update_multipliers(state: _State, constraints: AllConstraints, gaps: Array, tolerances: _Tolerances) -> _State:
+    """Take the next multipliers, a lighter barrier, and a heavier penalty if the constraints have closed too slowly."""
+    violation = constraints.violation(gaps)
     # While the iterate still runs down a curved valley, steeper walls would only slow it.
-    travelling = ~state.settled & (violation < 0.02) & (state.gained > 1e-5 + 10 * state.barrier)
-    slow = ~travelling & (violation > constants.feasible) & (violation > 0.1 * state.last_violation)
-    stuck = slow & is_last & (violation > 0.9 * state.last_violation)
-    status = jnp.where(stuck, jnp.where(violation > 1e-5, INFEASIBLE, STALLED), state.solution.status)
+    still_gains = state.gain_since_update > _NEGLIGIBLE_GAIN + 10 * state.barrier
+    is_in_valley = ~state.has_settled & (violation < _VALLEY_VIOLATION) & still_gains
+    is_slow = ~is_in_valley & (violation > tolerances.violation) & (violation > _SLOW_SHARE * state.violation_at_update)
+    is_stuck = is_slow & (state.penalty >= _LAST_PENALTY) & (violation > _STUCK_SHARE * state.violation_at_update)
+    status_if_stuck = jnp.where(violation > _INFEASIBLE_VIOLATION, INFEASIBLE, STALLED)
+    status = jnp.where(is_stuck, status_if_stuck, state.solution.status)
     return replace(
         state,
-        solution=replace(state.solution, multipliers=rows.terms(gaps, state).multiplier, status=status),
-        penalty=jnp.minimum(state.penalty * jnp.where(slow, 10, 1), constants.last_penalty),
-        barrier=jnp.maximum(state.barrier / jnp.where(travelling, 1, 10), constants.last_barrier),
-        radius=jnp.maximum(state.radius, constants.radius / 8),
-        last_violation=violation,
-        age=jnp.int32(0),
-        gained=jnp.zeros(()),
+        solution=replace(state.solution, multipliers=state.terms(constraints, gaps).multiplier, status=status),
+        penalty=jnp.minimum(state.penalty * jnp.where(is_slow, 10, 1), _LAST_PENALTY),
+        barrier=jnp.maximum(state.barrier / jnp.where(is_in_valley, 1, 10), tolerances.last_barrier),
+        radius=jnp.maximum(state.radius, _LARGEST_RADIUS / 8),
+        rounds_since_update=jnp.int32(0),
+        violation_at_update=violation,
+        gain_since_update=jnp.zeros(()),
     )
 
 
-def _round(nlp: NLP, band: Band, optimizer: optax.GradientTransformation, constants: Constants, before: State) -> State:
-    rows, x = _Rows(nlp), before.solution.x
-    scaled, objective = nlp.values(x)[:2]
-    gaps = rows.gaps(x, scaled)
-    due, violation = before.settled | (before.age >= constants.patience), rows.violation(gaps)
-    state = select(due, _updated(before, rows, gaps, constants), before)
-    # A violation that is large and still growing shows a penalty too light to hold the cost back.
-    escapes = (violation > jnp.maximum(0.05, 1.2 * before.solution.violation)) & (state.penalty < 1e4)
-    state = replace(state, penalty=state.penalty * jnp.where(escapes, 5, 1))
+def _hold_back_escape(state: _State, violation: Array) -> _State:
+    """Raise a light penalty at once, if the violation is large and has grown in the last round."""
+    is_escaping = violation > jnp.maximum(_ESCAPE_VIOLATION, _ESCAPE_GROWTH * state.solution.violation)
+    factor = jnp.where(is_escaping & (state.penalty < _HEAVY_PENALTY), _ESCAPE_PENALTY_FACTOR, 1)
+    return replace(state, penalty=state.penalty * factor)
 
-    terms = rows.terms(gaps, state)
-    weights, by_bounds = rows.weights(terms)
-    jacobian, hessian = nlp.derivatives(x, weights)
+
+class _Newton(NamedTuple):
+    """The `factor` L at some `damping`, the `whitened_gradient` L⁻¹ g, and whether Newton's step is too long."""
+
+    factor: Factor
+    whitened_gradient: Array
+    damping: Scalar
+    needs_more_damping: Array
+
+    @property
+    def decrement(self) -> Array:
+        return self.whitened_gradient @ self.whitened_gradient + _TINY
+
+
+def _factor_hessian(nlp: NLP, band: Band, constraints: AllConstraints, terms: PenaltyTerms, state: _State) -> _Newton:
+    """Factor the Hessian with the least damping, to a factor of 4, that makes it positive and its step short enough."""
+    x = state.solution.x
+    row_weights, gradient_of_bounds = constraints.gradient_weights(terms)
+    jacobian, hessian = nlp.derivatives(x, row_weights)
     assert hessian is not None
-    gradient = by_bounds + Map(nlp.first.columns, nlp.first.rows, jacobian)(weights, len(x))
-    walls = sum(jnp.split(terms.stiffness[rows.count :], 2)) + (0 if nlp.is_curved else 0.1) * nlp.weights
-    matrix = band.matrix(nlp, hessian, jacobian, terms.stiffness, walls)
-    factor, whitened, damping = _whitening(nlp, band, matrix, gradient, state)
-    value, expected = scaled[0] + terms.value.sum(), whitened @ whitened + 1e-30
+    gradient = gradient_of_bounds + nlp.jacobian.with_entries(jacobian).transposed(row_weights, len(x))
+    assumed_curvature = 0 if nlp.has_hessian else _CURVATURE_WITHOUT_HESSIAN
+    diagonal = constraints.stiffness_of_bounds(terms) + assumed_curvature * nlp.norm_weights
+    matrix = band.assemble(nlp, hessian, jacobian, terms.stiffness, diagonal)
 
-    room = jnp.sum(terms.multiplier * abs(gaps) * ~rows.equal)
-    resting = before.settled | (due & (before.gained < 1e-5))
-    finished = (before.barrier <= 1.01 * constants.last_barrier) & resting
-    finished &= (violation <= constants.feasible) & (room < 100 * constants.last_barrier)
-    status = jnp.where(
-        finished, jnp.where(expected < 100 * constants.last_barrier, CONVERGED, STALLED), state.solution.status
+    def damp_more(last: _Newton) -> _Newton:
+        damping = 4 * last.damping
+        factor = band.factor(matrix, damping * nlp.norm_weights)
+        whitened_gradient = factor.solve(band.scatter(gradient))
+        step = factor.solve_transposed(whitened_gradient)[band.order]
+        # The step of a matrix that is not positive is NaN, and so fails this too.
+        is_short = jnp.dot(nlp.norm_weights, step**2) <= state.radius**2
+        return _Newton(factor, whitened_gradient, damping, ~is_short & (damping < _MOST_DAMPING))
+
+    # So the first try has a sixteenth of the last round's damping.
+    damping = jnp.maximum(state.damping / 64, _LEAST_DAMPING)
+    untried = _Newton(band.zero_factor(), jnp.zeros(band.size), damping, jnp.array(True))
+    return lax.while_loop(lambda last: last.needs_more_damping, damp_more, untried)
+
+
+class _Subproblem(NamedTuple):
+    """The Lagrangian of one round in the coordinates z, less its `first_value` and over Newton's decrement."""
+
+    nlp: NLP
+    band: Band
+    constraints: AllConstraints
+    state: _State
+    newton: _Newton
+    first_value: Scalar
+    first_violation: Array
+
+    def x_at(self, z: Array) -> Array:
+        step = self.newton.factor.solve_transposed(z * jnp.sqrt(self.newton.decrement))[self.band.order]
+        return step + self.state.solution.x
+
+    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        x = self.x_at(z)
+        rows = self.nlp.evaluate(x).rows
+        gaps = self.constraints.gaps(x, rows)
+        terms = self.state.terms(self.constraints, gaps)
+        value = rows[0] + terms.value.sum()
+        row_weights, gradient_of_bounds = self.constraints.gradient_weights(terms)
+        gradient = self.newton.factor.solve(self.band.scatter(self.nlp.gradient(x, row_weights) + gradient_of_bounds))
+
+        decrement = self.newton.decrement
+        scaled_value = jnp.where(self._is_credible(x, gaps, value), (value - self.first_value) / decrement, jnp.inf)
+        return scaled_value, gradient / jnp.sqrt(decrement)
+
+    def _is_credible(self, x: Array, gaps: Array, value: Array) -> Array:
+        """Refuse a point far outside the constraints or the radius, where the physics can promise anything."""
+        keeps_to_constraints = self.constraints.violation(gaps) < 1.5 * self.first_violation + 0.5
+        has_modest_gain = value > self.first_value - abs(self.first_value) - 10
+        is_near = self.nlp.norm_weights @ (x - self.state.solution.x) ** 2 < (3 * self.state.radius) ** 2
+        return keeps_to_constraints & has_modest_gain & is_near
+
+    def as_function(self) -> Callable[[Array], Array]:
+        """Give the value as a function that JAX differentiates by the program's own gradient."""
+
+        @jax.custom_jvp
+        def function(z: Array) -> Array:
+            value, _ = self.value_and_gradient(z)
+            return value
+
+        @function.defjvp
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, gradient = self.value_and_gradient(*primals)
+            return value, gradient @ tangents[0]
+
+        return function
+
+
+def _run_round(
+    nlp: NLP, band: Band, optimizer: optax.GradientTransformation, tolerances: _Tolerances, before: _State
+) -> _State:
+    constraints = AllConstraints(nlp)
+    x = before.solution.x
+    evaluation = nlp.evaluate(x)
+    gaps = constraints.gaps(x, evaluation.rows)
+    violation = constraints.violation(gaps)
+
+    is_update_due = before.has_settled | (before.rounds_since_update >= _PATIENCE)
+    state = select(is_update_due, _update_multipliers(before, constraints, gaps, tolerances), before)
+    state = _hold_back_escape(state, violation)
+    terms = state.terms(constraints, gaps)
+    value = evaluation.cost + terms.value.sum()
+    newton = _factor_hessian(nlp, band, constraints, terms, state)
+    decrement = newton.decrement
+
+    # The solve ends at rest on its last barrier, once the constraints hold and only active ones have multipliers.
+    last_barrier = tolerances.last_barrier
+    is_at_rest = before.has_settled | (is_update_due & (before.gain_since_update < _NEGLIGIBLE_GAIN))
+    complementarity = jnp.sum(terms.multiplier * abs(gaps) * ~constraints.equal)
+    is_feasible = (violation <= tolerances.violation) & (complementarity < 100 * last_barrier)
+    has_ended = is_at_rest & (before.barrier <= 1.01 * last_barrier) & is_feasible
+    status = jnp.where(has_ended, jnp.where(decrement < 100 * last_barrier, CONVERGED, STALLED), state.solution.status)
+    status = jnp.where(jnp.isfinite(value + decrement), status, STALLED).astype(jnp.int32)
+
+    subproblem = _Subproblem(nlp, band, constraints, state, newton, value, violation)
+    gain_tolerance = jnp.maximum(0.1 * state.barrier, _LEAST_GAIN_TOLERANCE)
+    best, steps = descent.descend(
+        optimizer,
+        subproblem.as_function(),
+        first_gradient=newton.whitened_gradient / jnp.sqrt(decrement),
+        small_gradient_square=gain_tolerance / decrement,
+        roundoff=_COST_ROUNDOFF / decrement,
+        is_wanted=status == RUNNING,
     )
-    status = jnp.where(jnp.isfinite(value + expected), status, STALLED).astype(jnp.int32)
-
-    def moved(z: Array) -> Array:
-        return factor.solve_transposed(z * jnp.sqrt(expected))[band.order] + x
-
-    @jax.custom_jvp
-    def lagrangian(z: Array) -> Array:
-        return with_gradient(z)[0]
-
-    def with_gradient(z: Array) -> tuple[Array, Array]:
-        scaled = nlp.values(point := moved(z)).scaled
-        terms = rows.terms(gaps := rows.gaps(point, scaled), state)
-        weights, by_bounds = rows.weights(terms)
-        own, slope = scaled[0] + terms.value.sum(), factor.solve(band.scatter(nlp.gradient(point, weights) + by_bounds))
-        # Far outside the constraints the physics can break down, and promise anything.
-        is_sane = (rows.violation(gaps) < 1.5 * violation + 0.5) & (own > value - abs(value) - 10)
-        is_sane &= nlp.weights @ (point - x) ** 2 < (3 * state.radius) ** 2
-        return jnp.where(is_sane, (own - value) / expected, jnp.inf), slope / jnp.sqrt(expected)
-
-    @lagrangian.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        own, slope = with_gradient(*primals)
-        return own, slope @ tangents[0]
-
-    enough = jnp.maximum(0.1 * state.barrier, 1e-9)
-    at_origin, is_running = (jnp.zeros(()), whitened / jnp.sqrt(expected)), status == RUNNING
-    z, reached, square, steps = _descend(
-        optimizer, lagrangian, at_origin, enough / expected, constants.roundoff / expected, is_running, constants
+    solution = Solution(
+        x=jnp.where(status == RUNNING, subproblem.x_at(best.z), x),
+        objective=evaluation.objective,
+        violation=jnp.where(jnp.isfinite(value), violation, jnp.inf),
+        multipliers=state.solution.multipliers,
+        status=status,
+        rounds=state.solution.rounds + 1,
+        steps=state.solution.steps + steps,
     )
-    gain, old = -reached * expected, state.solution
-    is_poor = gain < 0.1 * expected - constants.roundoff
+    return _judge_descent(replace(state, solution=solution), newton, best, gain_tolerance)
+
+
+def _judge_descent(state: _State, newton: _Newton, best: descent.BestPoint, gain_tolerance: Array) -> _State:
+    """Set the radius by what a descent has gained, and say whether x has settled."""
+    decrement = newton.decrement
+    gain = -best.value * decrement
+    is_poor = gain < _POOR_GAIN_SHARE * decrement - _COST_ROUNDOFF
+    had_nothing_to_gain = (gain < gain_tolerance) & (decrement < 10 * gain_tolerance)
+    # A small gradient at the end counts only if the quadratic model has held, with next to no damping.
+    model_held = (gain < 10 * gain_tolerance + decrement) & (newton.damping < _SMALL_DAMPING)
+    has_nothing_left = (best.gradient_square * decrement < gain_tolerance) & model_held
     return replace(
         state,
-        solution=Solution(
-            x=jnp.where(is_running, moved(z), x),
-            objective=objective,
-            violation=jnp.where(jnp.isfinite(value), violation, jnp.inf),
-            multipliers=old.multipliers,
-            status=status,
-            rounds=old.rounds + 1,
-            steps=old.steps + steps,
-        ),
-        radius=jnp.where(is_poor, state.radius / 4, jnp.minimum(2 * state.radius, constants.radius)),
-        damping=damping,
-        settled=((gain < enough) & (expected < 10 * enough))
-        | ((square * expected < enough) & (gain < 10 * enough + expected) & (damping < 1e-4)),
-        age=state.age + 1,
-        gained=state.gained + gain,
+        radius=jnp.where(is_poor, state.radius / 4, jnp.minimum(2 * state.radius, _LARGEST_RADIUS)),
+        damping=newton.damping,
+        has_settled=had_nothing_to_gain | has_nothing_left,
+        rounds_since_update=state.rounds_since_update + 1,
+        gain_since_update=state.gain_since_update + gain,
     )
 
 
 @eqx.filter_jit
-def _advance(
+def _run_rounds(
     nlp: NLP,
     band: Band,
     optimizer: optax.GradientTransformation,
-    constants: Constants,
-    state: State,
-    until: Array | np.ndarray,
-) -> State:
-    def goes_on(state: State) -> Flag:
-        return (state.solution.status == RUNNING) & (state.solution.rounds < until)
+    tolerances: _Tolerances,
+    state: _State,
+    last_round: Array | np.ndarray,
+) -> _State:
+    def goes_on(state: _State) -> Flag:
+        return (state.solution.status == RUNNING) & (state.solution.rounds < last_round)
 
-    return lax.while_loop(goes_on, functools.partial(_round, nlp, band, optimizer, constants), state)
+    return lax.while_loop(goes_on, functools.partial(_run_round, nlp, band, optimizer, tolerances), state)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AugmentedLagrangian(AbstractSolver):
+    """The solver, with L-BFGS unless it is given another `optimizer`."""
+
     name: ClassVar[str] = "optax"
     usual_rounds: ClassVar[int] = 60
     gentle_penalties: ClassVar[tuple[float, ...]] = (3.0,)
     optimizer: optax.GradientTransformation | None = None
-    constants: Constants = Constants()
 
-    def _advanced(self, nlp: NLP, band: Band, state: State, until: int) -> State:
-        optimizer = _lbfgs() if self.optimizer is None else self.optimizer
-        constants = self.constants._replace(feasible=1e-4, last_barrier=1e-5) if self.rough else self.constants
-        # As arrays, they are not compiled in.
-        return _advance(nlp, band, optimizer, jax.tree.map(np.asarray, constants), state, np.asarray(until, np.int32))
+    def _run_until(self, last_round: int, nlp: NLP, band: Band, state: _State) -> _State:
+        optimizer = descent.default_optimizer() if self.optimizer is None else self.optimizer
+        # As arrays, these are not compiled in.
+        tolerances = jax.tree.map(np.asarray, _ROUGH if self.rough else _TIGHT)
+        return _run_rounds(nlp, band, optimizer, tolerances, state, np.asarray(last_round, np.int32))
 
-    def whole_solve(self, nlp: NLP, band: Band, x: Vector, multipliers: Vector | None = None) -> Solution:
-        """As one pure function."""
-        return self._advanced(nlp, band, _begin(nlp, x, multipliers, self.constants), self.max_rounds).solution
+    def solve_in_jax(self, nlp: NLP, band: Band, x: FlatArray, multipliers: FlatArray | None = None) -> Solution:
+        """Run all rounds as one pure function."""
+        return self._run_until(self.max_rounds, nlp, band, _first_state(nlp, x, multipliers)).solution
 
-    def solve(self, nlp: NLP, x: np.ndarray, is_near: bool, observer: Observer) -> Solution:
-        state = _begin(nlp, x, balancing_multipliers(nlp, x) if is_near else None, self.constants)
-        state = state if self.penalty is None else replace(state, penalty=np.float64(self.penalty))
-        program, (nlp, band) = nlp, jax.device_put((nlp, Band(nlp)))
+    def solve(self, nlp: NLP, x: np.ndarray, warm_start: bool, observer: Observer) -> Solution:
+        state = _first_state(nlp, x, estimate_multipliers(nlp, x) if warm_start else None)
+        if self.penalty is not None:
+            state = replace(state, penalty=np.float64(self.penalty))
+        nlp_on_device, band = jax.device_put((nlp, Band(nlp)))
         while True:
-            state = jax.device_get(self._advanced(nlp, band, state, int(state.solution.rounds) + 1))
+            state = jax.device_get(self._run_until(int(state.solution.rounds) + 1, nlp_on_device, band, state))
             solution = state.solution
             if solution.converged:
-                # They are more exact than its own, in which the penalty multiplies what is left of the misses.
-                solution = replace(solution, multipliers=balancing_multipliers(program, solution.x))
+                # These are more exact than its own, in which the penalty multiplies what is left of the misses.
+                solution = replace(solution, multipliers=estimate_multipliers(nlp, solution.x))
             if not observer(solution) or solution.status != RUNNING:
                 return solution
             if solution.rounds >= self.max_rounds:

@@ -1,8 +1,9 @@
 """A sparse nonlinear program: minimize f(x), with c(x) = 0 where `equal`, c(x) ≤ 0 elsewhere, and x within bounds.
 
-Each row is a weighted sum of values and of the outputs of elements, whose inputs are values. The values are the
-unknowns in their own units, and then those that are known. Outside `jit`, NumPy does all but the elements, so that a
-program of another size compiles next to nothing.
+The *values* are the unknowns in their own units, and then the numbers that are known. Elements take values as their
+inputs. The *symbols* are the values, and then the outputs of all elements. Each *row*, which is the cost or a
+constraint, is a weighted sum of symbols. Outside `jit`, NumPy does all but the elements, so that a program of another
+size compiles next to nothing.
 """
 
 import dataclasses
@@ -17,211 +18,237 @@ from jaxtyping import Array, Float, Int
 
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar, is_traced, numerics_for
-from jaxflight.optimization.nlp.elements import AbstractElement
-from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.nlp.elements import AbstractElement, LaneTable
+from jaxflight.optimization.nlp.sparse import FlatArray, Indices, SparseMap, Sparsity, scatter_add
 
-Places = Int[Array | np.ndarray, " _size"]
 Count = Int[Array, ""] | np.integer | int
-Table = Float[Array | np.ndarray, "lanes columns"]
 
-
-def summed(terms: Vector, places: Places, size: int) -> Vector:
-    if numerics_for(terms, places) is np:
-        return np.bincount(places, terms, size).astype(float, copy=False)
-    return jnp.zeros(size).at[places].add(terms)
-
-
-class Map(NamedTuple):
-    """A sparse matrix: each of the `sources`, times its factor, is added at its one of the `targets`."""
-
-    targets: Places
-    sources: Places
-    factors: Vector
-
-    def __call__(self, vector: Vector, size: int) -> Vector:
-        vector = numerics_for(vector, self.sources).asarray(vector)
-        with np.errstate(all="ignore"):
-            return summed(self.factors * vector[self.sources], self.targets, size)
-
-    @property
-    def transposed(self) -> "Map":
-        return Map(self.sources, self.targets, self.factors)
-
-
-class Sparse(NamedTuple):
-    """The places of a matrix's entries, and the map from the results of the lanes to those."""
-
-    rows: Places
-    columns: Places
-    entries: Map
+_LIMIT_EMPHASIS = 10  # A limit is often met at a few points only, so its misses count for this much more.
 
 
 # These are plain dataclasses, since a method of an Equinox module takes as long to look up as a kernel to run.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """Elements of one kind. For derivatives, each lane takes one of the `members` along one of its inputs."""
+    """All the uses, or members, of one element.
+
+    Attributes:
+        element: The function.
+        constants: What all members share.
+        arguments: For each member, the indices of its inputs and its data among the values.
+        lane_members: For each lane of a derivative, the member that it takes.
+        lane_directions: For each such lane, the unit vector of the input by which it differentiates.
+    """
 
     element: AbstractElement = dataclasses.field(metadata={"static": True})
-    constants: Vector
-    places: Int[Array | np.ndarray, "members inputs+data"]
-    members: Places
-    directions: Float[Array | np.ndarray, "lanes inputs"]
+    constants: FlatArray
+    arguments: Int[Array | np.ndarray, "members inputs+data"]
+    lane_members: Indices
+    lane_directions: Float[Array | np.ndarray, "lanes inputs"]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(elements: tuple[AbstractElement, ...], constants: list[Vector], given: list[Table]) -> list[Table]:
-    return [each.kernel(own, jnp.asarray(rows)) for each, own, rows in zip(elements, constants, given, strict=True)]
+def _run_jointly(
+    elements: tuple[AbstractElement, ...], constants: list[FlatArray], tables: list[LaneTable]
+) -> list[LaneTable]:
+    return [
+        element.kernel(vector, jnp.asarray(table))
+        for element, vector, table in zip(elements, constants, tables, strict=True)
+    ]
 
 
-def _lanes(blocks: Sequence[tuple[AbstractElement, Vector]], given: list[Table]) -> list[Table]:
-    is_known = not any(map(is_traced, [*given, *(constants for _, constants in blocks)]))
-    if is_known and not all(element.is_native(constants) for element, constants in blocks):
-        return [each.in_blocks(own, np.asarray(rows)) for (each, own), rows in zip(blocks, given, strict=True)]
-    results = _run(tuple(element for element, _ in blocks), [constants for _, constants in blocks], given)
+def _run_kernels(
+    elements: tuple[AbstractElement, ...], constants: list[FlatArray], tables: list[LaneTable]
+) -> list[LaneTable]:
+    """Run each element on its lane table. The results are NumPy's arrays unless they are traced."""
+    is_known = not any(map(is_traced, [*tables, *constants]))
+    if is_known and not all(element.is_native(vector) for element, vector in zip(elements, constants, strict=True)):
+        return [
+            element.run_in_blocks(vector, np.asarray(table))
+            for element, vector, table in zip(elements, constants, tables, strict=True)
+        ]
+    results = _run_jointly(elements, constants, tables)
     return results if is_traced(results[0]) else list(map(np.asarray, results))
 
 
-def _undirected(element: AbstractElement, rows: Table, weights: Table | None = None) -> Table:
-    numerics, (outputs, inputs) = numerics_for(rows, weights), element.depends.shape
-    if weights is None:
-        return numerics.concatenate([rows, np.zeros((len(rows), inputs + outputs + 1))], axis=1)
-    return numerics.concatenate([rows, np.zeros((len(rows), inputs)), weights, np.ones((len(rows), 1))], axis=1)
+def _run_blocks(blocks: Sequence[Block], tables: list[LaneTable]) -> list[LaneTable]:
+    return _run_kernels(tuple(block.element for block in blocks), [block.constants for block in blocks], tables)
 
 
-def outputs_of(element: AbstractElement, constants: Vector, rows: Table) -> Table:
-    """For each row of inputs and data."""
-    return _lanes([(element, constants)], [_undirected(element, rows)])[0][:, : len(element.depends)]
+def evaluate_element(element: AbstractElement, constants: FlatArray, arguments: LaneTable) -> LaneTable:
+    """Give the outputs of an element for each row of inputs and data."""
+    (results,) = _run_kernels((element,), [constants], [element.lane_table(arguments)])
+    return results[:, : element.output_count]
 
 
-class Values(NamedTuple):
-    """`scaled` is the cost and then the constraints. `objective` is what the user asked for, in its own unit."""
+def _evaluate_blocks(blocks: Sequence[Block], values: FlatArray, in_plain_jax: bool) -> list[FlatArray]:
+    """Give the outputs of each block, member after member."""
+    if in_plain_jax:
+        return [block.element.plain_kernel(block.constants, values[block.arguments]).ravel() for block in blocks]
+    results = _run_blocks(blocks, [block.element.lane_table(values[block.arguments]) for block in blocks])
+    return [table[:, : block.element.output_count].ravel() for block, table in zip(blocks, results, strict=True)]
 
-    scaled: Vector
+
+class Evaluation(NamedTuple):
+    """A program at one x. `rows` are the scaled cost and constraints. `objective` is the user's, in its own unit."""
+
+    rows: FlatArray
     objective: Scalar
-    symbols: Vector  # the values, and then the outputs of all elements
+    symbols: FlatArray
+
+    @property
+    def cost(self) -> Scalar:
+        return self.rows[0]
+
+    @property
+    def constraints(self) -> FlatArray:
+        return self.rows[1:]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NLP:
-    """`weights` are those of a norm of x, and `shares` say how much each constraint counts, so that no mesh changes
-    either. The unknowns on the `border` may be coupled to any; each of the others only to its neighbours.
+    """A program in scaled unknowns x.
 
-    Each of the constraints `defining` can be solved for its one of the unknowns `defined`, in some order.
+    Attributes:
+        blocks: The elements, with their arguments.
+        known: The values that are no unknowns.
+        scales: The factors that lead from x to its own units.
+        low: The lower bounds of x.
+        high: The upper bounds of x.
+        norm_weights: The weights of a norm of x that no mesh changes.
+        border: The unknowns that may be coupled to any other. The rest are coupled only to their neighbours.
+        constraint_weights: How much each constraint counts in a sum over them that no mesh changes.
+        offsets: A constant that is added to each row.
+        sums: The map from the symbols to the rows, and last to the user's objective.
+        jacobian: The sparsity of the rows' Jacobian.
+        hessian: The sparsity of the lower triangle of their Hessians.
+        derived_values: The map from the outputs of the first block to the known values that follow from them.
+        defining_constraints: Constraints that can be solved, in some order, for one unknown each.
+        defined_unknowns: Those unknowns.
+        equalities: The flags `equal` as bytes, which can be hashed.
+        derivation_depth: The length of the longest chain of derived values.
     """
 
     blocks: tuple[Block, ...]
-    known: Vector
-    sizes: Vector  # x times this is in its own units
-    low: Vector
-    high: Vector
-    weights: Vector
-    border: Places
-    shares: Vector
-    shifts: Vector  # added to the cost and the constraints
-    sums: Map  # from the symbols to the cost, the constraints and the objective
-    first: Sparse
-    second: Sparse  # the lower triangle
-    derived: Map  # from the outputs of the first block, to the known values that follow from them
-    defining: Places
-    defined: Places
+    known: FlatArray
+    scales: FlatArray
+    low: FlatArray
+    high: FlatArray
+    norm_weights: FlatArray
+    border: Indices
+    constraint_weights: FlatArray
+    offsets: FlatArray
+    sums: SparseMap
+    jacobian: Sparsity
+    hessian: Sparsity
+    derived_values: SparseMap
+    defining_constraints: Indices
+    defined_unknowns: Indices
     equalities: bytes = dataclasses.field(metadata={"static": True})
-    passes: int = dataclasses.field(metadata={"static": True})  # of the longest chain of derived values
+    derivation_depth: int = dataclasses.field(metadata={"static": True})
 
     @property
     def equal(self) -> np.ndarray:
+        """Whether each constraint is an equality."""
         return np.frombuffer(self.equalities, bool)
 
     @property
-    def is_curved(self) -> bool:
-        return all(block.element.is_curved for block in self.blocks)
+    def row_count(self) -> int:
+        return len(self.offsets)
 
     @property
-    def _kinds(self) -> list[tuple[AbstractElement, Vector]]:
-        return [(block.element, block.constants) for block in self.blocks]
+    def has_hessian(self) -> bool:
+        return all(block.element.has_hessian for block in self.blocks)
 
-    def _values(self, x: Vector) -> Vector:
-        return numerics_for(x, self.sizes, self.known).concatenate([x * self.sizes, self.known])
+    def _values_at(self, x: FlatArray) -> FlatArray:
+        return numerics_for(x, self.scales, self.known).concatenate([x * self.scales, self.known])
 
-    def _outputs(self, blocks: Sequence[Block], values: Vector, plain: bool) -> list[Vector]:
-        if plain:
-            return [each.element.plain_kernel(each.constants, values[each.places]).ravel() for each in blocks]
-        results = _lanes(
-            self._kinds[: len(blocks)], [_undirected(each.element, values[each.places]) for each in blocks]
-        )
-        return [own[:, : len(each.element.depends)].ravel() for each, own in zip(blocks, results, strict=True)]
-
-    def with_constants(self, x: Vector, blocks: Sequence[Block], plain: bool = False) -> "NLP":
-        """With the known values that follow from other constants. `x` may be any at which the elements are finite."""
-        nlp, count = replace(self, blocks=tuple(blocks)), len(self.known)
-        is_derived = summed(self.derived.factors, self.derived.targets, count) > 0
-        for _ in range(self.passes):
-            (outputs,) = nlp._outputs(nlp.blocks[:1], nlp._values(x), plain)
-            known = numerics_for(outputs, is_derived).where(is_derived, self.derived(outputs, count), nlp.known)
+    def with_blocks(self, blocks: Sequence[Block], x: FlatArray, in_plain_jax: bool = False) -> "NLP":
+        """Take blocks with other constants, and derive the known values anew. Any x will do at which all is finite."""
+        nlp = replace(self, blocks=tuple(blocks))
+        derived = self.derived_values
+        known_count = len(self.known)
+        is_derived = scatter_add(derived.factors, derived.targets, known_count) > 0
+        for _ in range(self.derivation_depth):
+            (outputs,) = _evaluate_blocks(nlp.blocks[:1], nlp._values_at(x), in_plain_jax)
+            known = numerics_for(outputs, is_derived).where(is_derived, derived(outputs, known_count), nlp.known)
             nlp = replace(nlp, known=known)
         return nlp
 
-    def values(self, x: Vector, plain: bool = False) -> Values:
-        """If it is `plain`, JAX can take it in forward mode."""
-        values = self._values(x)
-        outputs = self._outputs(self.blocks, jnp.asarray(values) if plain else values, plain)
+    def evaluate(self, x: FlatArray, in_plain_jax: bool = False) -> Evaluation:
+        """Give the rows at x. In plain JAX they are slower, but forward mode can differentiate them by anything."""
+        values = self._values_at(x)
+        outputs = _evaluate_blocks(self.blocks, jnp.asarray(values) if in_plain_jax else values, in_plain_jax)
         symbols = numerics_for(*outputs).concatenate([values, *outputs])
-        sums = self.sums(symbols, len(self.shifts) + 1)
-        return Values(sums[:-1] + self.shifts, sums[-1], symbols)
+        sums = self.sums(symbols, self.row_count + 1)
+        return Evaluation(sums[:-1] + self.offsets, sums[-1], symbols)
 
-    def violation(self, scaled: Vector) -> Scalar:
-        numerics = numerics_for(scaled)
-        worst = numerics.max(numerics.where(self.equal, abs(scaled[1:]), scaled[1:]), initial=0)
-        return numerics.where(numerics.isfinite(scaled).all(), worst, np.inf)
+    def violation(self, rows: FlatArray) -> Scalar:
+        """Give the worst miss of a constraint, which is infinite if any row is not finite."""
+        numerics = numerics_for(rows)
+        constraints = rows[1:]
+        worst = numerics.max(numerics.where(self.equal, abs(constraints), constraints), initial=0)
+        return numerics.where(numerics.isfinite(rows).all(), worst, np.inf)
 
-    def _by_symbol(self, weights: Vector) -> tuple[Vector, list[Table]]:
-        """The weights of the rows, as those of the values and of each block's outputs."""
-        shapes = [(len(each.places), len(each.element.depends)) for each in self.blocks]
-        ends = np.cumsum([len(self.sizes) + len(self.known), *(rows * columns for rows, columns in shapes)])
-        each = self.sums.transposed(numerics_for(weights).append(weights, 0), ends[-1])
-        return each[: ends[0]], [each[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(shapes)]
+    def _weights_of_symbols(self, row_weights: FlatArray) -> tuple[FlatArray, list[LaneTable]]:
+        """Turn weights of the rows into those of the values, and those of each block's outputs by member."""
+        shapes = [(len(block.arguments), block.element.output_count) for block in self.blocks]
+        value_count = len(self.scales) + len(self.known)
+        ends = np.cumsum([value_count, *(members * outputs for members, outputs in shapes)])
+        # The user's objective, which is the last of the sums, has no weight.
+        weights = self.sums.transposed(numerics_for(row_weights).append(row_weights, 0), ends[-1])
+        by_block = [weights[ends[index] : ends[index + 1]].reshape(shape) for index, shape in enumerate(shapes)]
+        return weights[:value_count], by_block
 
-    def derivatives(self, x: Vector, weights: Vector | None = None) -> tuple[Vector, Vector | None]:
-        """The entries of the Jacobian of the cost and the constraints, and of the Hessian of their weighted sum."""
-        values, given = self._values(x), []
-        by_block = None if weights is None else self._by_symbol(weights)[1]
-        numerics = numerics_for(values, weights)
-        for i, each in enumerate(self.blocks):
-            shape = len(each.members), len(each.element.depends)
-            own = np.zeros(shape) if by_block is None else numerics.asarray(by_block[i])[each.members]
-            rows = numerics.asarray(values)[each.places][each.members]
-            backward = np.full((len(rows), 1), float(weights is not None))
-            given.append(numerics.concatenate([rows, each.directions, own, backward], axis=1))
-        results = _lanes(self._kinds, given)
-        flat = numerics_for(*results).concatenate([np.ones(1), *results], axis=None)
-        hessian = None if weights is None else self.second.entries(flat, len(self.second.rows))
-        return self.first.entries(flat, len(self.first.rows)), hessian
+    def derivatives(self, x: FlatArray, row_weights: FlatArray | None = None) -> tuple[FlatArray, FlatArray | None]:
+        """Give the entries of the rows' Jacobian and, with weights, those of the Hessian of their weighted sum."""
+        numerics = numerics_for(x, self.scales, self.known, row_weights)
+        values = numerics.asarray(self._values_at(x))
+        output_weights = None if row_weights is None else self._weights_of_symbols(row_weights)[1]
+        tables = []
+        for index, block in enumerate(self.blocks):
+            members = block.lane_members
+            weights = None if output_weights is None else numerics.asarray(output_weights[index])[members]
+            tables.append(block.element.lane_table(values[block.arguments][members], block.lane_directions, weights))
 
-    def gradient(self, x: Vector, weights: Vector) -> Vector:
-        """Of the weighted sum of the cost and the constraints."""
-        if not self.is_curved:
-            return Map(self.first.columns, self.first.rows, self.derivatives(x)[0])(weights, len(x))
-        values, (total, by_block) = self._values(x), self._by_symbol(weights)
-        given = [
-            _undirected(each.element, values[each.places], own) for each, own in zip(self.blocks, by_block, strict=True)
+        results = _run_blocks(self.blocks, tables)
+        # The leading 1 is the derivative of an unknown by itself, for the linear terms.
+        flat_results = numerics_for(*results).concatenate([np.ones(1), *results], axis=None)
+        hessian = None if row_weights is None else self.hessian.gather(flat_results)
+        return self.jacobian.gather(flat_results), hessian
+
+    def jacobian_entries(self, x: FlatArray) -> FlatArray:
+        entries, _ = self.derivatives(x)
+        return entries
+
+    def gradient(self, x: FlatArray, row_weights: FlatArray) -> FlatArray:
+        """Give the gradient of the weighted sum of the rows, by reverse mode if the elements have that."""
+        if not self.has_hessian:
+            return self.jacobian.with_entries(self.jacobian_entries(x)).transposed(row_weights, len(x))
+        values = self._values_at(x)
+        by_values, output_weights = self._weights_of_symbols(row_weights)
+        tables = [
+            block.element.lane_table(values[block.arguments], weights=weights)
+            for block, weights in zip(self.blocks, output_weights, strict=True)
         ]
-        for each, results in zip(self.blocks, _lanes(self._kinds, given), strict=True):
-            outputs, inputs = each.element.depends.shape
-            own = results[:, 2 * outputs : 2 * outputs + inputs]
-            total = total + summed(own.ravel(), each.places[:, :inputs].ravel(), len(values))
-        return total[: len(x)] * self.sizes
+        for block, results in zip(self.blocks, _run_blocks(self.blocks, tables), strict=True):
+            columns = block.element.result_columns
+            by_inputs = results[:, columns.gradient : columns.gradient_tangents]
+            inputs = block.arguments[:, : block.element.input_count]
+            by_values = by_values + scatter_add(by_inputs.ravel(), inputs.ravel(), len(values))
+        return by_values[: len(x)] * self.scales
 
 
-def no_multipliers(equal: np.ndarray, x: Vector) -> np.ndarray:
-    """Zeros for the constraints, and for the upper and the lower bounds."""
+def zero_multipliers(equal: np.ndarray, x: FlatArray) -> np.ndarray:
+    """Give zeros for the constraints, and for the upper and the lower bounds."""
     return np.zeros(len(equal) + 2 * len(x))
 
 
-def penalty_shares(equal: np.ndarray, shares: Vector) -> Vector:
-    """How much the square of each miss counts. A limit counts for more, since it is often met at a few points only."""
-    numerics = numerics_for(shares)
-    return numerics.where(equal, shares, numerics.minimum(1, 10 * shares))
+def penalty_weights(equal: np.ndarray, constraint_weights: FlatArray) -> FlatArray:
+    """Give the weight of the square of each miss in a penalty."""
+    numerics = numerics_for(constraint_weights)
+    return numerics.where(equal, constraint_weights, numerics.minimum(1, _LIMIT_EMPHASIS * constraint_weights))
 
 
 RUNNING, CONVERGED, STALLED, INFEASIBLE = range(4)
@@ -235,10 +262,10 @@ class Solution:
     `multipliers` are those of the scaled constraints, then of the upper bounds, then of the lower bounds.
     """
 
-    x: Vector
+    x: FlatArray
     objective: Scalar
     violation: Scalar
-    multipliers: Vector
+    multipliers: FlatArray
     status: Count
     rounds: Count
     steps: Count
@@ -248,6 +275,6 @@ class Solution:
         return self.status == CONVERGED
 
 
-def unsolved(nlp: NLP, x: Vector) -> Solution:
-    """For a point from which no solver can start."""
-    return Solution(x, np.nan, np.inf, no_multipliers(nlp.equal, x), STALLED, 0, 0)
+def stalled_at(nlp: NLP, x: FlatArray) -> Solution:
+    """Give the solution for a point from which no solver can start."""
+    return Solution(x, np.nan, np.inf, zero_multipliers(nlp.equal, x), STALLED, rounds=0, steps=0)

@@ -1,89 +1,152 @@
-"""A program in its independent unknowns alone. Newton's method finds the others from the rows that define them."""
+"""A program in its independent unknowns u alone. Newton's method finds the others, v, from the rows that define them.
 
-from typing import NamedTuple
+With those rows d(u, v) = 0, the tangents of the reduced space are the columns of Z = [I; -(∂d/∂v)⁻¹ ∂d/∂u]. A Jacobian
+J becomes J Z, and the Hessian H of the Lagrangian becomes Zᵀ H Z.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxflight.optimization.nlp.newton import jacobian_of
+from jaxflight.optimization.nlp.newton import sparse_jacobian
 from jaxflight.optimization.nlp.program import NLP
 
-_EXACT, _NOISY = 1e-12, 1e-8
-_ITERATIONS = 30
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+    from scipy.sparse.linalg import SuperLU
+
+# Newton's method ends at an exact miss, or at a noisy one that has stopped halving. It gives up at a hopeless one.
+_EXACT_MISS = 1e-12
+_NOISY_MISS = 1e-8
+_HOPELESS_MISS = 1e3
+_STALE_CONTRACTION = 0.2  # A step that leaves more than this share of the miss is followed by a new Jacobian.
+_MOST_ITERATIONS = 30
 
 
-class Point(NamedTuple):
-    """`values` are the cost, the other constraints, and then the bounds of all unknowns."""
+class ReducedPoint(NamedTuple):
+    """All unknowns `x`, and the `rows` there: the cost, the constraints that define nothing, and the finite bounds."""
 
     x: np.ndarray
-    values: np.ndarray
+    rows: np.ndarray
+
+    @property
+    def cost(self) -> float:
+        return self.rows[0]
 
 
-class Reduced:
-    """It is linear about the point that `linearized` was last given."""
+class _Factored(NamedTuple):
+    """The whole Jacobian at some x, and the LU factors of ∂d/∂v."""
+
+    jacobian: "csr_array"
+    factors: "SuperLU"
+
+
+class ReducedProgram:
+    """The reduced program. Its tangents are those of the origin, which is the x that `linearize` was last given.
+
+    Attributes:
+        nlp: The whole program.
+        independent: The indices of u in x.
+        constraint_count: How many of its constraints are no bounds.
+        equal: Whether each of its constraints, the bounds included, is an equality.
+        norm_weights: The weights of the norm of u.
+    """
 
     def __init__(self, nlp: NLP, x: np.ndarray):
-        self.nlp, self._defined, self._defining = nlp, np.asarray(nlp.defined), np.asarray(nlp.defining) + 1
-        self.free = np.setdiff1d(np.arange(len(x)), self._defined)
-        self._others = np.setdiff1d(np.arange(len(nlp.shifts)), self._defining)
-        self._upper, self._lower = (np.flatnonzero(np.isfinite(each)) for each in (nlp.high, nlp.low))
-        self.constraints, self.weights = len(self._others) - 1, np.asarray(nlp.weights)[self.free]
-        self.equal = np.pad(nlp.equal[self._others[1:] - 1], (0, len(self._upper) + len(self._lower)))
-        self._origin = np.full(len(x), np.nan)
-        self.linearized(x)
+        self._defined = np.asarray(nlp.defined_unknowns)
+        self._defining_rows = np.asarray(nlp.defining_constraints) + 1
+        self._other_rows = np.setdiff1d(np.arange(nlp.row_count), self._defining_rows)
+        self._bounded_above = np.flatnonzero(np.isfinite(nlp.high))
+        self._bounded_below = np.flatnonzero(np.isfinite(nlp.low))
 
-    def _factor(self, x: np.ndarray) -> None:
+        self.nlp = nlp
+        self.independent = np.setdiff1d(np.arange(len(x)), self._defined)
+        self.constraint_count = len(self._other_rows) - 1
+        bound_count = len(self._bounded_above) + len(self._bounded_below)
+        self.equal = np.pad(nlp.equal[self._other_rows[1:] - 1], (0, bound_count))
+        self.norm_weights = np.asarray(nlp.norm_weights)[self.independent]
+        self._move_origin(x)
+
+    def _factor(self, x: np.ndarray) -> _Factored:
         from scipy.sparse.linalg import splu
 
-        self._jacobian = jacobian_of(self.nlp, x)
-        self._factors = splu(self._jacobian[self._defining][:, self._defined].tocsc())
+        jacobian = sparse_jacobian(self.nlp, x)
+        return _Factored(jacobian, splu(jacobian[self._defining_rows][:, self._defined].tocsc()))
 
-    def linearized(self, x: np.ndarray) -> np.ndarray:
-        """The Jacobian of a point's values by the independent unknowns."""
+    def _move_origin(self, x: np.ndarray) -> None:
+        self._at_origin = self._factor(x)
+        self._origin = x
+        jacobian, factors = self._at_origin
+        tangents = np.zeros((len(x), len(self.independent)))
+        tangents[self.independent] = np.eye(len(self.independent))
+        tangents[self._defined] = -factors.solve(jacobian[self._defining_rows][:, self.independent].toarray())
+        self._tangents = tangents
+        self._reduced_jacobian = np.vstack(
+            [jacobian[self._other_rows] @ tangents, tangents[self._bounded_above], -tangents[self._bounded_below]]
+        )
+
+    def linearize(self, x: np.ndarray) -> np.ndarray:
+        """Move the origin to x, and give the Jacobian of a point's rows by u there."""
         if not np.array_equal(x, self._origin):
-            self._factor(x)
-            self._origin, self._moves = x, np.zeros((len(x), len(self.free)))
-            self._moves[self.free] = np.eye(len(self.free))
-            self._moves[self._defined] = -self._factors.solve(self._jacobian[self._defining][:, self.free].toarray())
-            rows = self._jacobian[self._others] @ self._moves, self._moves[self._upper], -self._moves[self._lower]
-            self._slopes, self._at_origin = np.vstack(rows), (self._jacobian, self._factors)
-        return self._slopes
+            self._move_origin(x)
+        return self._reduced_jacobian
 
-    def at(self, independent: np.ndarray) -> Point | None:
-        """None where the others cannot be found."""
-        nlp, x, last = self.nlp, self._origin + self._moves @ (independent - self._origin[self.free]), np.inf
-        self._jacobian, self._factors = self._at_origin
-        for _ in range(_ITERATIONS):
-            scaled = np.asarray(nlp.values(x).scaled)
-            if not np.isfinite(scaled).all() or (miss := np.max(abs(scaled[self._defining]), initial=0)) > 1e3:
+    def violation(self, point: ReducedPoint) -> float:
+        constraints = point.rows[1:]
+        return float(np.max(np.where(self.equal, abs(constraints), constraints), initial=0))
+
+    def point_at(self, independent: np.ndarray) -> ReducedPoint | None:
+        """Solve for v at this u, starting along the tangents. Give None where that fails."""
+        nlp = self.nlp
+        x = self._origin + self._tangents @ (independent - self._origin[self.independent])
+        factors = self._at_origin.factors
+        last_miss = np.inf
+        for _ in range(_MOST_ITERATIONS):
+            rows = np.asarray(nlp.evaluate(x).rows)
+            miss = np.max(abs(rows[self._defining_rows]), initial=0)
+            if not np.isfinite(rows).all() or miss > _HOPELESS_MISS:
                 return None
-            if miss <= _EXACT or 0.5 * last < miss <= _NOISY:
-                gaps = (x - nlp.high)[self._upper], (nlp.low - x)[self._lower]
-                return Point(x, np.concatenate([scaled[self._others], *gaps]))
-            if miss > max(0.2 * last, _NOISY):
+            if miss <= _EXACT_MISS or last_miss / 2 < miss <= _NOISY_MISS:
+                over_bounds = (x - nlp.high)[self._bounded_above]
+                under_bounds = (nlp.low - x)[self._bounded_below]
+                return ReducedPoint(x, np.concatenate([rows[self._other_rows], over_bounds, under_bounds]))
+            if miss > max(_STALE_CONTRACTION * last_miss, _NOISY_MISS):
                 try:
-                    self._factor(x)
-                except RuntimeError:  # It is singular.
+                    factors = self._factor(x).factors
+                except RuntimeError:  # The matrix is singular.
                     return None
-            x, last = x.copy(), miss
-            x[self._defined] -= self._factors.solve(scaled[self._defining])
+            last_miss = miss
+            x = x.copy()
+            x[self._defined] -= factors.solve(rows[self._defining_rows])
         return None
 
-    def whole(self, multipliers: np.ndarray) -> np.ndarray:
-        """The multipliers of the whole program, from those of a point's values."""
-        (jacobian, factors), size = self._at_origin, len(self._origin)
-        weights, upper, lower = np.zeros(len(self.nlp.shifts)), np.zeros(size), np.zeros(size)
-        weights[self._others], upper[self._upper], lower[self._lower] = np.split(
-            np.append(1.0, multipliers), np.cumsum([len(self._others), len(self._upper)])
-        )
-        weights[self._defining] = -factors.solve((weights @ jacobian + upper - lower)[self._defined], "T")
-        return np.concatenate([weights[1:], upper, lower])
+    def whole_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
+        """Give the multipliers of the whole program. Those of the defining rows make the gradient by v vanish."""
+        ends = np.cumsum([len(self._other_rows), len(self._bounded_above)])
+        of_rows, of_upper, of_lower = np.split(np.append(1.0, multipliers), ends)
+        row_weights = np.zeros(self.nlp.row_count)
+        row_weights[self._other_rows] = of_rows
+        upper = np.zeros(len(self._origin))
+        upper[self._bounded_above] = of_upper
+        lower = np.zeros(len(self._origin))
+        lower[self._bounded_below] = of_lower
 
-    def curvature(self, multipliers: np.ndarray) -> np.ndarray:
+        jacobian, factors = self._at_origin
+        gradient = row_weights @ jacobian + upper - lower
+        row_weights[self._defining_rows] = -factors.solve(gradient[self._defined], "T")
+        return np.concatenate([row_weights[1:], upper, lower])
+
+    def hessian(self, multipliers: np.ndarray) -> np.ndarray:
+        """Give the Hessian of the Lagrangian by u, at the origin."""
         from scipy.sparse import csr_array
 
-        nlp, weights = self.nlp, np.append(1.0, self.whole(multipliers)[: len(self.nlp.equal)])
-        rows, columns, _ = nlp.second
-        entries = np.nan_to_num(np.asarray(nlp.derivatives(self._origin, weights)[1]), posinf=0, neginf=0)
-        lower = csr_array((np.where(rows == columns, entries / 2, entries), (rows, columns)), (len(self._origin),) * 2)
-        half = self._moves.T @ (lower @ self._moves)
+        nlp = self.nlp
+        size = len(self._origin)
+        row_weights = np.append(1.0, self.whole_multipliers(multipliers)[: len(nlp.equal)])
+        _, entries = nlp.derivatives(self._origin, row_weights)
+        entries = np.nan_to_num(np.asarray(entries), posinf=0, neginf=0)
+        # With half of its diagonal, the lower triangle and its transpose add up to the whole matrix.
+        rows, columns, _ = nlp.hessian
+        lower = csr_array((np.where(rows == columns, entries / 2, entries), (rows, columns)), (size, size))
+        half = self._tangents.T @ (lower @ self._tangents)
         return half + half.T

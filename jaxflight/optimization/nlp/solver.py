@@ -15,16 +15,25 @@ Observer = Callable[[Solution], bool]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AbstractSolver(abc.ABC):
-    """A `rough` solve stops early, since it only gives the start of the next. With a `penalty`, it weighs the squares
-    of the misses by that at first, and so follows the cost before it heeds the constraints."""
+    """A method for sparse programs, with its settings.
+
+    Attributes:
+        name: What a user calls it.
+        usual_rounds: More rounds than these show that a program is hard.
+        gentle_penalties: The penalties that lead it from a poor start, in turn.
+        max_rounds: The most rounds of one solve.
+        rough: Whether to stop early, as the solve only gives the start of the next.
+        penalty: A first weight on the squares of the misses. With a light one, the solver follows the cost before it
+            heeds the constraints.
+    """
 
     name: ClassVar[str]
-    usual_rounds: ClassVar[int]  # more than which show that a program is hard
-    gentle_penalties: ClassVar[tuple[float, ...]] = ()  # that lead it from a poor start, in turn
+    usual_rounds: ClassVar[int]
+    gentle_penalties: ClassVar[tuple[float, ...]] = ()
     max_rounds: int = 300
     rough: bool = False
     penalty: float | None = None
 
     @abc.abstractmethod
-    def solve(self, nlp: NLP, x: np.ndarray, is_near: bool, observer: Observer) -> Solution:
-        """`is_near` says that x solves a program much like this one. A solve that is stopped is still RUNNING."""
+    def solve(self, nlp: NLP, x: np.ndarray, warm_start: bool, observer: Observer) -> Solution:
+        """Solve from x, which in a `warm_start` solves a like program. A solve that is stopped is still RUNNING."""

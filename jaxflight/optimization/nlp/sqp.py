@@ -1,140 +1,270 @@
 """Sequential quadratic programming through SciPy's SLSQP, with exact Jacobians.
 
 SLSQP starts from an identity Hessian, and its cost grows with the cube of its size. So it runs on the independent
-unknowns, in rounds, each in coordinates where the Lagrangian's curvature is the identity and on the rows that are near.
+unknowns, in rounds, each in coordinates z where the Lagrangian's curvature is the identity and on the constraints that
+are near. A round is accepted if it lowers the merit function, cost + weight * violation.
 """
 
 import dataclasses
-from typing import Any, ClassVar
+import itertools
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxflight.optimization.nlp.program import CONVERGED, INFEASIBLE, NLP, RUNNING, STALLED, Solution, unsolved
-from jaxflight.optimization.nlp.reduced import Point, Reduced
+from jaxflight.optimization.nlp.program import CONVERGED, INFEASIBLE, NLP, RUNNING, STALLED, Solution, stalled_at
+from jaxflight.optimization.nlp.reduced import ReducedPoint, ReducedProgram
 from jaxflight.optimization.nlp.solver import AbstractSolver, Observer
 
-_FAILED = 1e6  # stands for each value at a point that cannot be worked out
+_FAILED_ROW = 1e6  # This stands for each row at a point that cannot be worked out.
+_ACTIVE_ROOM = 1e-6
+_MULTIPLIER_DAMPING = 1e-6
+_EQUALITY_CURVATURE = 10
+_DEPENDENT_PIVOT = 1e-9
+_STILL_SLOPE = 1e-11  # A constraint that moves less would only make the subproblems singular.
+_FEW_UNKNOWNS = 50  # With fewer, every bound takes part in each round.
+_LEFT_OUT_PENALTY = 10
+_ACCURACY = 1e-9
+_ROUNDING_VIOLATION = 1e-8
+
+# The regularization is added to each curvature. It falls tenfold after a good round, and rises after a bad one.
+_COLD_REGULARIZATION = 0.1
+_WARM_REGULARIZATION = 1e-4
+_LEAST_REGULARIZATION = 1e-5
+_TRUSTED_REGULARIZATION = 1e-3  # With more, SLSQP may claim success only because its steps are short.
+_REGULARIZATION_GROWTH = 30
+
+_LEAST_MERIT_WEIGHT = 10
+_COST_RESOLUTION = 1e-7
+_NEARLY_FEASIBLE = 1e-3
+_LEAST_PROGRESS = 0.95
+_BALANCED_SQUARE = 1e-6  # of the Lagrangian's gradient
+
+Mask = Bool[np.ndarray, " constraints"]
 
 
-def _violation(model: Reduced, values: np.ndarray) -> float:
-    return float(np.max(np.where(model.equal, abs(values[1:]), values[1:]), initial=0))
-
-
-def _multipliers(model: Reduced, point: Point) -> np.ndarray:
-    """Those that best balance the gradient, by least squares on the active constraints."""
+def _estimate_multipliers(program: ReducedProgram, point: ReducedPoint) -> np.ndarray:
+    """Give the multipliers that best balance the gradient, by non-negative least squares on the active constraints."""
     from scipy.optimize import nnls
 
-    active, multipliers = model.equal | (point.values[1:] > -1e-6), np.zeros(len(model.equal))
-    rows = model.linearized(point.x) / np.sqrt(model.weights)
-    columns = np.vstack([rows[1:][active], -rows[1:][model.equal]]).T
-    if columns.size:
-        damped = np.vstack([columns, 1e-6 * np.eye(columns.shape[1])])
-        found = nnls(damped, np.pad(-rows[0], (0, columns.shape[1])), maxiter=50 * columns.shape[1])[0]
-        multipliers[active] = found[: active.sum()]
-        multipliers[model.equal] -= found[active.sum() :]
+    is_active = program.equal | (point.rows[1:] > -_ACTIVE_ROOM)
+    jacobian = program.linearize(point.x) / np.sqrt(program.norm_weights)
+    # An equality stands once with each sign.
+    normals = np.vstack([jacobian[1:][is_active], -jacobian[1:][program.equal]]).T
+    multipliers = np.zeros(len(program.equal))
+    if normals.size:
+        count = normals.shape[1]
+        damped = np.vstack([normals, _MULTIPLIER_DAMPING * np.eye(count)])
+        found = nnls(damped, np.pad(-jacobian[0], (0, count)), maxiter=50 * count)[0]
+        multipliers[is_active] = found[: is_active.sum()]
+        multipliers[program.equal] -= found[is_active.sum() :]
     return multipliers
 
 
-def _axes(model: Reduced, point: Point, multipliers: np.ndarray, regularization: float) -> np.ndarray:
-    """Columns along which the curvature is 1. Equalities are given some too, as it is only across them that the
-    Lagrangian's own must be positive."""
-    hessian, held = np.diag(model.weights), model.linearized(point.x)[1:][model.equal]
-    if model.nlp.is_curved:
-        hessian = model.curvature(multipliers) + 10 * held.T @ held
-    unit = 1 / np.sqrt(model.weights)
-    curvatures, axes = np.linalg.eigh(hessian * unit * unit[:, None])
-    return unit[:, None] * axes / np.sqrt(abs(curvatures) + regularization + _violation(model, point.values))
+def _whitening_axes(
+    program: ReducedProgram, point: ReducedPoint, multipliers: np.ndarray, regularization: float
+) -> np.ndarray:
+    """Give the columns along which the regularized curvature is 1."""
+    equalities = program.linearize(point.x)[1:][program.equal]
+    if program.nlp.has_hessian:
+        # The Lagrangian's own curvature need be positive only along the equalities, so some is added across them.
+        hessian = program.hessian(multipliers) + _EQUALITY_CURVATURE * equalities.T @ equalities
+    else:
+        hessian = np.diag(program.norm_weights)
+    unit_lengths = 1 / np.sqrt(program.norm_weights)
+    curvatures, axes = np.linalg.eigh(hessian * unit_lengths * unit_lengths[:, None])
+    return unit_lengths[:, None] * axes / np.sqrt(abs(curvatures) + regularization + program.violation(point))
 
 
-def _independent(rows: np.ndarray) -> np.ndarray:
-    """A largest set of rows of which none follows from the others. SLSQP stops at once on more."""
+def _find_independent_rows(rows: np.ndarray) -> Mask:
+    """Flag a largest set of rows of which none follows from the others. SLSQP stops at once on more."""
     from scipy.linalg import qr
 
-    triangle, order = qr((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T, mode="r", pivoting=True)  # pyright: ignore
-    return np.isin(np.arange(len(rows)), order[: np.sum(abs(np.diag(triangle)) > 1e-9)])
+    unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    triangle, order = qr(unit_rows.T, mode="r", pivoting=True)  # pyright: ignore
+    rank = np.sum(abs(np.diag(triangle)) > _DEPENDENT_PIVOT)
+    return np.isin(np.arange(len(rows)), order[:rank])
+
+
+class _Subproblem:
+    """The program of one round, in the coordinates z along some axes from its start."""
+
+    def __init__(self, program: ReducedProgram, start: ReducedPoint, axes: np.ndarray):
+        self._program = program
+        self._start = start
+        self._axes = axes
+        self._start_jacobian = program.linearize(start.x)
+        self.origin = np.zeros(axes.shape[1])
+        self._points: dict[bytes, ReducedPoint | None] = {self.origin.tobytes(): start}
+
+    def point_at(self, z: np.ndarray) -> ReducedPoint | None:
+        key = z.tobytes()
+        if key not in self._points:
+            self._points[key] = self._program.point_at(self._start.x[self._program.independent] + self._axes @ z)
+        return self._points[key]
+
+    def rows(self, z: np.ndarray) -> np.ndarray:
+        point = self.point_at(z)
+        return np.full(len(self._start.rows), _FAILED_ROW) if point is None else point.rows
+
+    def _reduced_jacobian(self, z: np.ndarray) -> np.ndarray:
+        point = self.point_at(z)
+        return self._start_jacobian if point is None else self._program.linearize(point.x)
+
+    def cost_gradient(self, z: np.ndarray) -> np.ndarray:
+        return self._reduced_jacobian(z)[0] @ self._axes
+
+    def for_scipy(self, kind: str, is_chosen: Mask) -> dict[str, object]:
+        """Give some of the constraints as SciPy takes them, which is with the other sign."""
+        return {
+            "type": kind,
+            "fun": lambda z: -self.rows(z)[1:][is_chosen],
+            "jac": lambda z: -self._reduced_jacobian(z)[1:][is_chosen] @ self._axes,
+        }
+
+    def sort_constraints(self, most_room: float) -> tuple[Mask, Mask, Mask]:
+        """Flag the equalities and the inequalities that take part, and the inequalities that are left out."""
+        program = self._program
+        jacobian = self._start_jacobian[1:]
+        moves = np.abs(jacobian @ self._axes).max(axis=1, initial=0) > _STILL_SLOPE
+        equalities = moves & program.equal
+        if equalities.any():
+            equalities[equalities] = _find_independent_rows(jacobian[equalities] @ self._axes)
+
+        is_bound = np.arange(len(moves)) >= program.constraint_count
+        is_near = (self._start.rows[1:] > -most_room) | (is_bound & (len(self.origin) < _FEW_UNKNOWNS))
+        inequalities = moves & ~program.equal
+        return equalities, inequalities & is_near, inequalities & ~is_near
+
+
+class _Round(NamedTuple):
+    """Where SLSQP has ended, if that can be worked out."""
+
+    end: ReducedPoint | None = None
+    steps: int = 0
+    claims_success: bool = False
+
+
+@dataclasses.dataclass
+class _Record:
+    """The least violation so far, the least cost of a nearly feasible point, and the rounds since either fell."""
+
+    violation: float = np.inf
+    cost: float = np.inf
+    idle_rounds: int = 0
+
+    def note(self, cost: float, violation: float, tolerance: float) -> None:
+        is_nearer = self.violation > tolerance and violation < _LEAST_PROGRESS * self.violation
+        is_cheaper = violation < _NEARLY_FEASIBLE and cost < self.cost - _COST_RESOLUTION
+        self.idle_rounds = 0 if is_nearer or is_cheaper else self.idle_rounds + 1
+        self.violation = min(self.violation, violation)
+        if violation < _NEARLY_FEASIBLE:
+            self.cost = min(self.cost, cost)
+
+
+def _lowers_merit(program: ReducedProgram, before: ReducedPoint, after: ReducedPoint, multipliers: np.ndarray) -> bool:
+    weight = _LEAST_MERIT_WEIGHT + 2 * np.abs(multipliers[: program.constraint_count]).sum()
+    merit_before = before.cost + weight * program.violation(before)
+    return after.cost + weight * program.violation(after) <= merit_before + _COST_RESOLUTION
+
+
+def _is_balanced(program: ReducedProgram, point: ReducedPoint, multipliers: np.ndarray) -> bool:
+    gradient = np.append(1.0, multipliers) @ program.linearize(point.x)
+    return bool(np.sum(gradient**2 / program.norm_weights) < _BALANCED_SQUARE)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sqp(AbstractSolver):
+    """The solver. It has converged when a round ends feasible and changes nothing.
+
+    Attributes:
+        steps: The steps in a round, after which the curvature is stale.
+        steps_without_hessian: The steps in a round that has no curvature.
+        most_room: The scaled room past which a constraint is left out of a round.
+        patience: How many rounds in a row may gain nothing.
+        tolerance: The violation that counts as feasible.
+    """
+
     name: ClassVar[str] = "sqp"
     usual_rounds: ClassVar[int] = 6
-    steps: int = 12  # in a round, after which the curvature is stale
-    plain_steps: int = 40  # in a round that has no curvature
-    near: float = 0.3  # the scaled room past which a constraint is left out of a round
-    patience: int = 6  # rounds that gain nothing
-    feasible: float = 1e-7
+    steps: int = 12
+    steps_without_hessian: int = 40
+    most_room: float = 0.3
+    patience: int = 6
+    tolerance: float = 1e-7
 
-    def _round(self, model: Reduced, point: Point, axes: np.ndarray) -> tuple[Point | None, int, bool]:
-        """Where SLSQP ends, its steps, and whether it claims success."""
+    def _run_round(self, program: ReducedProgram, start: ReducedPoint, axes: np.ndarray) -> _Round:
         from scipy.optimize import minimize
 
-        values, jacobian, origin = point.values, model.linearized(point.x), np.zeros(axes.shape[1])
-        # A row that nothing moves would only make the subproblems singular.
-        kept = np.abs(jacobian[1:] @ axes).max(1, initial=0) > 1e-11
-        is_bound = np.arange(len(kept)) >= model.constraints
-        near = kept & ~model.equal & ((values[1:] > -self.near) | (is_bound & (len(origin) < 50)))
-        equal, left_out = kept & model.equal, kept & ~near & ~model.equal
-        if equal.any():
-            equal[equal] = _independent(jacobian[1:][equal] @ axes)
-        seen: dict[bytes, Point | None] = {origin.tobytes(): point}
+        subproblem = _Subproblem(program, start, axes)
+        equalities, inequalities, left_out = subproblem.sort_constraints(self.most_room)
+        chosen = {"eq": equalities, "ineq": inequalities}
 
-        def point_at(z: np.ndarray) -> Point | None:
-            if z.tobytes() not in seen:
-                seen[z.tobytes()] = model.at(point.x[model.free] + axes @ z)
-            return seen[z.tobytes()]
-
-        def at(z: np.ndarray) -> np.ndarray:
-            return np.full(len(values), _FAILED) if (there := point_at(z)) is None else there.values
-
-        def slopes(z: np.ndarray) -> np.ndarray:
-            return jacobian if (there := point_at(z)) is None else model.linearized(there.x)
-
-        def rows(kind: str, chosen: np.ndarray) -> dict[str, Any]:
-            return {"type": kind, "fun": lambda z: -at(z)[1:][chosen], "jac": lambda z: -slopes(z)[1:][chosen] @ axes}
+        def cost(z: np.ndarray) -> float:
+            # A constraint that is left out still costs dearly when broken, so that no step strays far past it.
+            rows = subproblem.rows(z)
+            return rows[0] + _LEFT_OUT_PENALTY * np.max(rows[1:][left_out], initial=0)
 
         # SLSQP asks the same accuracy of the constraints, and what is left of those at a feasible point is rounding.
-        violation = _violation(model, values)
-        accuracy = max(1e-9, 3 * violation) if violation < 1e-8 else 1e-9
+        violation = program.violation(start)
+        accuracy = max(_ACCURACY, 3 * violation) if violation < _ROUNDING_VIOLATION else _ACCURACY
+        steps = self.steps if program.nlp.has_hessian else self.steps_without_hessian
         result = minimize(
-            # A constraint that is left out still costs dearly when broken, so that no step strays far past it.
-            lambda z: at(z)[0] + 10 * np.max(at(z)[1:][left_out], initial=0),
-            origin,
-            jac=lambda z: slopes(z)[0] @ axes,
-            constraints=[rows(kind, chosen) for kind, chosen in [("eq", equal), ("ineq", near)] if chosen.any()],
+            cost,
+            subproblem.origin,
+            jac=subproblem.cost_gradient,
+            constraints=[subproblem.for_scipy(kind, mask) for kind, mask in chosen.items() if mask.any()],
             method="SLSQP",
-            options={"maxiter": self.steps if model.nlp.is_curved else self.plain_steps, "ftol": accuracy},
+            options={"maxiter": steps, "ftol": accuracy},
         )
-        return point_at(result.x), result.nit, result.success
+        return _Round(subproblem.point_at(result.x), result.nit, result.success)
 
-    def solve(self, nlp: NLP, x: np.ndarray, is_near: bool, observer: Observer) -> Solution:
-        """Success is a round that ends feasible and changes nothing."""
-        model, regularization = Reduced(nlp, x), 1e-4 if is_near else 0.1
-        if (point := model.at(x[model.free])) is None:
-            return unsolved(nlp, x)
-        multipliers = _multipliers(model, point) * is_near
-        best, idle, rounds, steps = (np.inf, np.inf), 0, 0, 0
-        while True:
-            before, (after, taken, claimed) = point.values, (None, 0, False)
-            if len(model.free):
-                after, taken, claimed = self._round(model, point, _axes(model, point, multipliers, regularization))
-            weight = 10 + 2 * np.abs(multipliers[: model.constraints]).sum()
-            merit = before[0] + weight * _violation(model, before)
-            if after is not None and after.values[0] + weight * _violation(model, after.values) <= merit + 1e-7:
-                point, regularization = after, max(regularization / 10, 1e-5)
+    def solve(self, nlp: NLP, x: np.ndarray, warm_start: bool, observer: Observer) -> Solution:
+        program = ReducedProgram(nlp, x)
+        point = program.point_at(x[program.independent])
+        if point is None:
+            return stalled_at(nlp, x)
+        multipliers = _estimate_multipliers(program, point) * warm_start
+        regularization = _WARM_REGULARIZATION if warm_start else _COLD_REGULARIZATION
+        record = _Record()
+        steps = 0
+
+        for rounds in itertools.count(1):
+            start = point
+            found = _Round()
+            if len(program.independent):
+                found = self._run_round(program, start, _whitening_axes(program, start, multipliers, regularization))
+            steps += found.steps
+            if found.end is not None and _lowers_merit(program, start, found.end, multipliers):
+                point = found.end
+                regularization = max(regularization / 10, _LEAST_REGULARIZATION)
             else:
-                claimed, regularization = False, max(30 * regularization, 0.1)
-            cost, multipliers, violation = point.values[0], _multipliers(model, point), _violation(model, point.values)
-            closer = violation < 0.95 * best[0] and best[0] > self.feasible
-            idle = 0 if closer or (cost < best[1] - 1e-7 and violation < 1e-3) else idle + 1
-            best = min(best[0], violation), (min(best[1], cost) if violation < 1e-3 else best[1])
-            rounds, steps, is_feasible = rounds + 1, steps + taken, violation <= self.feasible
-            status = RUNNING if idle < self.patience else STALLED if is_feasible else INFEASIBLE
-            status = STALLED if status == RUNNING and rounds >= self.max_rounds else status
+                regularization = max(_REGULARIZATION_GROWTH * regularization, _COLD_REGULARIZATION)
+            multipliers = _estimate_multipliers(program, point)
+            violation = program.violation(point)
+            record.note(point.cost, violation, self.tolerance)
+
             # Rounding can keep SLSQP from claiming a point at which the gradients balance.
-            balanced = np.sum((np.append(1.0, multipliers) @ model.linearized(point.x)) ** 2 / model.weights) < 1e-6
-            if is_feasible and abs(cost - before[0]) < 1e-7 and ((claimed and regularization <= 1e-3) or balanced):
-                status = CONVERGED
-            objective, x = nlp.values(point.x).objective, np.clip(point.x, nlp.low, nlp.high)
-            solution = Solution(x, objective, violation, model.whole(multipliers), status, rounds, steps)
-            if not observer(solution) or status != RUNNING:
+            is_trusted = found.claims_success and regularization <= _TRUSTED_REGULARIZATION
+            is_stationary = is_trusted or _is_balanced(program, point, multipliers)
+            has_settled = is_stationary and abs(point.cost - start.cost) < _COST_RESOLUTION
+            solution = Solution(
+                x=np.clip(point.x, nlp.low, nlp.high),
+                objective=nlp.evaluate(point.x).objective,
+                violation=violation,
+                multipliers=program.whole_multipliers(multipliers),
+                status=self._status(violation, has_settled, record.idle_rounds, rounds),
+                rounds=rounds,
+                steps=steps,
+            )
+            if not observer(solution) or solution.status != RUNNING:
                 return solution
+        raise AssertionError("The count of rounds has no end.")
+
+    def _status(self, violation: float, has_settled: bool, idle_rounds: int, rounds: int) -> int:
+        is_feasible = violation <= self.tolerance
+        if is_feasible and has_settled:
+            return CONVERGED
+        if idle_rounds >= self.patience:
+            return STALLED if is_feasible else INFEASIBLE
+        return STALLED if rounds >= self.max_rounds else RUNNING

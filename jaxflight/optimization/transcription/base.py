@@ -4,16 +4,17 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxflight.core.inputs import replace
 from jaxflight.optimization import options
 from jaxflight.optimization.nlp.elements import AbstractElement
-from jaxflight.optimization.nlp.program import NLP, Values
-from jaxflight.optimization.nlp.tracing import Vector
+from jaxflight.optimization.nlp.program import NLP, Evaluation
+from jaxflight.optimization.nlp.sparse import FlatArray
 from jaxflight.optimization.transcription import mesh
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.outline import Outline
@@ -26,190 +27,252 @@ Margins = Mapping[tuple[str, int], float]
 
 
 class Tuning(NamedTuple):
-    """See `options`. If it is `elastic`, the stated constraints may be missed at a cost."""
+    """How a program is eased for its solver.
+
+    Attributes:
+        rounding: The share of a table's cell over which a corner is rounded.
+        smoothing: The cost of the mean square of a control's rate.
+        is_rough: Whether it is on the first mesh, where no path is probed.
+        is_elastic: Whether the stated constraints may be missed, at a cost.
+        shortfall: How far short of its event a `TouchingEquality` ends its phase.
+    """
 
     rounding: float
     smoothing: float
     is_rough: bool = False
-    elastic: bool = False
-    short: float = 0.0  # how far short of an event a `Touch` ends
+    is_elastic: bool = False
+    shortfall: float = 0.0
 
 
-class Between(NamedTuple):
-    """For each sample of a path: the symbols of its overshoots in the intervals on both sides, whether the larger
-    of those is added to it, and the factor on its margin."""
+class PathSamples(NamedTuple):
+    """What must be added to the samples of a path, for it to hold between them too.
 
-    overshoots: np.ndarray
-    rises: np.ndarray
-    ramp: np.ndarray
+    Attributes:
+        overshoots: The symbols of the path's overshoots in the intervals on both sides of each sample.
+        takes_overshoot: Whether the larger of those is added to it.
+        margin_shares: The share of the margin off an event that holds there.
+    """
+
+    overshoots: Int[np.ndarray, "samples 2"]
+    takes_overshoot: Bool[np.ndarray, " samples"]
+    margin_shares: Float[np.ndarray, " samples"]
 
 
-class Touch(NamedTuple):
-    """An equality that may end a phase on an event which is not its ending, as a landing at a given time does. `gap` is
-    the symbol of that event's gap."""
+class TouchingEquality(NamedTuple):
+    """An equality that may end a phase on an event which is not its ending, as a landing at a given time does."""
 
     equality: Row
     event: Row
-    gap: int
+    event_gap_symbol: int
 
 
 class Group(NamedTuple):
-    """The constraints of one row in one phase."""
+    """The constraints of one row in one phase, by their indices among the program's."""
 
     row: Row
     phase: int
-    places: np.ndarray
-    between: Between | None = None
+    constraints: np.ndarray
+    samples: PathSamples | None = None
+
+    @property
+    def row_indices(self) -> np.ndarray:
+        """Their indices among the program's rows, of which the first is the cost."""
+        return 1 + self.constraints
 
 
 @dataclasses.dataclass(frozen=True)
 class Transcription:
-    """A program on one mesh. `places` says where each number of an iterate lies among its symbols."""
+    """A program on one mesh.
+
+    Attributes:
+        transcriber: What has made it.
+        tuning: How it is eased.
+        nlp: The program itself.
+        x: The unknowns from which a solver starts.
+        origin: The iterate from which it was made.
+        symbols: The symbol of each number of an iterate.
+        groups: Its constraints, row by row.
+        touching_equalities: The equalities that may end a phase on another event.
+        rounding_symbol: The symbol of the tuning's rounding.
+        cost_symbols: The symbols of the running cost of each interval.
+        slack_symbols: The symbols of the misses, if it is elastic.
+    """
 
     transcriber: "AbstractTranscriber"
     tuning: Tuning
     nlp: NLP
     x: np.ndarray
-    origin: Iterate  # from which it was made
-    places: Iterate
+    origin: Iterate
+    symbols: Iterate
     groups: list[Group]
-    touches: list[Touch]
-    rounding: np.ndarray  # the place of the tuning's rounding among the symbols
-    costs: np.ndarray  # the places of the running cost of each interval
-    slacks: np.ndarray  # the places of the misses, if it is elastic
+    touching_equalities: list[TouchingEquality]
+    rounding_symbol: np.ndarray
+    cost_symbols: np.ndarray
+    slack_symbols: np.ndarray
 
-    def iterate(self, x: Vector) -> Iterate:
-        values = np.append(np.clip(x, self.nlp.low, self.nlp.high) * self.nlp.sizes, self.nlp.known)
-        return jax.tree.map(lambda places: np.asarray(values[places]), self.places)
+    def iterate_at(self, x: FlatArray) -> Iterate:
+        values = np.append(np.clip(x, self.nlp.low, self.nlp.high) * self.nlp.scales, self.nlp.known)
+        return jax.tree.map(lambda symbols: np.asarray(values[symbols]), self.symbols)
 
-    def misses(self, x: Vector) -> float:
-        return float(np.max(x[self.slacks], initial=0))
+    def starting_at(self, x: FlatArray) -> "Transcription":
+        return dataclasses.replace(self, x=np.asarray(x))
+
+    def groups_of(self, row: Row) -> list[Group]:
+        return [group for group in self.groups if group.row == row]
+
+    def largest_slack(self, x: FlatArray) -> float:
+        return float(np.max(x[self.slack_symbols], initial=0))
 
     @functools.cached_property
-    def _last(self) -> dict[str, Any]:
+    def fine_nlp(self) -> NLP:
+        """The program with sharp corners, and with steps so short that they have next to no error."""
+        known = np.array(self.nlp.known)
+        # The known values follow the unknowns among the symbols.
+        substeps = np.concatenate([phase.substeps for phase in self.symbols.phases]) - len(self.x)
+        known[substeps] = np.maximum(options.FINE_STEP_FACTOR * known[substeps], options.MOST_SUBSTEPS)
+        known[self.rounding_symbol - len(self.x)] = 0
+        return replace(self.nlp, known=known, offsets=np.zeros_like(self.nlp.offsets))
+
+    @functools.cached_property
+    def _last_fine_evaluation(self) -> dict[bytes, Evaluation]:
         return {}
 
-    @functools.cached_property
-    def fine(self) -> NLP:
-        """With sharp corners, and steps so short that they have next to no error."""
-        known = np.array(self.nlp.known)
-        steps = np.concatenate([each.substeps for each in self.places.phases]) - len(self.x)
-        known[steps] = np.maximum(options.FINE * known[steps], options.MOST_SUBSTEPS)
-        known[self.rounding - len(self.x)] = 0
-        return replace(self.nlp, known=known, shifts=np.zeros_like(self.nlp.shifts))
+    def _evaluate_fine(self, x: FlatArray) -> Evaluation:
+        last = self._last_fine_evaluation
+        key = np.asarray(x).tobytes()
+        if key not in last:
+            last.clear()
+            last[key] = self.fine_nlp.evaluate(x)
+        return last[key]
 
-    def exact(self, x: Vector, margins: Margins, safety: float = 1.0) -> Values:
-        """The values of the `fine` program, with the paths as they are between their samples. Their overshoots and
-        margins are multiplied by `safety`."""
-        if self._last.get("x") != (key := np.asarray(x).tobytes()):
-            self._last.update(x=key, values=self.fine.values(x))
-        values, scales = self._last["values"], self.transcriber.scales
-        scaled = np.array(values.scaled)
-        for row, phase, places, between in self.groups:
-            if between is not None:
-                rise = np.nan_to_num(values.symbols[between.overshoots]).max(axis=1) / scales.rows[row]
-                margin = margins.get((row.key, phase), options.MARGIN)
-                scaled[1 + places] += safety * (between.rises * rise + between.ramp * margin)
-        for equality, event, gap in self.touches:
-            if abs(values.symbols[gap]) < options.ACTIVE * scales.rows[event]:
-                for group in (each for each in self.groups if each.row == equality):
-                    scaled[1 + group.places] += event.side * self.tuning.short
-        return values._replace(scaled=scaled)
+    def evaluate_truly(self, x: FlatArray, margins: Margins, safety_factor: float = 1.0) -> Evaluation:
+        """Evaluate the fine program, with the paths as they are between their samples.
 
-    def lowered(self, x: Vector) -> np.ndarray:
-        """With each ceiling on its path, where it lies only a little over that."""
-        x, scaled, outline = np.array(x), self.exact(x, {}).scaled, self.transcriber.outline
-        for row in (each for each in outline.paths if each.kind == "ceiling" and each.reference is not None):
-            room = -max((scaled[1 + each.places].max() for each in self.groups if each.row == row), default=0.0)
-            place = self.places.levels[outline.levels.index(row.reference)]  # pyright: ignore[reportArgumentType]
-            if room < options.OUTRUN * options.STEP_ERROR:
-                x[place] -= row.side * room * self.transcriber.scales.rows[row] / self.nlp.sizes[place]
+        Their overshoots and their margins are multiplied by the safety factor.
+        """
+        evaluation = self._evaluate_fine(x)
+        row_scales = self.transcriber.scales.rows
+        rows = np.array(evaluation.rows)
+        for group in self.groups:
+            if (samples := group.samples) is not None:
+                overshoot = np.nan_to_num(evaluation.symbols[samples.overshoots]).max(axis=1) / row_scales[group.row]
+                margin = margins.get((group.row.key, group.phase), options.EVENT_MARGIN)
+                added = samples.takes_overshoot * overshoot + samples.margin_shares * margin
+                rows[group.row_indices] += safety_factor * added
+        for equality, event, event_gap_symbol in self.touching_equalities:
+            if abs(evaluation.symbols[event_gap_symbol]) < options.ACTIVE_ROOM * row_scales[event]:
+                for group in self.groups_of(equality):
+                    rows[group.row_indices] += event.side * self.tuning.shortfall
+        return evaluation._replace(rows=rows)
+
+    def lower_ceilings(self, x: FlatArray) -> np.ndarray:
+        """Give x with each ceiling on its path, where it lies only a little over that."""
+        outline, row_scales = self.transcriber.outline, self.transcriber.scales.rows
+        rows = self.evaluate_truly(x, {}).rows
+        x = np.array(x)
+        for row in outline.paths:
+            if row.kind != "ceiling" or row.reference is None:
+                continue
+            room = -max((rows[group.row_indices].max() for group in self.groups_of(row)), default=0.0)
+            if room < options.GROSS_STEP_ERROR:
+                level = self.symbols.levels[outline.levels.index(row.reference)]
+                x[level] -= row.side * room * row_scales[row] / self.nlp.scales[level]
         return x
 
-    def corrected(self, x: Vector, margins: Margins) -> "Transcription":
-        """With each constraint shifted, so that at x it is `exact` with the safety factor."""
-        exact = self.exact(x, margins, options.SAFETY_FACTOR)
-        miss = np.nan_to_num(exact.scaled - self.nlp.values(x).scaled, posinf=0, neginf=0)
-        shifts = np.append(0, (self.nlp.shifts + miss)[1:])
-        return dataclasses.replace(self, nlp=replace(self.nlp, shifts=shifts), x=np.asarray(x))
+    def correct_at(self, x: FlatArray, margins: Margins) -> "Transcription":
+        """Start from x, with each constraint offset so that it has its true value there, with the safety factor."""
+        true_rows = self.evaluate_truly(x, margins, options.SAFETY_FACTOR).rows
+        errors = np.nan_to_num(true_rows - self.nlp.evaluate(x).rows, posinf=0, neginf=0)
+        offsets = np.append(0, (self.nlp.offsets + errors)[1:])
+        return dataclasses.replace(self, nlp=replace(self.nlp, offsets=offsets), x=np.asarray(x))
 
 
 @dataclasses.dataclass(frozen=True)
 class AbstractTranscriber(abc.ABC):
+    """A way to turn the iterates of one problem into programs."""
+
     outline: Outline
     constants: Constants
     scales: Scales
 
     @abc.abstractmethod
-    def flown(self, iterate: Iterate) -> Iterate:
-        """With all that follows from its variables, controls and lengths."""
+    def fly(self, iterate: Iterate) -> Iterate:
+        """Fill in all that follows from an iterate's variables, controls and lengths."""
 
     @abc.abstractmethod
-    def remeshed(self, iterate: Iterate, meshes: Sequence[np.ndarray]) -> Iterate: ...
+    def remesh(self, iterate: Iterate, meshes: Sequence[np.ndarray]) -> Iterate:
+        """Give the same flight on another mesh in each phase."""
 
     @abc.abstractmethod
-    def transcribed(self, iterate: Iterate, tuning: Tuning) -> Transcription: ...
-
-    def steadied(self, iterate: Iterate, tuning: Tuning, error: float) -> Iterate:
-        """With steps short enough for this error over the whole flight. If they are already, it is the same object."""
-        return iterate
+    def transcribe(self, iterate: Iterate, tuning: Tuning) -> Transcription:
+        """Give the program on an iterate's mesh, which starts from that iterate."""
 
     @staticmethod
     @abc.abstractmethod
-    def elements(outline: Outline, constants: Constants) -> list[tuple[AbstractElement, Vector]]:
-        """Those of the program's blocks, each with its constants."""
+    def elements(outline: Outline, constants: Constants) -> list[tuple[AbstractElement, FlatArray]]:
+        """Give the element of each of the program's blocks, with its constants."""
 
-    def adopted(self, iterate: Iterate) -> Iterate:
-        """An iterate of the same problem for another scenario."""
+    def shorten_steps(self, iterate: Iterate, tuning: Tuning, error: float) -> Iterate:
+        """Give steps short enough for this error over the whole flight, and the same object if they are already."""
         return iterate
 
+    def check_warm_start(self, iterate: Iterate) -> None:
+        """Raise an `InputError` unless an iterate of the same problem for another scenario suits this one."""
+        return
+
     def __getstate__(self) -> dict[str, object]:
-        """Without its compiled code."""
-        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+        """Leave the compiled code out of a pickle."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def with_scales(self, scales: Scales) -> Self:
         return replace(self, scales=scales)
 
-    def bounded(self, iterate: Iterate) -> Iterate:
-        for i, own in enumerate(iterate.phases):
-            iterate = iterate.with_phase(i, knots=np.clip(own.knots, *self.knot_bounds(i, len(own.mesh))))
-        return iterate._replace(variables=np.clip(iterate.variables, *self.variable_bounds()))
-
-    def variable_bounds(self) -> np.ndarray:
-        """The lower ones, and the upper ones."""
-        return np.reshape([self.bounds[name] for name in self.outline.variables], (-1, 2)).T
-
-    def stiffness(self, iterate: Iterate, place: int, tuning: Tuning) -> np.ndarray:
-        """The cost of a change of each control over each interval of a phase, for each unit squared."""
-        widths = np.diff(iterate.phases[place].mesh)[:, None] * mesh.shares(iterate.lengths)[place]
-        return tuning.smoothing / (widths * self.control_sizes(place) ** 2)
-
-    def control_sizes(self, place: int) -> np.ndarray:
-        return np.array([self.scales.inputs[name] for name in self.outline.phases[place].controls])
-
-    def refined(self, iterate: Iterate) -> Iterate:
-        """With twice the knots, of which more lie where the controls bend."""
-        meshes = [
-            mesh.adapted(own.mesh, own.knots / self.control_sizes(i), 2 * (len(own.mesh) - 1))
-            if own.knots.size
-            else own.mesh
-            for i, own in enumerate(iterate.phases)
-        ]
-        return self.remeshed(iterate, meshes)
-
     @functools.cached_property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The bounds of each variable and each control."""
-        model, problem = self.constants[:2]
-        return {name: problem.limits(model.scenario, name) for name in (*problem.variables, *problem.controls)}
+        scenario, problem = self.constants.model.scenario, self.constants.problem
+        return {name: problem.limits(scenario, name) for name in (*problem.variables, *problem.controls)}
 
-    def knot_bounds(self, place: int, points: int) -> np.ndarray:
-        """The lowest and the highest, by point and control."""
-        names = self.outline.phases[place].controls
-        bounds = np.tile(np.reshape([self.bounds[name] for name in names], (-1, 2)).T[:, None], (1, points, 1))
+    def _stack_bounds(self, names: Sequence[str]) -> Float[np.ndarray, "2 names"]:
+        return np.reshape([self.bounds[name] for name in names], (-1, 2)).T
+
+    def variable_bounds(self) -> Float[np.ndarray, "2 variables"]:
+        """Give the lower bounds of the variables, and the upper ones."""
+        return self._stack_bounds(self.outline.variables)
+
+    def knot_bounds(self, phase_index: int, point_count: int) -> Float[np.ndarray, "2 points controls"]:
+        """Give the lower bounds of a phase's knots, and the upper ones. A stated first or last value is both."""
+        names = self.outline.phases[phase_index].controls
+        bounds = np.tile(self._stack_bounds(names)[:, None], (1, point_count, 1))
         for column, name in enumerate(names):
-            acting = [i for i, each in enumerate(self.outline.phases) if name in each.controls]
-            for pin, end in [("initial", 0), ("final", -1)]:
-                if pin in (given := self.constants.problem.controls[name]) and place == acting[end]:
-                    bounds[:, end, column] = given[pin]
+            stated = self.constants.problem.controls[name]
+            acting_phases = [index for index, phase in enumerate(self.outline.phases) if name in phase.controls]
+            if "initial" in stated and phase_index == acting_phases[0]:
+                bounds[:, 0, column] = stated["initial"]
+            if "final" in stated and phase_index == acting_phases[-1]:
+                bounds[:, -1, column] = stated["final"]
         return bounds
+
+    def clip_to_bounds(self, iterate: Iterate) -> Iterate:
+        for index, phase in enumerate(iterate.phases):
+            iterate = iterate.with_phase(index, knots=np.clip(phase.knots, *self.knot_bounds(index, len(phase.mesh))))
+        return iterate._replace(variables=np.clip(iterate.variables, *self.variable_bounds()))
+
+    def control_scales(self, phase_index: int) -> np.ndarray:
+        return np.array([self.scales.inputs[name] for name in self.outline.phases[phase_index].controls])
+
+    def roughness_weights(
+        self, iterate: Iterate, phase_index: int, tuning: Tuning
+    ) -> Float[np.ndarray, "intervals controls"]:
+        """Give the cost of a change of each control over each interval of a phase, for each unit squared."""
+        widths = np.diff(iterate.phases[phase_index].mesh)[:, None] * mesh.phase_weights(iterate.lengths)[phase_index]
+        return tuning.smoothing / (widths * self.control_scales(phase_index) ** 2)
+
+    def refine_mesh(self, iterate: Iterate) -> Iterate:
+        """Give the same flight with twice the knots, of which more lie where the controls bend."""
+        meshes = [phase.mesh for phase in iterate.phases]
+        for index, phase in enumerate(iterate.phases):
+            if phase.has_controls:
+                scaled_knots = phase.knots / self.control_scales(index)
+                meshes[index] = mesh.adapt(phase.mesh, scaled_knots, intervals=2 * (len(phase.mesh) - 1))
+        return self.remesh(iterate, meshes)

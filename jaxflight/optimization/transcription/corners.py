@@ -10,49 +10,64 @@ from jaxflight.core.numerics import Scalar
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Vector
 
-Final = Callable[[str], Array]  # the quantities at the end of a phase
-# What these conditions read, beside the quantity itself.
-HELPERS = ("eccentricity", "orbital_energy", "position", "velocity", "velocity_ned", "speed")
-THINNING = ("density", "pressure", "dynamic_pressure", "heat_rate")
+ReadFinal = Callable[[str], Array]  # It gives a quantity at the end of a phase, by its name.
+
+# These conditions read the following, beside the quantity itself.
+QUANTITIES_READ = ("eccentricity", "orbital_energy", "position", "velocity", "velocity_ned", "speed")
+# These fall by orders of magnitude as the air thins.
+THINNING_QUANTITIES = ("density", "pressure", "dynamic_pressure", "heat_rate")
 # The quantities that have a corner at some value, and how many smooth conditions say the same.
-CORNERS = {"flight_path_angle": 2, "eccentricity": 2, "inclination": 2, "speed": 3}
+CONDITIONS_AT_CORNER = {"flight_path_angle": 2, "eccentricity": 2, "inclination": 2, "speed": 3}
+
+_LEAST_RATIO = 1e-12
+_VERTICAL_TOLERANCE = 1e-9  # rad
 
 
 def logarithmic_gap(value: Scalar, bound: Scalar) -> Scalar:
-    """The value less a lower bound, to first order. It keeps its slope where the air has thinned to nothing."""
+    """Give bound log(value / bound). It is value - bound to first order, and keeps its slope in the thinnest air."""
     is_positive = bound > 0
     ratio = jnp.where(is_positive, value / jnp.where(is_positive, bound, 1), 1)
-    return jnp.where(is_positive, bound * jnp.log(ratio + 1e-12), value - bound)
+    return jnp.where(is_positive, bound * jnp.log(ratio + _LEAST_RATIO), value - bound)
 
 
-def final_gap(final: Final, quantity: str, bound: Scalar, planet: Planet) -> Scalar:
-    """The final value less its bound, to first order. The size of an orbit goes by its inverse, which stays finite as
-    the orbit opens."""
+def final_gap(final: ReadFinal, quantity: str, bound: Scalar, planet: Planet) -> Scalar:
+    """Give the final value less its bound, to first order.
+
+    The size of an orbit is compared as b (1 - b / size), where b is its bound. That stays finite as the orbit opens.
+    """
     if quantity == "apoapsis":
-        size, inverse_axis = bound + planet.radius, -2 * final("orbital_energy") / planet.mu
-        return size * (1 - size * inverse_axis / (1 + final("eccentricity")))
+        bound_radius = bound + planet.radius
+        inverse_axis = -2 * final("orbital_energy") / planet.mu
+        return bound_radius * (1 - bound_radius * inverse_axis / (1 + final("eccentricity")))
     if quantity == "semi_major_axis":
         return bound * (1 + 2 * bound * final("orbital_energy") / planet.mu)
     return final(quantity) - bound
 
 
 def is_corner(quantity: str, bound: float) -> bool:
+    """Say whether a bound asks for exactly vertical, circular, equatorial or at rest."""
     if quantity == "flight_path_angle":
-        return abs(abs(bound) - np.pi / 2) < 1e-9
-    return quantity in CORNERS and bound == 0
+        return abs(abs(bound) - np.pi / 2) < _VERTICAL_TOLERANCE
+    return quantity in CONDITIONS_AT_CORNER and bound == 0
 
 
-def corner_gaps(final: Final, quantity: str, bound: Scalar, planet: Planet) -> list[Scalar]:
-    """A vector whose length is, to first order, the distance from exactly vertical, circular, equatorial or at rest."""
+def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, planet: Planet) -> list[Scalar]:
+    """Give a smooth vector whose length is, to first order, the distance of the quantity from its corner.
+
+    A direction is given by its stereographic projection from the opposite pole, which is zero at that corner alone.
+    """
     if quantity == "speed":
         return list(final("velocity_ned"))
     if quantity == "flight_path_angle":
-        *level, down = final("velocity_ned")
-        return [2 * each / (final("speed") - jnp.sign(bound) * down) for each in level]
+        north, east, down = final("velocity_ned")
+        denominator = final("speed") - jnp.sign(bound) * down
+        return [2 * north / denominator, 2 * east / denominator]
+
     position = Vector(*final("position"))
     velocity = Vector(*final("velocity")) + planet.surface_velocity(position)
     if quantity == "inclination":
-        *across, up = position.cross(velocity).unit()
-        return [2 * each / (1 + up) for each in across]
+        normal_x, normal_y, normal_z = position.cross(velocity).unit()
+        return [2 * normal_x / (1 + normal_z), 2 * normal_y / (1 + normal_z)]
+    # These are e cos E and, to first order, e sin E, with the eccentric anomaly E.
     radius = position.norm()
     return [velocity.dot(velocity) * radius / planet.mu - 1, position.dot(velocity) / (planet.mu * radius) ** 0.5]

@@ -1,18 +1,25 @@
-"""A program straight through the adaptive flight, for what fixed steps cannot fly. It has first derivatives only."""
+"""A program straight through the adaptive flight, for what fixed steps cannot fly. It has first derivatives only.
+
+Its one element takes the variables and then each phase's knots. It gives the objective, the roughness of the controls
+and then the gaps of the rows.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxflight.core import compiled
 from jaxflight.core.inputs import replace
 from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.nlp.elements import AbstractElement, BlackBox
-from jaxflight.optimization.nlp.tracing import Packing, Vector, packed
+from jaxflight.optimization.nlp.packing import Packing, pack
+from jaxflight.optimization.nlp.sparse import FlatArray
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import allowed_range
 from jaxflight.optimization.transcription import mesh, rows
@@ -26,77 +33,100 @@ from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
 
-def _allowed(scenario: Scenario, name: str, value: Array) -> Array:
-    """Within the range of its input. Unlike `clip`, it keeps the whole derivative."""
-    inside = jax.lax.stop_gradient(jnp.clip(value, *allowed_range(paths.describe(scenario, name))))
-    return inside + (value - jax.lax.stop_gradient(value))
+def _clip_to_range(scenario: Scenario, name: str, value: Array) -> Array:
+    """Keep a value within the range of its input. Unlike `clip`, this keeps the whole derivative."""
+    clipped = lax.stop_gradient(jnp.clip(value, *allowed_range(paths.describe(scenario, name))))
+    return clipped + (value - lax.stop_gradient(value))
+
+
+def _apply_inputs(outline: Outline, constants: Constants, inputs: FlatArray) -> tuple[Scenario, Array]:
+    """Give the scenario with the variables and the controls in it, and the roughness of those controls."""
+    scenario = constants.model.scenario
+    variables, *knots_by_phase = jnp.split(inputs, np.cumsum(_input_sizes(outline, constants)[:-1]))
+    named = zip(outline.variables, variables, strict=True)
+    scenario = scenario.replace({name: _clip_to_range(scenario, name, value) for name, value in named})
+
+    schedules = []
+    roughness = jnp.zeros(())
+    for phase, (times, weights), flat_knots in zip(outline.phases, constants.knot_tables, knots_by_phase, strict=True):
+        knots = flat_knots.reshape(len(times), len(phase.controls))
+        controls = zip(phase.controls, phase.inputs, knots.T, strict=True)
+        schedules.append({key: (times, _clip_to_range(scenario, name, values)) for name, key, values in controls})
+        roughness += jnp.sum(weights * jnp.diff(knots, axis=0) ** 2)
+    return with_schedules(scenario, schedules), roughness
+
+
+def _input_sizes(outline: Outline, constants: Constants) -> list[int]:
+    knot_counts = [len(times) * weights.shape[1] for times, weights in constants.knot_tables]
+    return [len(outline.variables), *knot_counts]
+
+
+def _evaluate(outline: Outline, packing: Packing, packed_constants: FlatArray, inputs: FlatArray) -> Array:
+    constants: Constants = packing.unpack(packed_constants)
+    model, problem = constants.model, constants.problem
+    scenario, roughness = _apply_inputs(outline, constants, inputs)
+    flight = replace(model, scenario=scenario).fly(times=jnp.zeros(1 if model.plan.sampled else 0))
+
+    flown = Flown(scenario, flight)
+    resolved = Resolved(scenario)
+    gaps = [gap for row in outline.points for gap in rows.stated_gaps(row, problem, resolved, flown)]
+    objective = rows.read_objective(problem, outline.objective, resolved, flown, constants.objective_at_guess)
+    return jnp.where(flight.first_failure() == "ok", jnp.array([objective, roughness, *gaps]), jnp.nan)
 
 
 @compiled.cached(32)
-def _element(outline: Outline, packing: Packing) -> BlackBox:
-    """From the variables and each phase's knots, to the objective, the roughness and the gaps."""
-    sizes = [len(outline.variables), *(np.prod(shape) for shape in _shapes(packing))]
+def _make_element(outline: Outline, packing: Packing) -> BlackBox:
+    def blank_inputs(packed_constants: FlatArray) -> Array:
+        return jnp.zeros(sum(_input_sizes(outline, packing.unpack(packed_constants))))
 
-    def values(vector: Vector, inputs: Vector) -> Array:
-        model, problem, _, near, tables = packing.unpacked(vector)
-        variables, *knots = jnp.split(inputs, np.cumsum(sizes[:-1]))
-        given = zip(outline.variables, variables, strict=True)
-        scenario = model.scenario.replace({name: _allowed(model.scenario, name, each) for name, each in given})
-        schedules, roughness = [], jnp.zeros(())
-        for phase, (times, stiffness), own in zip(outline.phases, tables, knots, strict=True):
-            own = own.reshape(len(times), len(phase.controls))
-            columns = zip(phase.controls, phase.inputs, own.T, strict=True)
-            schedules.append({inner: (times, _allowed(scenario, name, each)) for name, inner, each in columns})
-            roughness += jnp.sum(stiffness * jnp.diff(own, axis=0) ** 2)
-        scenario = with_schedules(scenario, schedules)
-        flight = replace(model, scenario=scenario).fly(times=jnp.zeros(1 if model.plan.sampled else 0))
-        flown, resolved = Flown(scenario, flight), Resolved(scenario)
-        gaps = [gap for row in outline.points for gap in rows.stated_gaps(row, problem, resolved, flown)]
-        results = jnp.array([rows.goal(problem, outline.objective, resolved, flown, near), roughness, *gaps])
-        return jnp.where(flight.first_failure() == "ok", results, jnp.nan)
-
-    element = BlackBox(values, int(sum(sizes)), 2 + sum(row.size for row in outline.points))
-    element.recipe = _element, (outline, packing)
+    input_count = jax.eval_shape(blank_inputs, np.zeros(packing.size)).size
+    output_count = 2 + sum(row.size for row in outline.points)
+    element = BlackBox(functools.partial(_evaluate, outline, packing), input_count, output_count)
+    element.recipe = (_make_element, (outline, packing))
     return element
-
-
-def _shapes(packing: Packing) -> list[tuple[int, int]]:
-    tables = jax.eval_shape(lambda vector: packing.unpacked(vector).tables, np.zeros(packing.size))
-    return [(len(times), stiffness.shape[1]) for times, stiffness in tables]
 
 
 @dataclasses.dataclass(frozen=True)
 class Direct(AbstractTranscriber):
-    """The knots lie at fixed times, over the length that each phase had when it was last flown."""
+    """The transcriber for the adaptive flight. Its knots lie at fixed times, over the length that a phase last had."""
 
     @staticmethod
-    def elements(outline: Outline, constants: Constants) -> list[tuple[AbstractElement, Vector]]:
-        packing, vector = packed(constants)
-        return [(_element(outline, packing), vector)]
+    def elements(outline: Outline, constants: Constants) -> list[tuple[AbstractElement, FlatArray]]:
+        packing, vector = pack(constants)
+        return [(_make_element(outline, packing), vector)]
 
-    def flown(self, iterate: Iterate) -> Iterate:
+    def fly(self, iterate: Iterate) -> Iterate:
         return iterate
 
-    def remeshed(self, iterate: Iterate, meshes: Sequence[np.ndarray]) -> Iterate:
-        for i, (old, new) in enumerate(zip(iterate.phases, meshes, strict=True)):
-            iterate = iterate.with_phase(i, mesh=new, knots=mesh.interpolated(old.mesh, old.knots, new))
+    def remesh(self, iterate: Iterate, meshes: Sequence[np.ndarray]) -> Iterate:
+        for index, (old, new_mesh) in enumerate(zip(iterate.phases, meshes, strict=True)):
+            knots = mesh.interpolate_knots(old.mesh, old.knots, new_mesh)
+            iterate = iterate.with_phase(index, mesh=new_mesh, knots=knots)
         return iterate
 
-    def transcribed(self, iterate: Iterate, tuning: Tuning) -> Transcription:
-        own = tuple(
-            (each.mesh * each.length, self.stiffness(iterate, i, tuning)) for i, each in enumerate(iterate.phases)
+    def transcribe(self, iterate: Iterate, tuning: Tuning) -> Transcription:
+        knot_tables = tuple(
+            (phase.mesh * phase.length, self.roughness_weights(iterate, index, tuning))
+            for index, phase in enumerate(iterate.phases)
         )
-        assembly = Assembly(dataclasses.replace(self, constants=self.constants._replace(tables=own)), iterate, tuning)
-        builder, phases = assembly.builder, []
-        for i, phase in enumerate(iterate.phases):
-            weights = mesh.point_weights(phase.mesh)[:, None] * assembly.shares[i]
-            low, high = self.knot_bounds(i, len(phase.mesh))
-            knots = builder.unknowns(phase.knots, self.control_sizes(i), low, high, weights)
-            phases.append(jax.tree.map(builder.known, phase)._replace(knots=knots))
-        places = Iterate(assembly.variables, builder.known(iterate.levels), tuple(phases))
-        inputs = np.concatenate([places.variables, *(each.knots for each in phases)], axis=None)
-        outputs = builder.elements(*self.elements(self.outline, assembly.transcriber.constants)[0], inputs[None])[0]
-        assembly.objective([(outputs[0], 1.0)])
-        builder.minimize([(outputs[1], 1.0)])
-        assembly.points(np.split(outputs[2:], np.cumsum([row.size for row in self.outline.points], dtype=int))[:-1])
-        return assembly.finished(places)
+        constants = self.constants._replace(knot_tables=knot_tables)
+        assembly = Assembly(dataclasses.replace(self, constants=constants), iterate, tuning)
+        builder = assembly.builder
+
+        phases = []
+        for index, phase in enumerate(iterate.phases):
+            weights = mesh.point_weights(phase.mesh)[:, None] * assembly.phase_weights[index]
+            low, high = self.knot_bounds(index, len(phase.mesh))
+            knots = builder.add_unknowns(phase.knots, self.control_scales(index), low, high, weights)
+            phases.append(jax.tree.map(builder.add_known, phase)._replace(knots=knots))
+        symbols = Iterate(assembly.variable_symbols, builder.add_known(iterate.levels), tuple(phases))
+
+        inputs = np.concatenate([symbols.variables, *(phase.knots for phase in phases)], axis=None)
+        ((element, packed_constants),) = self.elements(self.outline, constants)
+        (outputs,) = builder.add_elements(element, packed_constants, inputs[None])
+        objective, roughness = outputs[:2]
+        assembly.add_to_objective(objective)
+        builder.add_to_cost([(roughness, 1.0)])
+        row_ends = np.cumsum([row.size for row in self.outline.points], dtype=int)
+        assembly.add_points(np.split(outputs[2:], row_ends)[:-1])
+        return assembly.finish(symbols)

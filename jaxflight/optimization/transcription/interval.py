@@ -1,13 +1,18 @@
 """One shooting interval: classical Runge-Kutta steps on the simulator's equations, each cut short at a switch.
 
-The loop takes one stage in each round, so the physics stands in the kernel once. It carries changes since the node,
-not states, so that no digits are lost to the size of the planet.
+A step of length h from y has four stages, whose rates k are taken at the times 0, h/2, h/2 and h:
+
+    k₁ = f(y),  k₂ = f(y + h k₁/2),  k₃ = f(y + h k₂/2),  k₄ = f(y + h k₃),
+    y(h) = y + h (k₁/6 + k₂/3 + k₃/3 + k₄/6).
+
+The loop takes one stage in each round, so the physics stands in the kernel once. The first stage also chooses the end
+of the step and samples the paths, and one more first stage at the end of the interval samples them there. The loop
+carries changes since the node, not states, so that no digits are lost to the size of the planet.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,195 +26,347 @@ from jaxflight.dynamics.system import earlier, read
 from jaxflight.frames import Vector
 from jaxflight.integration.masks import select
 from jaxflight.optimization.nlp.elements import Loop
-from jaxflight.optimization.nlp.tracing import Packing, Scalars, Traced
-from jaxflight.optimization.nlp.tracing import Vector as Packed
-from jaxflight.optimization.transcription.chart import MOTION
+from jaxflight.optimization.nlp.packing import Packing
+from jaxflight.optimization.nlp.sparse import FlatArray
+from jaxflight.optimization.nlp.tracing import Scalars, Traced
+from jaxflight.optimization.transcription.chart import MOTION_SIZE
+from jaxflight.optimization.transcription.fields import Fields
 from jaxflight.optimization.transcription.outline import Outline, PhaseOutline
-from jaxflight.optimization.transcription.physics import Physics
+from jaxflight.optimization.transcription.physics import Physics, with_control_values
 from jaxflight.simulation.sequence import alike, picked
 
-# A switch is placed to within this fraction of an interval.
-_TOLERANCE = 1e-7
+_STAGES = 4
+_SWITCH_TOLERANCE = 1e-7  # A switch is placed to within this fraction of an interval.
+_GRID_TOLERANCE = 1e-9  # A step that starts within this share of a substep before a point of the grid starts on it.
+
+_One = TypeVar("_One")
+_Many = TypeVar("_Many")
 
 
 class Inputs(NamedTuple):
-    node: Any
-    first: Any  # the controls at its start
-    last: Any
-    start: Any  # of the phase
-    length: Any
-    clocks: Any
-    constants: Any
-    variables: Any
+    """What an interval is differentiated by. All but the node and the controls belong to its whole phase."""
+
+    node: Scalars
+    first_controls: Scalars
+    last_controls: Scalars
+    phase_start: Scalar
+    phase_length: Scalar
+    clock_starts: Scalars
+    constants: Scalars
+    variables: Scalars
 
 
 class Data(NamedTuple):
-    low: Any  # the fraction of the phase at which it starts
-    high: Any
-    until: Any  # the fraction of the interval that is flown: 1, but for a probe
-    substeps: Any
-    rounding: Any
-    stiffness: Any  # the cost of a change of each control, for each unit squared
+    """What an interval is not differentiated by.
+
+    Attributes:
+        mesh_start: The fraction of the phase at which it starts.
+        mesh_end: The fraction at which it ends.
+        share_flown: The fraction of the interval that is flown, which is 1 but for a probe.
+        substeps: The steps of its even grid.
+        rounding: How far corners are rounded.
+        roughness_weights: The cost of a change of each control, for each unit squared.
+    """
+
+    mesh_start: Scalar
+    mesh_end: Scalar
+    share_flown: Scalar
+    substeps: Scalar
+    rounding: Scalar
+    roughness_weights: Scalars
 
 
-class Outputs(NamedTuple):
-    change: Any  # of the node
-    cost: Any
-    roughness: Any
-    middle: Any  # the gap of each path
-    end: Any
-    overshoot: Any  # how far each gap rises over its values at the ends and the middle, with no derivative
+class Outputs(NamedTuple, Generic[_One, _Many]):
+    """What an interval gives.
+
+    Attributes:
+        change: The change of the node.
+        cost: The integral of the running cost.
+        roughness: The cost of the change of its controls.
+        middle_gaps: The gap of each path halfway.
+        end_gaps: The gap of each path at its end.
+        overshoots: How far each gap rises over its values at the ends and the middle. These have no derivative.
+    """
+
+    change: _Many
+    cost: _One
+    roughness: _One
+    middle_gaps: _Many
+    end_gaps: _Many
+    overshoots: _Many
 
 
 class _Carry(NamedTuple):
-    fraction: Any  # of the interval, at the start of the step
-    stop: Any  # and at its end
-    moved: Any  # the change of the state at the start of the step, with the cost last
-    trial: Any  # for the next stage
-    maxima: Any
-    # No derivative depends on the values of the rest.
-    total: Any  # by the stages so far
-    middle: Any
-    end: Any
-    top: Any
-    sampled: Any  # the highest of the gaps at the ends and the middle
-    done: Any
+    """The state of the loop. Each change is that of the state since the node, with the running cost last.
 
+    Attributes:
+        step_start: The fraction of the interval at which the step starts.
+        step_end: The fraction at which it ends.
+        change: The change at the start of the step.
+        stage_change: The change at which the next stage is taken.
+        maxima: The greatest values so far. No derivative depends on the values of the fields after these.
+        summed_change: The change at the end of the step, by the stages so far.
+        middle_gaps: The gaps of the paths halfway.
+        end_gaps: Their gaps at the end.
+        highest_gaps: Their highest gaps at the start of any step.
+        highest_samples: Their highest gaps at the ends and the middle.
+        is_done: 1 once the interval has been flown, and 0 before.
+    """
 
-def filled(kind: Callable[..., Any], sizes: Sequence[int | None], values: Iterable[Any]) -> Any:
-    """A tuple whose fields take that many of the values each. None stands for a single one."""
-    values = iter(values)
-    return kind(*(next(values) if size is None else list(itertools.islice(values, size)) for size in sizes))
+    step_start: Scalar
+    step_end: Scalar
+    change: Scalars
+    stage_change: Scalars
+    maxima: Scalars
+    summed_change: Scalars
+    middle_gaps: Scalars
+    end_gaps: Scalars
+    highest_gaps: Scalars
+    highest_samples: Scalars
+    is_done: Scalar
 
 
 class Interval:
-    """The element of the phases in one group, which differ only in their numbers. The last constant is the place of the
-    phase in its group."""
+    """The element of the phases in one group, which differ only in their numbers.
 
-    def __init__(self, outline: Outline, packing: Packing, group: int, phase: PhaseOutline, sizes: Inputs):
-        self._outline, self._packing, self._group, self._controls = outline, packing, group, phase.controls
-        paths, maxima = len(outline.paths), len(outline.maxima)
-        self._states = states = sizes.node - maxima
-        self.inputs, self.data = sizes, Data(None, None, None, None, None, sizes.first)
-        self._carry = _Carry(None, None, states + 1, states + 1, maxima, states + 1, paths, paths, paths, paths, None)
-        self.outputs = Outputs(sizes.node, None, None, paths, paths, paths)
-        self._count, data, carry = (
-            sum(1 if n is None else n for n in each) for each in (sizes, self.data, self._carry)
+    Its constants are the packed `Constants`, and last the index of the phase in its group. The parameters of its loop
+    are the inputs, and then the node's position and velocity in Cartesian coordinates.
+    """
+
+    def __init__(
+        self,
+        outline: Outline,
+        packing: Packing,
+        group: int,
+        phase: PhaseOutline,
+        node_size: int,
+        clock_count: int,
+        constant_count: int,
+    ):
+        self._outline = outline
+        self._packing = packing
+        self._group = group
+        self._controls = phase.controls
+        self._state_size = node_size - len(outline.maxima)
+
+        controls = len(phase.controls)
+        paths = len(outline.paths)
+        self.inputs = Fields(
+            Inputs,
+            node=node_size,
+            first_controls=controls,
+            last_controls=controls,
+            clock_starts=clock_count,
+            constants=constant_count,
+            variables=len(outline.variables),
         )
-        constants, both = packing.size + 1, self._count + MOTION + carry
-        self.element = Loop(
-            Traced(self._start, constants, data, self._count),
-            Traced(self._advance, constants, data + 1, both),
-            Traced(self._finish, constants, data, both),
-            data,
-            self._count,
-            taped=2 + 2 * (states + 1) + maxima,
+        self.data = Fields(Data, roughness_weights=controls)
+        self.outputs = Fields(Outputs, change=node_size, middle_gaps=paths, end_gaps=paths, overshoots=paths)
+        self._carry = Fields(
+            _Carry,
+            maxima=len(outline.maxima),
+            **dict.fromkeys(("change", "stage_change", "summed_change"), self._state_size + 1),
+            **dict.fromkeys(("middle_gaps", "end_gaps", "highest_gaps", "highest_samples"), paths),
+        )
+        self.element = self._make_loop()
+
+    def _make_loop(self) -> Loop:
+        constants = self._packing.size + 1
+        loop_state = self.inputs.width + MOTION_SIZE + self._carry.width
+        first_untaped = self._carry.columns["summed_change"]
+        assert isinstance(first_untaped, slice)
+        return Loop(
+            start=Traced(self._start, constants, self.data.width, self.inputs.width),
+            advance=Traced(self._take_stage, constants, self.data.width + 1, loop_state),
+            finish=Traced(self._finish, constants, self.data.width, loop_state),
+            data_count=self.data.width,
+            input_count=self.inputs.width,
+            taped=first_untaped.start,
         )
 
-    def _parts(self, scalars: Scalars) -> tuple[Inputs, list[Scalar], _Carry]:
-        """The inputs, the state at the node in Cartesian coordinates, and the carry."""
-        inputs, count = filled(Inputs, self.inputs, scalars), self._count
-        state = [*scalars[count : count + MOTION], *inputs.node[MOTION : self._states]]
-        return inputs, state, filled(_Carry, self._carry, scalars[count + MOTION :])
+    def data_column(self, name: str) -> int:
+        """Give the column of a scalar of the data, in a table of inputs and data."""
+        column = self.data.columns[name]
+        assert isinstance(column, int)
+        return self.inputs.width + column
 
-    def _start(self, constants: Packed, _: Scalars, scalars: Scalars) -> Scalars:
-        node, lowest = filled(Inputs, self.inputs, scalars).node, [-np.inf] * len(self._outline.paths)
-        carry = filled(_Carry, self._carry, itertools.repeat(0.0))
-        carry = carry._replace(maxima=node[self._states :], top=lowest, sampled=lowest)
-        return jax.tree.leaves((scalars, self._packing.unpacked(constants).chart.motion(node), carry))
+    def _split_loop_state(self, scalars: Scalars) -> tuple[Inputs, list[Scalar], _Carry]:
+        """Give the inputs, the simulator's state at the node, and the carry."""
+        inputs = self.inputs.split(scalars)
+        carry_start = self.inputs.width + MOTION_SIZE
+        state = [*scalars[self.inputs.width : carry_start], *inputs.node[MOTION_SIZE : self._state_size]]
+        return inputs, state, self._carry.split(scalars[carry_start:])
 
-    def _finish(self, constants: Packed, data: Scalars, scalars: Scalars) -> Scalars:
-        inputs, _, carry = self._parts(scalars)
-        (*moved, cost), chart = carry.moved, self._packing.unpacked(constants).chart
-        change = chart.change(inputs.node, Vector(*moved[:3]), Vector(*moved[3:MOTION])) + moved[MOTION:]
-        change += [new - old for new, old in zip(carry.maxima, inputs.node[self._states :], strict=True)]
-        controls = zip(filled(Data, self.data, data).stiffness, inputs.first, inputs.last, strict=True)
-        roughness = sum((stiffness * (last - first) ** 2 for stiffness, first, last in controls), 0.0)
-        overshoot = [top - sampled for top, sampled in zip(carry.top, carry.sampled, strict=True)]
-        return jax.tree.leaves(Outputs(change, cost, roughness, carry.middle, carry.end, overshoot))
+    def _start(self, constants: FlatArray, _: Scalars, scalars: Scalars) -> Scalars:
+        node = self.inputs.split(scalars).node
+        no_gaps = [-np.inf] * len(self._outline.paths)
+        carry = self._carry.split([0.0] * self._carry.width)
+        carry = carry._replace(maxima=node[self._state_size :], highest_gaps=no_gaps, highest_samples=no_gaps)
+        motion = self._packing.unpack(constants).chart.to_cartesian(node)
+        return jax.tree.leaves((scalars, motion, carry))
 
-    def _advance(self, constants: Packed, data: Scalars, scalars: Scalars) -> Scalars:
-        (inputs, state, carry), own, stage = self._parts(scalars), filled(Data, self.data, data), data[-1] % 4
-        physics = Physics(self._outline, self._packing.unpacked(constants), inputs.variables)
-        phase = picked(alike(physics.phases)[0][self._group], constants[-1].astype(np.int32))
-        origin, span = inputs.start + inputs.length * own.low, inputs.length * (own.high - own.low)
-        is_first, is_last, is_over = stage == 0, stage == 3, carry.fraction >= own.until
-        fraction = carry.fraction + jnp.where(is_first, 0, jnp.where(is_last, 1, 0.5)) * (carry.stop - carry.fraction)
+    def _finish(self, constants: FlatArray, data: Scalars, scalars: Scalars) -> Scalars:
+        inputs, _, carry = self._split_loop_state(scalars)
+        *state_change, cost = carry.change
+        chart = self._packing.unpack(constants).chart
+        change = chart.change_of_node(inputs.node, Vector(*state_change[:3]), Vector(*state_change[3:MOTION_SIZE]))
+        change += state_change[MOTION_SIZE:]
+        change += [new - old for new, old in zip(carry.maxima, inputs.node[self._state_size :], strict=True)]
 
-        controls = [first + (last - first) * fraction for first, last in zip(inputs.first, inputs.last, strict=True)]
-        entered = physics.state(inputs.start, inputs.clocks, inputs.constants)
-        system = physics.system(physics.steered(phase, controls), entered)
-        since = origin + span * carry.fraction
-        soon = lax.stop_gradient(since + jnp.where(is_over, -1, 1) * (2 * _TOLERANCE * span + roundoff() * abs(since)))
-        before, now = (
-            physics.instant(system, t, [y + dy for y, dy in zip(state, change, strict=False)], soon, own.rounding)
-            for t, change in [(since, carry.moved), (origin + span * fraction, carry.trial)]
+        controls = zip(
+            self.data.split(data).roughness_weights, inputs.first_controls, inputs.last_controls, strict=True
         )
-        _keep_switches(before, now)
+        roughness = sum((weight * (last - first) ** 2 for weight, first, last in controls), 0.0)
+        overshoots = [gap - sample for gap, sample in zip(carry.highest_gaps, carry.highest_samples, strict=True)]
+        return jax.tree.leaves(Outputs(change, cost, roughness, carry.middle_gaps, carry.end_gaps, overshoots))
 
-        stop = jnp.where(is_first, _end_of_step(now, carry.fraction, origin, span, own), carry.stop)
-        step = span * (stop - carry.fraction)
-        rates = [*_tamed_rates(now, step), self._cost(physics, now, inputs, span)]
-        weight, ahead = step * jnp.where(is_first | is_last, 1 / 6, 1 / 3), step * jnp.where(stage == 2, 1, 0.5)
-        total = [each + weight * rate for each, rate in zip(carry.total, rates, strict=True)]
-        trial = [each + ahead * rate for each, rate in zip(carry.moved, rates, strict=True)]
+    def _take_stage(self, constants: FlatArray, data_and_round: Scalars, scalars: Scalars) -> Scalars:
+        inputs, node_state, carry = self._split_loop_state(scalars)
+        data = self.data.split(data_and_round)
+        round_number = data_and_round[-1]
+        stage = round_number % _STAGES
+        is_first_stage = stage == 0
+        is_last_stage = stage == _STAGES - 1
+
+        physics = Physics(self._outline, self._packing.unpack(constants), inputs.variables)
+        clock = _Clock.of(inputs, data)
+        stage_share = jnp.where(is_first_stage, 0, jnp.where(is_last_stage, 1, 0.5))
+        fraction = carry.step_start + stage_share * (carry.step_end - carry.step_start)
+        now = self._instant_of_stage(physics, constants[-1], inputs, data, clock, node_state, carry, fraction)
+
+        step_end = jnp.where(is_first_stage, _find_step_end(now, carry.step_start, clock, data), carry.step_end)
+        step = clock.length * (step_end - carry.step_start)
+        rates = [*_stabilized_rates(now, step), self._running_cost(physics, now, inputs, clock)]
+        weight = step * jnp.where(is_first_stage | is_last_stage, 1 / 6, 1 / 3)
+        to_next_stage = step * jnp.where(stage == 2, 1, 0.5)
+        summed_change = [total + weight * rate for total, rate in zip(carry.summed_change, rates, strict=True)]
+        stage_change = [change + to_next_stage * rate for change, rate in zip(carry.change, rates, strict=True)]
 
         gaps = [physics.path_gap(row, now) for row in self._outline.paths]
-        maxima = [sign * read(now, name) for name, sign in self._outline.maxima]
-        is_middle, is_end = is_first & (carry.fraction == 0.5), is_first & is_over
-        advanced = _Carry(
-            fraction=jnp.where(is_last, stop, carry.fraction),
-            stop=stop,
-            moved=select(is_last, total, carry.moved),
-            trial=select(is_last, total, trial),
-            total=total,
-            maxima=_raised(is_first & (carry.fraction > 0), carry.maxima, maxima),
-            middle=select(is_middle, gaps, carry.middle),
-            end=select(is_end, gaps, carry.end),
-            top=lax.stop_gradient(_raised(is_first, carry.top, gaps)),
-            sampled=lax.stop_gradient(_raised(is_middle | is_end | (data[-1] == 0), carry.sampled, gaps)),
-            done=lax.stop_gradient(jnp.where(is_end | jnp.isnan(stop), 1, carry.done)),
+        signed_values = [sign * read(now, quantity) for quantity, sign in self._outline.maxima]
+        is_at_middle = is_first_stage & (carry.step_start == 0.5)
+        is_at_end = is_first_stage & (carry.step_start >= data.share_flown)
+        is_at_sample = is_at_middle | is_at_end | (round_number == 0)
+        next_carry = _Carry(
+            step_start=jnp.where(is_last_stage, step_end, carry.step_start),
+            step_end=step_end,
+            change=select(is_last_stage, summed_change, carry.change),
+            stage_change=select(is_last_stage, summed_change, stage_change),
+            # The node's own maxima already hold its values.
+            maxima=_raise_where(is_first_stage & (carry.step_start > 0), carry.maxima, signed_values),
+            summed_change=summed_change,
+            middle_gaps=select(is_at_middle, gaps, carry.middle_gaps),
+            end_gaps=select(is_at_end, gaps, carry.end_gaps),
+            highest_gaps=lax.stop_gradient(_raise_where(is_first_stage, carry.highest_gaps, gaps)),
+            highest_samples=lax.stop_gradient(_raise_where(is_at_sample, carry.highest_samples, gaps)),
+            is_done=lax.stop_gradient(jnp.where(is_at_end | jnp.isnan(step_end), 1, carry.is_done)),
         )
-        return jax.tree.leaves(advanced)
+        return jax.tree.leaves(next_carry)
 
-    def _cost(self, physics: Physics, now: Instant, inputs: Inputs, span: Scalar) -> Scalar:
-        """A control that does not act in this phase has no rate."""
-        if (cost := physics.problem.running_cost) is None:
+    def _instant_of_stage(
+        self,
+        physics: Physics,
+        member: Scalar,
+        inputs: Inputs,
+        data: Data,
+        clock: "_Clock",
+        node_state: Scalars,
+        carry: _Carry,
+        fraction: Scalar,
+    ) -> Instant:
+        """Give the instant at a fraction of the interval, with the switches as they are at the start of the step."""
+        groups, _ = alike(physics.phases)
+        phase = picked(groups[self._group], jnp.asarray(member).astype(np.int32))
+        ends = zip(inputs.first_controls, inputs.last_controls, strict=True)
+        controls = [first + (last - first) * fraction for first, last in ends]
+        entered = physics.entered_state(inputs.phase_start, inputs.clock_starts, inputs.constants)
+        system = physics.system(with_control_values(phase, controls), entered)
+
+        # What switches with time is read just inside the step, or at the end of the interval just before that.
+        step_time = clock.time_at(carry.step_start)
+        margin = 2 * _SWITCH_TOLERANCE * clock.length + roundoff() * abs(step_time)
+        soon = lax.stop_gradient(step_time + jnp.where(carry.step_start >= data.share_flown, -1, 1) * margin)
+
+        def instant_at(t: Scalar, change: Scalars) -> Instant:
+            # The last of the changes is that of the cost, which is no part of the state.
+            state = [y + dy for y, dy in zip(node_state, change[:-1], strict=True)]
+            return physics.instant(system, t, state, soon, data.rounding)
+
+        at_step_start = instant_at(step_time, carry.change)
+        now = instant_at(clock.time_at(fraction), carry.stage_change)
+        _keep_switches(at_step_start, now)
+        return now
+
+    def _running_cost(self, physics: Physics, now: Instant, inputs: Inputs, clock: "_Clock") -> Scalar:
+        problem = physics.problem
+        if problem.running_cost is None:
             return 0.0
-        rates = [(last - first) / jnp.where(span == 0, 1, span) for first, last in zip(*inputs[1:3], strict=True)]
-        return cost(now, dict.fromkeys(physics.problem.controls, 0.0) | dict(zip(self._controls, rates, strict=True)))
+        # A control that does not act in this phase has no rate.
+        rates: dict[str, Scalar] = dict.fromkeys(problem.controls, 0.0)
+        for name, first, last in zip(self._controls, inputs.first_controls, inputs.last_controls, strict=True):
+            rates[name] = (last - first) / jnp.where(clock.length == 0, 1, clock.length)
+        return problem.running_cost(now, rates)
 
 
-def _raised(counts: Flag, tops: list[Scalar], values: Scalars) -> list[Scalar]:
-    return [jnp.where(counts & (value > top), value, top) for top, value in zip(tops, values, strict=True)]
+class _Clock(NamedTuple):
+    """The time at which an interval starts, and how long it lasts."""
+
+    start: Scalar
+    length: Scalar
+
+    @classmethod
+    def of(cls, inputs: Inputs, data: Data) -> "_Clock":
+        start = inputs.phase_start + inputs.phase_length * data.mesh_start
+        return cls(start, inputs.phase_length * (data.mesh_end - data.mesh_start))
+
+    def time_at(self, fraction: Scalar) -> Scalar:
+        return self.start + self.length * fraction
 
 
-def _keep_switches(before: Instant, now: Instant) -> None:
-    """A switch at which a force jumps stays as it was at the start of the step."""
+def _raise_where(counts: Flag, highest: Scalars, values: Scalars) -> list[Scalar]:
+    """Give the highest values so far, with these among them if they count."""
+    return [jnp.where(counts & (new > old), new, old) for old, new in zip(highest, values, strict=True)]
+
+
+def _keep_switches(at_step_start: Instant, now: Instant) -> None:
+    """Hold each switch at which a force jumps as it was at the start of the step."""
     for name, component in now.system.components.items():
         for switch in sorted(set(switches_of(component)) - set(component.continuous_switches)):
-            now.switches[name, switch] = getattr(component, switch)(before.state_of(name), before)
+            now.switches[name, switch] = getattr(component, switch)(at_step_start.state_of(name), at_step_start)
 
 
-def _end_of_step(now: Instant, fraction: Scalar, origin: Scalar, span: Scalar, data: Data) -> Scalar:
-    """The next point of an even grid, or a switch that comes before it."""
-    grid = jnp.minimum((jnp.floor(lax.stop_gradient(fraction) * data.substeps + 1e-9) + 1) / data.substeps, data.until)
-    waits = [now.t + wait + 0.1 * _TOLERANCE * span for wait in now.answers("time_to_boundary").values()]
-    next_break = now.system.next_break(now)
-    switch = functools.reduce(earlier, waits, next_break)
+def _find_step_end(now: Instant, step_start: Scalar, clock: _Clock, data: Data) -> Scalar:
+    """Give the fraction of the interval at the next point of its even grid, or at a switch that comes before that."""
+    steps_taken = jnp.floor(lax.stop_gradient(step_start) * data.substeps + _GRID_TOLERANCE)
+    grid_point = jnp.minimum((steps_taken + 1) / data.substeps, data.share_flown)
+
+    # A step ends a little past a boundary, so that the next one starts with that switched.
+    waits = now.answers("time_to_boundary").values()
+    boundary_times = [now.t + wait + 0.1 * _SWITCH_TOLERANCE * clock.length for wait in waits]
+    break_time = now.system.next_break(now)
+    switch_time = functools.reduce(earlier, boundary_times, break_time)
+
     # A break on the grid gets a step of its own too, or its time would have no derivative. The phase's end needs none.
-    ends_phase = (data.high >= 1) & (grid >= 1)
-    is_on_grid = (switch == next_break) & (switch <= origin + span * (grid + _TOLERANCE)) & ~ends_phase
-    cuts = ((switch < origin + span * (grid - _TOLERANCE)) | is_on_grid) & (switch > now.t) & (span > 0)
-    cut = (jnp.where(cuts, switch, origin) - origin) / jnp.where(cuts, span, 1)
-    latest_cut = jnp.maximum(grid - _TOLERANCE, fraction)
-    return jnp.where(cuts, cut - lax.stop_gradient(jnp.maximum(cut - latest_cut, 0)), grid)
+    ends_phase = (data.mesh_end >= 1) & (grid_point >= 1)
+    is_break = switch_time == break_time
+    is_on_grid = is_break & (switch_time <= clock.time_at(grid_point + _SWITCH_TOLERANCE)) & ~ends_phase
+    is_before_grid = switch_time < clock.time_at(grid_point - _SWITCH_TOLERANCE)
+    cuts_step = (is_before_grid | is_on_grid) & (switch_time > now.t) & (clock.length > 0)
+
+    cut = (jnp.where(cuts_step, switch_time, clock.start) - clock.start) / jnp.where(cuts_step, clock.length, 1)
+    # A cut on the grid is moved to just before it, and keeps its derivative.
+    latest_cut = jnp.maximum(grid_point - _SWITCH_TOLERANCE, step_start)
+    return jnp.where(cuts_step, cut - lax.stop_gradient(jnp.maximum(cut - latest_cut, 0)), grid_point)
 
 
-def _tamed_rates(now: Instant, step: Scalar) -> Sequence[Scalar]:
-    """A state that settles far faster than a step would make the steps unstable, so it is slowed."""
+def _stabilized_rates(now: Instant, step: Scalar) -> Sequence[Scalar]:
+    """Give the rates, with any state slowed that settles so much faster than a step that the steps would be unstable.
+
+    A state that settles at the rate λ is slowed by (1 + (h λ / 2)⁴)^(-1/4), which keeps h λ under 2.
+    """
     layout = now.layout
-    coordinates, rates = layout.unpack(now.system.rates_at(now))
-    for name, settling in now.answers("settling_rate").items():
-        rates |= {key: rates[key] * (1 + (step * settling / 2) ** 4) ** -0.25 for key in layout.slot[name].entries}
-    return layout.pack(coordinates, rates)
+    coordinate_rates, rates = layout.unpack(now.system.rates_at(now))
+    for name, settling_rate in now.answers("settling_rate").items():
+        slowing = (1 + (step * settling_rate / 2) ** 4) ** -0.25
+        rates |= {entry: rates[entry] * slowing for entry in layout.slot[name].entries}
+    return layout.pack(coordinate_rates, rates)

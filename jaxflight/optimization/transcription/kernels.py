@@ -1,11 +1,11 @@
 """The compiled physics of a program in fixed steps, and the flying of intervals with it. No mesh changes its code."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxflight.core import compiled
@@ -13,123 +13,167 @@ from jaxflight.core.numerics import numerics_for
 from jaxflight.dynamics.component import defines
 from jaxflight.dynamics.layout import Layout
 from jaxflight.optimization.nlp.elements import AbstractElement
-from jaxflight.optimization.nlp.program import outputs_of
-from jaxflight.optimization.nlp.tracing import Packing, Vector, packed
-from jaxflight.optimization.transcription import boundary, interval
-from jaxflight.optimization.transcription.chart import MOTION
+from jaxflight.optimization.nlp.packing import Packing, pack
+from jaxflight.optimization.nlp.program import evaluate_element
+from jaxflight.optimization.nlp.sparse import FlatArray
+from jaxflight.optimization.transcription import phase_ends
+from jaxflight.optimization.transcription.chart import MOTION_SIZE
+from jaxflight.optimization.transcription.interval import Interval
 from jaxflight.optimization.transcription.iterate import Iterate, PhaseIterate
 from jaxflight.optimization.transcription.outline import Outline
 from jaxflight.optimization.transcription.physics import Constants, Physics
 from jaxflight.simulation.sequence import alike
 
+FIRST_SUBSTEPS = 2.0
+
 
 class _Structure(NamedTuple):
+    """What is known of the phases without their numbers.
+
+    Attributes:
+        layout: The layout of the simulator's state.
+        groups: For each phase, its group of like phases and its index in that.
+        clock_phases: For each phase, the phases at whose starts its clocks have started.
+        is_settling: Whether each coordinate of a node forgets its errors.
+    """
+
     layout: Layout
-    places: list[tuple[int, int]]  # of each phase: its group, and its place in that
-    clocks: list[list[int]]  # of each phase: those at whose starts its clocks started
-    settling: np.ndarray  # which coordinates of a node forget their errors
+    groups: list[tuple[int, int]]
+    clock_phases: list[list[int]]
+    is_settling: Bool[np.ndarray, " coordinates"]
+
+    @classmethod
+    def of(cls, physics: Physics) -> "_Structure":
+        clock_phases: list[list[int]] = []
+        for index, phase in enumerate(physics.phases):
+            restarts = [is_new for _, is_new in sorted(phase.new_clock.items())]
+            clock_phases.append([index if is_new else clock_phases[-1][clock] for clock, is_new in enumerate(restarts)])
+
+        layout, components = physics.layout, physics.sequence.components
+        settling_slots = [slot for slot in layout.slots if defines(components[slot.name], "settling_rate")]
+        settling_entries = {entry for slot in settling_slots for entry in slot.entries}
+        is_settling = flags_by_coordinate(physics.outline, [entry in settling_entries for entry in layout.integrated])
+        _, groups = alike(physics.phases)
+        return cls(layout, groups, clock_phases, is_settling)
 
 
-def _structure(outline: Outline, packing: Packing) -> _Structure:
+def flags_by_coordinate(outline: Outline, by_entry: Sequence[bool]) -> Bool[np.ndarray, " coordinates"]:
+    """Turn flags of the integrated entries into those of a node, whose motion and maxima are not flagged."""
+    return np.pad(np.array(by_entry, bool), (MOTION_SIZE, len(outline.maxima)))
+
+
+def _trace_structure(outline: Outline, packing: Packing) -> _Structure:
     found = []
 
-    def note(vector: Vector, variables: Vector) -> None:
-        physics, clocks = Physics(outline, packing.unpacked(vector), list(variables)), []
-        for i, phase in enumerate(physics.phases):
-            flags = [flag for _, flag in sorted(phase.new_clock.items())]
-            clocks.append([i if flag else clocks[-1][place] for place, flag in enumerate(flags)])
-        layout, components = physics.layout, physics.sequence.components
-        stiff = {
-            each for slot in layout.slots if defines(components[slot.name], "settling_rate") for each in slot.entries
-        }
-        settling = np.pad(np.array([each in stiff for each in layout.integrated], bool), (MOTION, len(outline.maxima)))
-        found.append(_Structure(layout, alike(physics.phases)[1], clocks, settling))
+    def inspect(constants: FlatArray, variables: FlatArray) -> None:
+        found.append(_Structure.of(Physics(outline, packing.unpack(constants), list(variables))))
 
-    jax.eval_shape(note, np.zeros(packing.size), np.zeros(len(outline.variables)))
+    jax.eval_shape(inspect, np.zeros(packing.size), np.zeros(len(outline.variables)))
     return found[0]
 
 
 class Elements:
-    """An interval for each group of like phases, and the boundary."""
+    """The element of the `ends`, and that of the `intervals` of each phase, which like phases share."""
 
     def __init__(self, outline: Outline, packing: Packing):
-        self.layout, self.places, self.clocks, self.settling = _structure(outline, packing)
-        self.node, self.constants = self.layout.moving + len(outline.maxima), 1 + len(self.layout.constants)
-        groups: dict[int, interval.Interval] = {}
-        for phase, (group, _) in zip(outline.phases, self.places, strict=True):
-            if group not in groups:
-                controls, others = len(phase.controls), (len(self.clocks[0]), self.constants, len(outline.variables))
-                sizes = interval.Inputs(self.node, controls, controls, None, None, *others)
-                groups[group] = interval.Interval(outline, packing, group, phase, sizes)
-        self.intervals = [groups[group] for group, _ in self.places]
-        phases = [self.blank(np.zeros((2, len(each.controls))), np.arange(2.0)) for each in outline.phases]
-        like = Iterate(np.zeros(len(outline.variables)), np.zeros(len(outline.levels)), tuple(phases))
-        self.boundary = boundary.Boundary(outline, packing, self.clocks, boundary.Inputs.of(like))
-        for place, each in enumerate([self.boundary, *self.intervals]):
-            each.element.recipe = _element, (outline, packing, place)
+        self.layout, self.groups, self.clock_phases, self.is_settling = _trace_structure(outline, packing)
+        self.node_size = self.layout.moving + len(outline.maxima)
+        self.constant_count = 1 + len(self.layout.constants)
 
-    def blank(self, knots: np.ndarray, mesh: np.ndarray, length: float = 1.0) -> PhaseIterate:
-        nodes, substeps = np.ones((len(mesh), self.node)), np.full(len(mesh) - 1, 2.0)
-        return PhaseIterate(np.zeros(()), np.asarray(length), np.ones(self.constants), knots, nodes, mesh, substeps)
+        clock_count = len(self.clock_phases[0])
+        by_group: dict[int, Interval] = {}
+        for phase, (group, _) in zip(outline.phases, self.groups, strict=True):
+            if group not in by_group:
+                by_group[group] = Interval(
+                    outline, packing, group, phase, self.node_size, clock_count, self.constant_count
+                )
+        self.intervals = [by_group[group] for group, _ in self.groups]
+
+        phases = [self.blank_phase(np.zeros((2, len(phase.controls))), np.arange(2.0)) for phase in outline.phases]
+        template = Iterate(np.zeros(len(outline.variables)), np.zeros(len(outline.levels)), tuple(phases))
+        self.ends = phase_ends.PhaseEnds(outline, packing, self.clock_phases, phase_ends.Inputs.of(template))
+        for index, element in enumerate(self.in_order):
+            element.recipe = (_remake_element, (outline, packing, index))
+
+    @property
+    def in_order(self) -> list[AbstractElement]:
+        """The element of each block of a program."""
+        return [self.ends.element, *(interval.element for interval in self.intervals)]
+
+    def blank_phase(self, knots: np.ndarray, mesh: np.ndarray, length: float = 1.0) -> PhaseIterate:
+        """Give a phase with these controls, and ones in place of its states."""
+        return PhaseIterate(
+            start=np.zeros(()),
+            length=np.asarray(length),
+            constants=np.ones(self.constant_count),
+            knots=knots,
+            nodes=np.ones((len(mesh), self.node_size)),
+            mesh=mesh,
+            substeps=np.full(len(mesh) - 1, FIRST_SUBSTEPS),
+        )
 
 
-_elements = compiled.cached(32)(Elements)
+_cached_elements = compiled.cached(32)(Elements)
 
 
-def _element(outline: Outline, packing: Packing, place: int) -> AbstractElement:
-    return [(own := _elements(outline, packing)).boundary, *own.intervals][place].element
+def _remake_element(outline: Outline, packing: Packing, index: int) -> AbstractElement:
+    return _cached_elements(outline, packing).in_order[index]
 
 
 class Kernels:
-    """The elements with their constants. The tables that they take may hold numbers, or the places of numbers."""
+    """The elements with the `constants` of each phase. Their tables may hold numbers, or the symbols of numbers."""
 
     def __init__(self, outline: Outline, constants: Constants):
-        packing, vector = packed(constants)
-        self.elements = _elements(outline, packing)
-        self.constants = [numerics_for(vector).append(vector, member) for _, member in self.elements.places]
+        packing, vector = pack(constants)
+        self.elements = _cached_elements(outline, packing)
+        self.constants = [numerics_for(vector).append(vector, member) for _, member in self.elements.groups]
 
-    def boundary_table(self, iterate: Iterate, rounding: float | np.ndarray) -> np.ndarray:
-        return np.array([[*jax.tree.leaves(boundary.Inputs.of(iterate)), rounding]])
+    def ends_table(self, iterate: Iterate, rounding: float | np.ndarray) -> np.ndarray:
+        """Give the one row of arguments of the phases' ends."""
+        return np.array([[*jax.tree.leaves(phase_ends.Inputs.of(iterate)), rounding]])
 
     def interval_table(
-        self, iterate: Iterate, place: int, rounding: ArrayLike = 0.0, stiffness: ArrayLike = 0.0
+        self, iterate: Iterate, phase_index: int, rounding: ArrayLike = 0.0, roughness_weights: ArrayLike = 0.0
     ) -> np.ndarray:
-        own, starts = iterate.phases[place], [iterate.phases[each].start for each in self.elements.clocks[place]]
-        inputs = interval.Inputs(
-            own.nodes[:-1],
-            own.knots[:-1],
-            own.knots[1:],
-            own.start,
-            own.length,
-            starts,
-            own.constants,
-            iterate.variables,
+        """Give a row of arguments for each interval of a phase. Each row starts with its node."""
+        phase = iterate.phases[phase_index]
+        interval = self.elements.intervals[phase_index]
+        count = len(phase.substeps)
+        inputs = interval.inputs.make_table(
+            count,
+            phase.nodes.dtype,
+            node=phase.nodes[:-1],
+            first_controls=phase.knots[:-1],
+            last_controls=phase.knots[1:],
+            phase_start=phase.start,
+            phase_length=phase.length,
+            clock_starts=[iterate.phases[index].start for index in self.elements.clock_phases[phase_index]],
+            constants=phase.constants,
+            variables=iterate.variables,
         )
-        data = interval.Data(own.mesh[:-1], own.mesh[1:], 1.0, own.substeps, rounding, stiffness)
-        columns = list(itertools.chain(*self.columns(place)))
-        table = np.zeros((len(own.substeps), sum(map(np.size, columns))), own.nodes.dtype)
-        for column, values in zip(columns, (*inputs, *data), strict=True):
-            table[:, column] = values
-        return table
+        data = interval.data.make_table(
+            count,
+            phase.nodes.dtype,
+            mesh_start=phase.mesh[:-1],
+            mesh_end=phase.mesh[1:],
+            share_flown=1.0,
+            substeps=phase.substeps,
+            rounding=rounding,
+            roughness_weights=roughness_weights,
+        )
+        return np.hstack([inputs, data])
 
-    def interval_outputs(self, place: int, table: np.ndarray) -> interval.Outputs:
-        """From a table of the outputs, those by name, each with a row for every interval."""
-        columns = interval.filled(interval.Outputs, self.elements.intervals[place].outputs, range(table.shape[1]))
-        return interval.Outputs(*(table[:, each] for each in columns))
+    def evaluate_ends(self, iterate: Iterate) -> phase_ends.Outputs[float]:
+        """Work out the ends of the phases, with sharp corners."""
+        ends = self.elements.ends
+        outputs = evaluate_element(ends.element, self.constants[0], self.ends_table(iterate, 0.0))
+        return ends.split_outputs(np.asarray(outputs)[0])
 
-    def columns(self, place: int) -> tuple[interval.Inputs, interval.Data]:
-        """Where each lies in the table of an interval."""
-        own, places = self.elements.intervals[place], itertools.count()
-        return interval.filled(interval.Inputs, own.inputs, places), interval.filled(interval.Data, own.data, places)
-
-    def ends(self, iterate: Iterate) -> boundary.Outputs:
-        own = self.elements.boundary
-        return own.outputs.unflatten(outputs_of(own.element, self.constants[0], self.boundary_table(iterate, 0.0))[0])
-
-    def changes(self, place: int, tables: Sequence[np.ndarray]) -> np.ndarray:
-        """Of the nodes, over the intervals of some tables of one size."""
-        table, element = np.concatenate(tables), self.elements.intervals[place].element
-        # With few sizes, few calls are compiled.
-        lanes = np.minimum(np.arange(1 if len(table) == 1 else 4 ** np.ceil(np.log2(len(table)) / 2)), len(table) - 1)
-        outputs = np.asarray(outputs_of(element, self.constants[place], table[lanes.astype(int)]))
-        return outputs[: len(table), : self.elements.node].reshape(len(tables), -1, self.elements.node)
+    def fly_intervals(self, phase_index: int, table: np.ndarray) -> Float[np.ndarray, "rows coordinates"]:
+        """Give the change of the node over each row of an interval table."""
+        # The last row is repeated up to a power of 4, since each count of rows compiles a call of its own.
+        lane_count = 4 ** int(np.ceil(np.log2(len(table)) / 2))
+        rows = np.minimum(np.arange(lane_count), len(table) - 1)
+        element = self.elements.intervals[phase_index].element
+        outputs = np.asarray(evaluate_element(element, self.constants[phase_index], table[rows]))
+        return outputs[: len(table), : self.elements.node_size]

@@ -1,43 +1,63 @@
 """Where the knots of a phase lie, as fractions of its length."""
 
 import numpy as np
+from jaxtyping import Float
+
+Mesh = Float[np.ndarray, " points"]
+Knots = Float[np.ndarray, "points controls"]
+
+_PHASE_POWER = 0.75  # Each of n phases gets the intervals over n to this power.
+_LEAST_INTERVALS = 8
+# Powers of an even mesh, which crowd it toward one end
+_CROWDING_AT_VERTICAL = 1.7
+_CROWDING_AT_REST = 1.5
+_LEAST_DENSITY = 1e-3
 
 
-def intervals_for(phases: int, knots: int) -> int:
-    """Of each phase."""
-    return max(2, round(max((knots - 1) / phases**0.75, min(knots - 1, 8))))
+def intervals_per_phase(phase_count: int, knots: int) -> int:
+    """Share the user's count of knots among the phases."""
+    intervals = max((knots - 1) / phase_count**_PHASE_POWER, min(knots - 1, _LEAST_INTERVALS))
+    return max(2, round(intervals))
 
 
-def first(intervals: int, from_rest: bool, to_vertical: bool) -> np.ndarray:
-    """Even, but for a start from rest or a vertical end, where the direction of flight changes fastest."""
+def first_mesh(intervals: int, from_rest: bool, to_vertical: bool) -> Mesh:
+    """Give an even mesh, but for a start from rest or a vertical end, where the direction of flight changes fastest."""
     points = np.linspace(0, 1, intervals + 1)
-    points = 1 - (1 - points) ** 1.7 if to_vertical else points
-    return points**1.5 if from_rest else points
+    if to_vertical:
+        points = 1 - (1 - points) ** _CROWDING_AT_VERTICAL
+    return points**_CROWDING_AT_REST if from_rest else points
 
 
-def halved(fractions: np.ndarray) -> np.ndarray:
-    return np.interp(np.arange(2 * len(fractions) - 1) / 2, np.arange(len(fractions)), fractions)
+def halve_intervals(mesh: Mesh) -> Mesh:
+    return np.interp(np.arange(2 * len(mesh) - 1) / 2, np.arange(len(mesh)), mesh)
 
 
-def adapted(fractions: np.ndarray, knots: np.ndarray, intervals: int) -> np.ndarray:
-    """Half of the knots stay spread as they were. The rest go where lines follow the scaled controls worst."""
-    widths = np.diff(fractions)
-    curvatures = np.diff(np.diff(knots.T) / widths) / (widths[1:] + widths[:-1])
-    need = np.pad((curvatures**2).sum(0) ** 0.2, 1, "edge")
-    need = (np.maximum(need[1:], need[:-1]) + 1e-3) * widths
-    share = np.append(0, np.cumsum(0.5 * need / need.sum() + 0.25 / len(widths) + 0.25 * widths))
-    return np.interp(np.linspace(0, share[-1], intervals + 1), share, fractions)
+def adapt(mesh: Mesh, scaled_knots: Knots, intervals: int) -> Mesh:
+    """Give a mesh of so many intervals, with more of them where straight lines follow the controls worst.
+
+    The mean square error of a line over a control u is least if the density of the knots goes as |u''|^(2/5). Half of
+    the new knots follow that density, a quarter follow the old mesh, and a quarter lie evenly.
+    """
+    widths = np.diff(mesh)
+    slopes = np.diff(scaled_knots.T) / widths
+    curvatures = np.diff(slopes) / (widths[1:] + widths[:-1])
+    density_at_points = np.pad((curvatures**2).sum(axis=0) ** 0.2, 1, "edge")
+    need = (np.maximum(density_at_points[1:], density_at_points[:-1]) + _LEAST_DENSITY) * widths
+    shares = 0.5 * need / need.sum() + 0.25 / len(widths) + 0.25 * widths
+    cumulative = np.append(0, np.cumsum(shares))
+    return np.interp(np.linspace(0, cumulative[-1], intervals + 1), cumulative, mesh)
 
 
-def interpolated(fractions: np.ndarray, knots: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return np.reshape([np.interp(new, fractions, each) for each in knots.T], (-1, len(new))).T
+def interpolate_knots(mesh: Mesh, knots: Knots, new_mesh: Mesh) -> Knots:
+    by_control = [np.interp(new_mesh, mesh, values) for values in knots.T]
+    return np.reshape(by_control, (-1, len(new_mesh))).T
 
 
-def shares(lengths: np.ndarray) -> np.ndarray:
-    """How much each phase counts: as much as its time, with short ones given more than that."""
+def phase_weights(lengths: np.ndarray) -> np.ndarray:
+    """Give how much each phase counts: the mean of its share of the time, and an equal share."""
     return (lengths / max(lengths.sum(), 1e-9) + 1 / len(lengths)) / 2
 
 
-def point_weights(fractions: np.ndarray) -> np.ndarray:
-    """Each point weighs as much as the time around it."""
-    return np.convolve(np.diff(fractions), [0.5, 0.5])
+def point_weights(mesh: Mesh) -> np.ndarray:
+    """Give the weights of the trapezoidal rule."""
+    return np.convolve(np.diff(mesh), [0.5, 0.5])

@@ -1,79 +1,148 @@
 """The constraints along the paths of one phase, which are sampled at each node and halfway between.
 
 What a path rises between its samples is added to the samples beside it. That cannot be done at an end which the problem
-holds on the bound, so a probe samples the path just inside such an end, and so bounds its slope.
+pins to the bound, so a *probe* samples the path just inside such an end, and so bounds its slope.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxflight.optimization import options
 from jaxflight.optimization.transcription import interval
 from jaxflight.optimization.transcription.assembly import Assembly
-from jaxflight.optimization.transcription.base import Between, Touch
+from jaxflight.optimization.transcription.base import PathSamples, TouchingEquality
 from jaxflight.optimization.transcription.rows import Row
 
-_ALIKE = {"height": "altitude"}
+_SAME_QUANTITY = {"height": "altitude"}
 
 
-class Paths:
-    """`firsts` are the symbols of the gaps at the start of the phase, and `gaps` their values."""
+class _Pins(NamedTuple):
+    """Whether the problem may pin a path to its bound at the start of the phase, and at the end."""
 
-    def __init__(self, assembly: Assembly, place: int, firsts: Sequence[int], gaps: Sequence[float]):
-        self._assembly, self._place, self._firsts = assembly, place, firsts
-        self.widths = np.diff(assembly.iterate.phases[place].mesh) * assembly.shares[place]
-        self._held = {}  # by column, whether the start and the end lie on the bound
-        for column, row in enumerate(assembly.outline.paths):
-            if place in row.phases:
-                is_near = row.reference is not None or abs(gaps[column]) < options.ACTIVE * assembly.scales.rows[row]
-                is_given = place == 0 or bool(self._equality(row, place - 1))
-                self._held[column] = is_near and is_given and row.kind != "ceiling", bool(self._equality(row, place))
-        is_probed = not assembly.tuning.is_rough
-        self._sides = [side for side in (0, 1) if is_probed and any(each[side] for each in self._held.values())]
+    start: bool
+    end: bool
 
-    def _equality(self, row: Row, place: int) -> Row | None:
-        """One that holds the row's quantity at the end of a phase, at what may be the row's bound."""
-        assert row.output is not None
-        outline, quantity = self._assembly.outline, _ALIKE.get(row.output.quantity, row.output.quantity)
+
+class Probe(NamedTuple):
+    """An interval that is flown only in part. It is the first of its phase, or the last."""
+
+    interval: int
+    share_flown: float
+
+
+_START_PROBE = Probe(0, options.PROBE_SHARE)
+_END_PROBE = Probe(-1, 1 - options.PROBE_SHARE)
+
+
+class PhasePaths:
+    """The paths of one phase. It takes the symbols of their gaps at its start, and the values that those have now.
+
+    Attributes:
+        interval_weights: How much each interval of the phase counts in the whole flight.
+        probes: The probes that it needs. Their outputs must follow those of the intervals.
+    """
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        phase_index: int,
+        first_gap_symbols: Sequence[int | None],
+        first_gaps: Sequence[float | None],
+    ):
+        self._assembly = assembly
+        self._phase_index = phase_index
+        self._phase = assembly.iterate.phases[phase_index]
+        self._first_gap_symbols = first_gap_symbols
+        self._interval_count = len(self._phase.mesh) - 1
+        self.interval_weights = np.diff(self._phase.mesh) * assembly.phase_weights[phase_index]
+
+        self._pins_by_path = {
+            path_index: self._find_pins(row, gap)
+            for path_index, (row, gap) in enumerate(zip(assembly.outline.paths, first_gaps, strict=True))
+            if gap is not None
+        }
+        self.probes: list[Probe] = []
+        if not assembly.tuning.is_rough:
+            if any(pins.start for pins in self._pins_by_path.values()):
+                self.probes.append(_START_PROBE)
+            if any(pins.end for pins in self._pins_by_path.values()):
+                self.probes.append(_END_PROBE)
+
+    def _find_pins(self, row: Row, first_gap: float) -> _Pins:
+        index = self._phase_index
+        active_room = options.ACTIVE_ROOM * self._assembly.scales.rows[row]
+        may_start_on_bound = row.reference is not None or abs(first_gap) < active_room
+        is_start_fixed = index == 0 or self._find_equality(row, index - 1) is not None
+        return _Pins(
+            start=may_start_on_bound and is_start_fixed and row.kind != "ceiling",
+            end=self._find_equality(row, index) is not None,
+        )
+
+    def _find_equality(self, path: Row, phase_index: int) -> Row | None:
+        """Find an equality that holds a path's quantity at the end of a phase, at what may be the path's bound."""
+        assert path.output is not None
+        outline = self._assembly.outline
+        quantity = _SAME_QUANTITY.get(path.output.quantity, path.output.quantity)
         for point in outline.points:
-            if point.side or (own := point.output) is None or own.scope != "final":
+            output = point.output
+            if not point.is_equality or output is None or output.scope != "final":
                 continue
-            phase = own.place_among(len(outline.phases))
-            if (phase, _ALIKE.get(own.quantity, own.quantity)) == (place, quantity):
+            is_same_quantity = _SAME_QUANTITY.get(output.quantity, output.quantity) == quantity
+            if is_same_quantity and output.place_among(len(outline.phases)) == phase_index:
                 return point
         return None
 
-    @property
-    def probes(self) -> tuple[list[int], list[float]]:
-        """The interval of each, and how much of that it flies."""
-        return [-side for side in self._sides], [abs(side - options.PROBE) for side in self._sides]
+    def add_constraints(self, outputs: interval.Outputs[np.ndarray, np.ndarray], level_symbols: np.ndarray) -> None:
+        """Add the constraints of all paths, from the symbols of the outputs of the intervals and the probes."""
+        for path_index, pins in self._pins_by_path.items():
+            self._add_path(path_index, pins, outputs, level_symbols)
 
-    def _ramp(self, at: np.ndarray, ends_it: bool) -> np.ndarray:
-        """The share of the margin that holds at each sample. A flight may start along an event and end along it, but it
-        must cross the one that ends its phase."""
-        own, total = self._assembly.iterate.phases[self._place], self._assembly.scales.time
-        fractions, reach = np.interp(at, np.arange(len(own.mesh)), own.mesh), own.length / (options.RAMP * total)
-        to_end = len(self.widths) - at if ends_it else ((1 - fractions) * reach) ** 2
-        return np.minimum((fractions * reach) ** 2, np.minimum(to_end, 1))
+    def _add_path(
+        self, path_index: int, pins: _Pins, outputs: interval.Outputs[np.ndarray, np.ndarray], level_symbols: np.ndarray
+    ) -> None:
+        assembly, outline, count = self._assembly, self._assembly.outline, self._interval_count
+        row = outline.paths[path_index]
+        is_event = row.kind == "clear"
+        ends_phase = is_event and row.key == outline.phases[self._phase_index].ending.name
+        end_gaps = outputs.end_gaps[:, path_index]
+        if is_event and not ends_phase and (equality := self._find_equality(row, self._phase_index)):
+            assembly.touching_equalities.append(TouchingEquality(equality, row, end_gaps[count - 1]))
 
-    def add(self, outputs: interval.Outputs, levels: np.ndarray) -> None:
-        assembly, count, outline = self._assembly, len(self.widths), self._assembly.outline
-        for column, held in self._held.items():
-            row, ends = outline.paths[column], outputs.end[:, column]
-            ends_it = row.kind == "clear" and row.key == outline.phases[self._place].ending.name
-            if row.kind == "clear" and not ends_it and (equality := self._equality(row, self._place)):
-                assembly.touches.append(Touch(equality, row, ends[count - 1]))
-            gaps = np.append(self._firsts[column], np.column_stack([outputs.middle[:count, column], ends[:count]]))
-            at = np.arange(len(gaps)) / 2  # in intervals
-            gaps, at = (each[(row.kind == "clear") : len(gaps) - held[1]] for each in (gaps, at))
-            rises = (at > 0) | (not held[0])
-            for i, side in enumerate(self._sides):
-                if held[side]:
-                    gaps, rises = np.append(ends[count + i], gaps), np.append(False, rises)
-                    at = np.append(abs(side * count - options.PROBE), at)
-            beside = np.clip(np.column_stack([np.ceil(at) - 1, np.floor(at)]), 0, count - 1).astype(int)
-            ramp = self._ramp(at, ends_it) * (row.kind == "clear")
-            level = [] if row.reference is None else [(levels[outline.levels.index(row.reference)], -row.side)]
-            between = Between(outputs.overshoot[beside, column], rises, ramp)
-            assembly.row(row, self._place, [(gaps, 1.0), *level], self.widths[beside[:, 0]] / 2, between)
+        later_gaps = np.column_stack([outputs.middle_gaps[:count, path_index], end_gaps[:count]])
+        gaps = np.append(np.array(self._first_gap_symbols[path_index]), later_gaps)
+        # The places of the samples count in intervals. A phase may start on an event, and a pinned end needs no sample.
+        places = np.arange(len(gaps)) / 2
+        kept = slice(1 if is_event else 0, -1 if pins.end else None)
+        gaps = gaps[kept]
+        places = places[kept]
+        takes_overshoot = (places > 0) | (not pins.start)
+
+        for probe, probe_gap in zip(self.probes, end_gaps[count:], strict=True):
+            is_pinned = pins.start if probe is _START_PROBE else pins.end
+            if is_pinned:
+                gaps = np.append(probe_gap, gaps)
+                places = np.append(probe.interval % count + probe.share_flown, places)
+                takes_overshoot = np.append(False, takes_overshoot)
+
+        intervals_beside = np.column_stack([np.ceil(places) - 1, np.floor(places)]).clip(0, count - 1).astype(int)
+        margin_shares = self._margin_shares(places, ends_phase) * is_event
+        samples = PathSamples(outputs.overshoots[intervals_beside, path_index], takes_overshoot, margin_shares)
+        terms = [(gaps, 1.0)]
+        if row.reference is not None:
+            terms.append((level_symbols[outline.levels.index(row.reference)], -row.side))
+        assembly.add_row(row, self._phase_index, terms, self.interval_weights[intervals_beside[:, 0]] / 2, samples)
+
+    def _margin_shares(self, places: np.ndarray, ends_phase: bool) -> np.ndarray:
+        """Give the share of the margin off an event that holds at each sample.
+
+        A flight may start along an event and end along it, so the share grows as the square of the time from either
+        end. It must cross the event that ends its phase, so there the share falls over the last interval alone.
+        """
+        mesh = self._phase.mesh
+        fractions = np.interp(places, np.arange(len(mesh)), mesh)
+        length_in_ramps = self._phase.length / (options.MARGIN_RAMP * self._assembly.scales.time)
+        from_start = (fractions * length_in_ramps) ** 2
+        to_end = self._interval_count - places if ends_phase else ((1 - fractions) * length_in_ramps) ** 2
+        return np.minimum(from_start, np.minimum(to_end, 1))

@@ -3,13 +3,14 @@
 import functools
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxflight.core.curves import AbstractPiecewise
+from jaxflight.core.curves import AbstractPiecewise, HasCells
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.events import AbstractEvent, Ground, clearance
@@ -18,31 +19,42 @@ from jaxflight.dynamics.system import PhaseSystem, read
 from jaxflight.frames import Vector
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.transcription.chart import Chart
-from jaxflight.optimization.transcription.corners import THINNING, logarithmic_gap
-from jaxflight.optimization.transcription.outline import Outline
-from jaxflight.optimization.transcription.rounding import Rounded, has_corners
-from jaxflight.optimization.transcription.rows import Row, on_the_circle, stated_bound
+from jaxflight.optimization.transcription.corners import THINNING_QUANTITIES, logarithmic_gap
+from jaxflight.optimization.transcription.outline import Outline, PhaseOutline
+from jaxflight.optimization.transcription.rounding import RoundedTable, has_corners
+from jaxflight.optimization.transcription.rows import Row, stated_bound, wrap_difference
 from jaxflight.scenario import paths
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.simulation.model import Model
 from jaxflight.simulation.sequence import PhaseSequence, ReadyPhase
 from jaxflight.simulation.state import FlightState
 
+_FADE_ANGLE = 0.7  # The lift fades within this many radians of the vertical, times the rounding.
+_TINY = 1e-40
+
 
 class Constants(NamedTuple):
-    """All that the kernels of a program are given beside its unknowns. `near` is the objective at the guess."""
+    """All that the kernels of a program are given beside its unknowns.
+
+    Attributes:
+        model: The model of the flight.
+        problem: The problem, for its bounds.
+        chart: The coordinates of the nodes.
+        objective_at_guess: The objective of the first guess, near which an angle is taken.
+        knot_tables: For each phase of an adaptive flight, the times of its knots and its roughness weights.
+    """
 
     model: Model
     problem: Problem
     chart: Chart
-    near: Scalar
-    tables: tuple = ()  # for the adaptive flight: the times of each phase's knots, and the stiffness between them
+    objective_at_guess: Scalar
+    knot_tables: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
 
 class _ControlValue(eqx.Module):
-    """A control at one instant. `place` is its own among the controls of the phase."""
+    """A curve that has the value of a control at one instant. `index` is its own among the controls of its phase."""
 
-    place: int = eqx.field(static=True)
+    index: int = eqx.field(static=True)
     name: str = eqx.field(static=True)  # A running cost reads rates by name, so phases must agree in it to share code.
     value: Scalar = 0.0
 
@@ -50,75 +62,87 @@ class _ControlValue(eqx.Module):
         return self.value
 
 
-def _is_control(node: object) -> bool:
-    return isinstance(node, _ControlValue)
+def with_control_values(phase: ReadyPhase, values: Sequence[Scalar]) -> ReadyPhase:
+    """Give one of the phases of a `Physics` with its controls at these values."""
+
+    def set_value(node: object) -> object:
+        return replace(node, value=values[node.index]) if isinstance(node, _ControlValue) else node
+
+    return jax.tree.map(set_value, phase, is_leaf=lambda node: isinstance(node, _ControlValue))
 
 
-class SteppedInstant(Instant):
-    """One whose corners are rounded: those of its tables, and that of the lift in vertical flight."""
+class _RoundedInstant(Instant):
+    """An instant whose corners are rounded: those of its tables, and that of the lift in vertical flight."""
 
     rounding: Scalar = 0.0
 
-    def patch_of(self, model: AbstractPiecewise) -> Any:
-        return Rounded(model, self.rounding) if has_corners(model) else super().patch_of(model)  # pyright: ignore
+    def patch_of(self, model: AbstractPiecewise) -> HasCells:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return RoundedTable(model, self.rounding) if has_corners(model) else super().patch_of(model)  # pyright: ignore
 
     @functools.cached_property
     def lift_axis(self) -> Vector:
         return super().lift_of(1.0)
 
     def lift_of(self, size: Scalar) -> Vector:
-        """The bank β turns the lift right round as a flight passes the vertical, so the lift fades there."""
+        """Fade the lift near the vertical, since the bank β turns it right round as a flight passes that.
+
+        With the sine s of the angle from the vertical, the factor is s / (s⁴ + fade⁴)^(1/4).
+        """
         if self.guidance.by_sigma:
             return super().lift_of(size)
-        level = self._flow.across(self.position.unit())
-        fourth = level.dot(level) ** 2 + 1e-40
-        return super().lift_of(size * jnp.sqrt(jnp.sqrt(fourth / (fourth + (self.rounding * 0.7) ** 4))))
+        level_part = self._flow.across(self.position.unit())
+        sine_to_fourth = level_part.dot(level_part) ** 2 + _TINY
+        share = sine_to_fourth / (sine_to_fourth + (self.rounding * _FADE_ANGLE) ** 4)
+        return super().lift_of(size * jnp.sqrt(jnp.sqrt(share)))
 
 
 class Physics:
-    """For these values of the variables."""
+    """The phases of a program at some values of its variables. Their controls await `with_control_values`."""
 
     def __init__(self, outline: Outline, constants: Constants, variables: Sequence[Scalar]):
-        self.outline, (model, self.problem, self.chart, self.near, _) = outline, constants
-        self.scenario = model.scenario.replace(dict(zip(outline.variables, variables, strict=True)))
+        self.outline = outline
+        self.problem = constants.problem
+        self.chart = constants.chart
+        self.objective_at_guess = constants.objective_at_guess
+
+        self.scenario = constants.model.scenario.replace(dict(zip(outline.variables, variables, strict=True)))
         self.resolved = Resolved(self.scenario)
-        self.sequence = PhaseSequence(self.resolved, replace(model.plan, values_only=True))
-        self.layout, self.phases = self.sequence.layout, []
-        for own, phase in zip(outline.phases, self.sequence.phases, strict=True):
-            for place, (name, inner) in enumerate(zip(own.controls, own.inputs, strict=True)):
-                control = _ControlValue(place, name if self.problem.running_cost else "")
-                phase = phase._replace(scenario=paths.put(phase.scenario, inner, control, checked=False))
-            self.phases.append(phase)
+        self.sequence = PhaseSequence(self.resolved, replace(constants.model.plan, values_only=True))
+        self.layout = self.sequence.layout
+        self.phases = [
+            self._with_blank_controls(phase, phase_outline)
+            for phase, phase_outline in zip(self.sequence.phases, outline.phases, strict=True)
+        ]
 
-    def steered(self, phase: ReadyPhase, controls: Sequence[Scalar]) -> ReadyPhase:
-        def with_value(node: Any) -> Any:
-            return replace(node, value=controls[node.place]) if _is_control(node) else node
+    def _with_blank_controls(self, phase: ReadyPhase, outline: PhaseOutline) -> ReadyPhase:
+        scenario = phase.scenario
+        for index, (name, input_name) in enumerate(zip(outline.controls, outline.inputs, strict=True)):
+            control = _ControlValue(index, name if self.problem.running_cost else "")
+            scenario = paths.put(scenario, input_name, control, checked=False)
+        return phase._replace(scenario=scenario)
 
-        return jax.tree.map(with_value, phase, is_leaf=_is_control)
-
-    def state(self, start: Scalar, clocks: Sequence[Scalar], constants: Sequence[Scalar]) -> FlightState:
-        """Of a phase that has been entered, with none of what moves in it."""
-        entries = dict(zip(self.layout.constants, constants[1:], strict=True))
-        own = dict(zip(sorted(self.phases[0].new_clock), clocks, strict=True))
-        return replace(self.sequence.begin(), phase_start=start, phase_mass=constants[0], clocks=own, entries=entries)
+    def entered_state(self, start: Scalar, clock_starts: Sequence[Scalar], constants: Sequence[Scalar]) -> FlightState:
+        """Give the state of a phase that has been entered, with none of what moves in it."""
+        mass, *others = constants
+        entries = dict(zip(self.layout.constants, others, strict=True))
+        clocks = dict(zip(sorted(self.phases[0].new_clock), clock_starts, strict=True))
+        return replace(self.sequence.begin(), phase_start=start, phase_mass=mass, clocks=clocks, entries=entries)
 
     def system(self, phase: ReadyPhase, state: FlightState) -> PhaseSystem:
-        system, reserves = self.sequence.system(phase, state), [each.ending.reserve for each in self.outline.phases]
-        components = OrderedDict(
-            (
-                name,
-                each.never_spent(jnp.asarray([own == name for own in reserves])[phase.place])
-                if name in reserves
-                else each,
-            )
-            for name, each in system.components.items()
-        )
+        """Give the system of a phase. Its reserve never cuts off, since a constraint keeps that from running dry."""
+        system = self.sequence.system(phase, state)
+        reserves = [phase_outline.ending.reserve for phase_outline in self.outline.phases]
+        components = OrderedDict(system.components)
+        for name, component in system.components.items():
+            if name in reserves:
+                is_reserve_by_phase = jnp.asarray([reserve == name for reserve in reserves])
+                components[name] = component.never_spent(is_reserve_by_phase[phase.place])
         return replace(system, components=components)
 
     def instant(self, system: PhaseSystem, t: Scalar, y: Sequence[Scalar], soon: Scalar, rounding: Scalar) -> Instant:
-        """What changes with time is as it is at `soon`."""
+        """Give the instant of a state. What switches with time is as it is at `soon`."""
         coordinates, entries = self.layout.unpack(tuple(y))
-        now = SteppedInstant(system, t, coordinates, system.constants | entries)
+        now = _RoundedInstant(system, t, coordinates, system.constants | entries)
         vars(now).update(soon=soon, rounding=rounding)
         return now
 
@@ -126,13 +150,15 @@ class Physics:
         return Ground(system.parts.ground) if name == "ground" else system.events[self.sequence.endings.index(name)]
 
     def path_gap(self, row: Row, now: Instant) -> Scalar:
-        """On the row's side. A bound that is an unknown is left for the program to subtract."""
+        """Give the gap of a path at an instant. A bound that is an unknown is left for the program to subtract."""
         assert row.output is not None
         value = read(now, row.output.quantity)
         if row.kind == "clear":
-            return -clearance(value, self.event(now.system, row.key).target(now), "above" if row.side > 0 else "below")
+            target = self.event(now.system, row.key).target(now)
+            return -clearance(value, target, "above" if row.side > 0 else "below")
         if row.reference is not None:
             return row.side * value
-        if row.kind == "path" and row.side < 0 and row.output.quantity in THINNING:
-            return -logarithmic_gap(value, stated_bound(row, self.problem))
-        return row.side * on_the_circle(row, self.problem, value - stated_bound(row, self.problem))
+        bound = stated_bound(row, self.problem)
+        if row.kind == "path" and row.side < 0 and row.output.quantity in THINNING_QUANTITIES:
+            return -logarithmic_gap(value, bound)
+        return row.side * wrap_difference(row, self.problem, value - bound)

@@ -1,4 +1,8 @@
-"""Linear tables with their corners rounded, since a Newton step that lands on a corner never settles."""
+"""Linear tables with their corners rounded, since a Newton step that lands on a corner never settles.
+
+The table is averaged under a triangular weight of half-width a, which leaves it two continuous derivatives. At a
+distance d < a from a corner, that adds (a - d)³ / 6a² times the jump of the slope there.
+"""
 
 import itertools
 import math
@@ -11,32 +15,44 @@ from jaxflight.core.curves import Cell, Table
 from jaxflight.core.inputs import is_exactly
 from jaxflight.core.numerics import Scalar, safe_ratio
 
+_LONG_AXIS = 64  # From this many cells, a binary search is quicker than comparing with every row.
+
 
 def has_corners(model: object) -> bool:
-    """A step ends on each row of a table over time, so those need no rounding."""
-    return (
-        is_exactly(model, Table) and model.interpolation == "linear" and not any("time" in each for each in model.over)
-    )
+    """Say whether a model needs rounding. A table over time does not, since a step ends on each of its rows."""
+    if not is_exactly(model, Table) or model.interpolation != "linear":
+        return False
+    return not any("time" in quantity for quantity in model.over)
 
 
-def _weights(points: Array, x: Scalar, rounding: Scalar) -> list[tuple[Array, Scalar]]:
-    """The row that is nearest and its two neighbours, each with its weight."""
-    last = len(points) - 1
+def _weighted_rows(points: Array, x: Scalar, rounding: Scalar) -> list[tuple[Array, Scalar]]:
+    """Give the row that is nearest to x and its two neighbours, each with its weight."""
+    last_row = len(points) - 1
     middles = (points[1:] + points[:-1]) / 2
-    row = (middles <= x).sum() if last < 64 else jnp.searchsorted(middles, x, side="right", method="scan_unrolled")
-    before, after = jnp.maximum(row - 1, 0), jnp.minimum(row + 1, last)
-    left, right, past = points[row] - points[before], points[after] - points[row], x - points[row]
-    reach = rounding * jnp.minimum(jnp.where(row > 0, left, right), jnp.where(row < last, right, left))
-    # A corner that is averaged with a triangular weight keeps two continuous derivatives.
-    inside = jnp.maximum(reach - jnp.where(past < 0, -past, past), 0)
-    bulge = inside**3 * safe_ratio(1.0, 6 * reach**2)
-    behind = (jnp.where(past < 0, -past, 0) + bulge) * safe_ratio(1.0, left)
-    ahead = (jnp.where(past < 0, 0, past) + bulge) * safe_ratio(1.0, right)
-    return [(before, behind), (row, 1 - behind - ahead), (after, ahead)]
+    if last_row < _LONG_AXIS:
+        row = (middles <= x).sum()
+    else:
+        row = jnp.searchsorted(middles, x, side="right", method="scan_unrolled")
+    previous_row = jnp.maximum(row - 1, 0)
+    next_row = jnp.minimum(row + 1, last_row)
+    left_width = points[row] - points[previous_row]
+    right_width = points[next_row] - points[row]
+    offset = x - points[row]
+
+    # The first and the last row have a cell on one side only.
+    narrower_cell = jnp.minimum(
+        jnp.where(row > 0, left_width, right_width), jnp.where(row < last_row, right_width, left_width)
+    )
+    half_width = rounding * narrower_cell
+    depth = jnp.maximum(half_width - jnp.where(offset < 0, -offset, offset), 0)
+    bulge = depth**3 * safe_ratio(1.0, 6 * half_width**2)
+    previous_weight = (jnp.where(offset < 0, -offset, 0) + bulge) * safe_ratio(1.0, left_width)
+    next_weight = (jnp.where(offset < 0, 0, offset) + bulge) * safe_ratio(1.0, right_width)
+    return [(previous_row, previous_weight), (row, 1 - previous_weight - next_weight), (next_row, next_weight)]
 
 
-class Rounded(NamedTuple):
-    """It stands for a patch. Each corner is rounded over this share, up to a half, of the narrower cell beside it."""
+class RoundedTable(NamedTuple):
+    """A patch over its whole table. The half-width is the share `rounding`, up to a half, of the narrower cell."""
 
     table: Table
     rounding: Scalar
@@ -45,11 +61,14 @@ class Rounded(NamedTuple):
     def cells(self) -> tuple[Cell, ...]:
         return (Cell(-math.inf, math.inf, 0.0, 1.0),) * len(self.table.over)
 
-    def at(self, *x: Scalar) -> Scalar:
-        axes = [
-            _weights(jnp.asarray(points), own, self.rounding) for points, own in zip(self.table.points, x, strict=True)
+    def at(self, *place: Scalar) -> Scalar:
+        by_axis = [
+            _weighted_rows(jnp.asarray(points), x, self.rounding)
+            for points, x in zip(self.table.points, place, strict=True)
         ]
-        value, total = jnp.asarray(self.table.value), 0.0
-        for (row, weight), *others in itertools.product(*axes):
-            total += value[row, *(each[0] for each in others)] * math.prod((each[1] for each in others), start=weight)
+        values = jnp.asarray(self.table.value)
+        total = 0.0
+        for combination in itertools.product(*by_axis):
+            rows, weights = zip(*combination, strict=True)
+            total += values[rows] * math.prod(weights[1:], start=weights[0])
         return total

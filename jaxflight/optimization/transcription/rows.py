@@ -1,31 +1,54 @@
 """The constraints that a user has stated: their rows, and the value of each."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
+
+from jaxtyping import Array
 
 from jaxflight.core.numerics import Scalar
 from jaxflight.frames import Vector
-from jaxflight.optimization.outputs import AbstractReadings, Outputs, wrapped
+from jaxflight.optimization.outputs import AbstractReadings, FlightProxy, wrap_angle
 from jaxflight.optimization.problem import Problem, Reference
 from jaxflight.optimization.transcription import corners
 from jaxflight.scenario.outputs import SIGNS, Output
 from jaxflight.scenario.resolved import Resolved
 
-SIDES = {"equal": 0, "max": 1, "min": -1}
-BOUNDS = {side: key for key, side in SIDES.items()}
-# The kinds of row that a user wrote, and that the final check measures again.
-STATED = ("point", "corner", "radius", "path")
+_SIDE_OF_BOUND = {"equal": 0, "max": 1, "min": -1}
+_BOUND_OF_SIDE = {side: bound for bound, side in _SIDE_OF_BOUND.items()}
+
+Kind = Literal[
+    "point",  # an output or a function, at one time or of the whole flight
+    "corner",  # smooth conditions in place of one at a corner of its quantity
+    "radius",  # the final radius, in place of the apoapsis of an orbit that is to be circular
+    "path",  # a quantity at all times
+    "event",  # the event that is to end a phase is met at its end
+    "clear",  # an event is not met along the way
+    "deadline",  # a phase ends before a time that would end it otherwise
+    "reserve",  # a tank lasts a phase out
+    "ceiling",  # a path keeps under the unknown that stands for its extreme
+    "rate",  # a control changes slowly enough
+    "defect",  # an interval ends on the next node
+]
+# A user has written these kinds, and the final check measures them again.
+STATED_KINDS = ("point", "corner", "radius", "path")
 
 
 class Row(NamedTuple):
-    """Constraints of one kind: zero with a `side` of 0, at most a bound with 1, at least with -1.
+    """Constraints of one kind. The *gap* of each is its value less its bound, with the sign that makes a miss positive.
 
-    `name` is what a user is told. `key` finds the bound: a constraint, a control, a component or an ending. The bound
-    may be the output `reference`. A row along a path holds in all of its `phases`, and any other at the end of one.
+    Attributes:
+        name: What a user is told.
+        kind: What it holds.
+        key: Where the bound is found: the name of a constraint, a control, a component or an ending.
+        side: 0 for an equality, 1 for an upper bound, and -1 for a lower bound.
+        phases: The phases along which it holds, or the one at whose end it does.
+        output: What it bounds, unless that is a function or no output at all.
+        reference: The output that is its bound, if that is no number.
+        size: How many constraints it has at one place.
     """
 
     name: str
-    kind: str
+    kind: Kind
     key: str
     side: int
     phases: tuple[int, ...] = ()
@@ -33,82 +56,111 @@ class Row(NamedTuple):
     reference: Output | None = None
     size: int = 1
 
+    @property
+    def is_equality(self) -> bool:
+        return self.side == 0
 
-def phases_of(output: Output, count: int) -> tuple[int, ...]:
-    return tuple(i for i in range(count) if output.phase in (None, i))
+    @property
+    def sign(self) -> int:
+        """The factor that leads from the value less the bound to the gap."""
+        return self.side or 1
 
 
-def stated_rows(resolved: Resolved, problem: Problem, phases: int) -> Iterator[Row]:
+def phases_of(output: Output, phase_count: int) -> tuple[int, ...]:
+    """Give the phases that an output spans."""
+    return tuple(index for index in range(phase_count) if output.phase in (None, index))
+
+
+def stated_rows(resolved: Resolved, problem: Problem, phase_count: int) -> Iterator[Row]:
+    """Give a row for each bound of each constraint."""
     for name in sorted(problem.constraints):
-        output = None if name in dict(problem.functions) else problem.output(name, resolved)
-        for key, bound in sorted(problem.constraints[name].items()):
+        output = problem.constrained_output(name, resolved)
+        for bound_name, bound in sorted(problem.constraints[name].items()):
             reference = problem.output(bound, resolved) if isinstance(bound, Reference) else None
-            row = Row(name, "point", name, SIDES[key], (), output, reference)
-            if output is None or output.scope not in ("path", "final", *SIGNS):
-                yield row
-            elif output.scope == "path" or (SIGNS.get(output.scope) == row.side and not output.released):
-                yield row._replace(kind="path", phases=phases_of(output, phases))
+            row = Row(name, "point", name, _SIDE_OF_BOUND[bound_name], output=output, reference=reference)
+            if output is not None and _holds_along_path(output, row.side):
+                yield row._replace(kind="path", phases=phases_of(output, phase_count))
+            elif output is not None and output.scope == "final" and reference is None:
+                yield _smooth_final_row(row, output, problem)
             else:
-                yield _final_row(row, output, problem) if output.scope == "final" and reference is None else row
+                yield row
 
 
-def _final_row(row: Row, output: Output, problem: Problem) -> Row:
-    bound, quantity = problem.constraints[row.key][BOUNDS[row.side]], output.quantity
-    if row.side in (0, -1 if bound > 0 else 1) and corners.is_corner(quantity, float(bound)):
-        return row._replace(kind="corner", side=0, size=corners.CORNERS[quantity])
-    apsides = [problem.constraints.get(row.key.removesuffix(quantity) + each, {}) for each in ("apoapsis", "periapsis")]
-    if quantity in ("apoapsis", "periapsis") and all(each.get("equal") == bound for each in apsides):
-        if quantity == "apoapsis":
-            return row._replace(kind="radius")
-        return row._replace(kind="corner", size=2, output=output._replace(quantity="eccentricity"))
-    return row
+def _holds_along_path(output: Output, side: int) -> bool:
+    """An upper bound on a peak is a bound on the whole path, and so is a lower bound on a lowest value."""
+    return output.scope == "path" or (SIGNS.get(output.scope) == side and not output.released)
+
+
+def _smooth_final_row(row: Row, output: Output, problem: Problem) -> Row:
+    """Restate a bound on a final value, if it can be met only at a corner of its quantity."""
+    bound = problem.constraints[row.key][_BOUND_OF_SIDE[row.side]]
+    quantity = output.quantity
+    side_that_pins = -1 if bound > 0 else 1
+    if row.side in (0, side_that_pins) and corners.is_corner(quantity, float(bound)):
+        return row._replace(kind="corner", side=0, size=corners.CONDITIONS_AT_CORNER[quantity])
+
+    apsides = ("apoapsis", "periapsis")
+    prefix = row.key.removesuffix(quantity)
+    is_circle = quantity in apsides and all(
+        problem.constraints.get(prefix + apsis, {}).get("equal") == bound for apsis in apsides
+    )
+    if not is_circle:
+        return row
+    if quantity == "apoapsis":
+        return row._replace(kind="radius")
+    return row._replace(kind="corner", size=2, output=output._replace(quantity="eccentricity"))
 
 
 def stated_bound(row: Row, problem: Problem) -> Scalar:
+    """Give the number that bounds a row. A corner has become an equality, and takes whichever bound there is."""
     bounds = problem.constraints[row.key]
-    return bounds.get(BOUNDS[row.side], next(iter(bounds.values())))
+    return bounds.get(_BOUND_OF_SIDE[row.side], next(iter(bounds.values())))
 
 
-def on_the_circle(row: Row, problem: Problem, gap: Scalar) -> Scalar:
-    """An angle that has one value or both bounds is compared the short way round."""
+def wrap_difference(row: Row, problem: Problem, difference: Scalar) -> Scalar:
+    """Take a value less its bound the short way round, if it is an angle that has one value or both bounds."""
     bounds = list(problem.constraints[row.key].values())
-    if row.output is None or not row.output.traits.circular or (row.side and len(bounds) < 2):
-        return gap
-    if any(isinstance(each, Reference) for each in bounds):
-        return gap if row.side else wrapped(gap)
-    to_middle = stated_bound(row, problem) - sum(bounds) / len(bounds)
-    return wrapped(gap + to_middle) - to_middle
+    is_one_sided = not row.is_equality and len(bounds) < 2
+    if row.output is None or not row.output.traits.circular or is_one_sided:
+        return difference
+    if any(isinstance(bound, Reference) for bound in bounds):
+        return wrap_angle(difference) if row.is_equality else difference
+    middle_to_bound = stated_bound(row, problem) - sum(bounds) / len(bounds)
+    return wrap_angle(difference + middle_to_bound) - middle_to_bound
 
 
-def stated_gaps(row: Row, problem: Problem, resolved: Resolved, read: AbstractReadings) -> list[Scalar]:
-    """Value less bound, on the row's side. Of a path, it is that of the extreme."""
-    bound = stated_bound(row, problem) if row.reference is None else read(row.reference)
-    output, planet = row.output, read.scenario.planet
+def stated_gaps(row: Row, problem: Problem, resolved: Resolved, readings: AbstractReadings) -> list[Scalar]:
+    """Give the gaps of a stated row in a flight. That of a path is the gap of its extreme."""
+    bound = stated_bound(row, problem) if row.reference is None else readings(row.reference)
+    output, planet = row.output, readings.scenario.planet
     if output is None:
-        return [(row.side or 1) * (dict(problem.functions)[row.key](Outputs(resolved, read)) - bound)]
+        function = dict(problem.functions)[row.key]
+        return [row.sign * (function(FlightProxy(resolved, readings)) - bound)]
 
-    def final(quantity: str) -> Any:
-        return read(output._replace(quantity=quantity))
+    def final(quantity: str) -> Array:
+        return readings(output._replace(quantity=quantity))  # pyright: ignore[reportReturnType]
 
     if row.kind == "corner":
         return corners.corner_gaps(final, output.quantity, bound, planet)
     if row.kind == "radius":
         return [Vector(*final("position")).norm() - planet.radius - bound]
     if row.kind == "path":
-        gap = read(output._replace(scope="peak" if row.side > 0 else "lowest")) - bound
+        difference = readings(output._replace(scope="peak" if row.side > 0 else "lowest")) - bound
     elif output.scope == "final" and output.axis is None and row.reference is None:
-        gap = corners.final_gap(final, output.quantity, bound, planet)
+        difference = corners.final_gap(final, output.quantity, bound, planet)
     else:
-        gap = read(output) - bound
-    return [(row.side or 1) * on_the_circle(row, problem, gap)]
+        difference = readings(output) - bound
+    return [row.sign * wrap_difference(row, problem, difference)]
 
 
-def goal(
-    problem: Problem, objective: Output | None, resolved: Resolved, read: AbstractReadings, near: Scalar
+def read_objective(
+    problem: Problem, objective: Output | None, resolved: Resolved, readings: AbstractReadings, at_guess: Scalar
 ) -> Scalar:
-    """The objective, but for its running cost. An angle is taken within half a turn of `near`."""
+    """Give the objective, but for its running cost. An angle is taken within half a turn of its value at the guess."""
     if callable(problem.objective):
-        return problem.objective(Outputs(resolved, read))
+        return problem.objective(FlightProxy(resolved, readings))
     if objective is None:
         return 0.0
-    return near + wrapped(read(objective) - near) if objective.traits.circular else read(objective)
+    if objective.traits.circular:
+        return at_guess + wrap_angle(readings(objective) - at_guess)
+    return readings(objective)

@@ -1,11 +1,11 @@
 """Which quantities a running cost reads. One that is integrated, such as `delta_v`, has a state only if it is read."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import Scalar
@@ -20,7 +20,7 @@ from jaxflight.simulation.sequence import PhaseSequence
 class _WatchedInstant(Instant):
     """An instant that notes the name of each attribute that is read, in `names_read`."""
 
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> PyTree:
         super().__getattribute__("__dict__").setdefault("names_read", []).append(name)
         return super().__getattribute__(name)
 
@@ -48,7 +48,7 @@ def quantities_in_cost(scenario: Scenario, problem: Problem, phases: int) -> set
     return names.intersection(resolved.available)
 
 
-def _check_cost(cost: Callable[..., Scalar], now: Instant, rates: dict[str, Any], resolved: Resolved) -> None:
+def _check_cost(cost: Callable[..., Scalar], now: Instant, rates: Mapping[str, Scalar], resolved: Resolved) -> None:
     """Call the cost, and raise InputError if it needs a quantity that is missing, or gives no single number."""
     try:
         value = cost(now, rates)
