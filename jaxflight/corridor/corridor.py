@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
-from jaxflight.core.numerics import is_double, is_traced
+from jaxflight.core.numerics import Flag, is_double, is_traced
 from jaxflight.corridor.flights import (
     BOUNDS,
     GROUND,
@@ -20,7 +20,7 @@ from jaxflight.corridor.flights import (
     outputs_needed,
     unguided,
 )
-from jaxflight.corridor.search import limiting_angles
+from jaxflight.corridor.search import OVERSHOOT, UNDERSHOOT, Limits, limiting_angles
 from jaxflight.dynamics.status import Status
 from jaxflight.scenario import paths
 from jaxflight.scenario.corridor import Corridor
@@ -30,9 +30,17 @@ from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.model import Model
 
 UNITS = {
-    **dict.fromkeys(("overshoot", "undershoot", "width"), "rad"),
-    **{"load": "g0", "heat_rate": "W/m^2", "heat_load": "J/m^2"},
+    "overshoot": "rad",
+    "undershoot": "rad",
+    "width": "rad",
+    "load": "g0",
+    "heat_rate": "W/m^2",
+    "heat_load": "J/m^2",
 }
+# The searches find an angle to within so many radians, in double and in single precision.
+_DOUBLE_NOISE = 1e-9
+_SINGLE_NOISE = 1e-5
+# Why there is no corridor, in the order of `_flag_causes`
 _CAUSES = (
     "invalid_input: a number in corridor is out of range, or corridor.apoapsis is not above the exit altitude",
     "too_slow: there is no overshoot limit, since even a grazing entry leaves below corridor.apoapsis",
@@ -75,9 +83,8 @@ class CorridorResult(eqx.Module):
     _switch: Float[Array, "*cases"] | None = None  # of the flight at the undershoot limit, as `entering` takes it
 
     def __repr__(self) -> str:
-        rows = [
-            (name, shown(value, unit)) for name, unit in UNITS.items() if (value := getattr(self, name)) is not None
-        ]
+        values = {name: getattr(self, name) for name in UNITS}
+        rows = [(name, shown(value, UNITS[name])) for name, value in values.items() if value is not None]
         if is_traced(self.ok) or np.ndim(self.ok):
             return listing(f"Corridors of shape {np.shape(self.ok)}", rows)
         rows = [] if np.isnan(self.overshoot) else [*rows, ("limited_by", str(self.limited_by))]
@@ -85,64 +92,91 @@ class CorridorResult(eqx.Module):
 
 
 def solve_corridor(model: Model, corridor: Corridor) -> CorridorResult:
-    scenario = model.scenario
-    ((overshoot, undershoot), demands), (bounds, found, flown, switches) = limiting_angles(model, corridor)
-    valid = corridor.apoapsis > exit_altitude(scenario, corridor)
+    """Find the corridor of a model from `checked_entry`, as a pure function."""
+    (angles, demands), limits = limiting_angles(model, corridor)
+    is_valid = corridor.apoapsis > exit_altitude(model.scenario, corridor)
     for _, value, spec in paths.walk(corridor):
-        valid &= True if value is None else spec.allows(value)
-    # Without lift or a change of drag, the two limits are one angle, which the searches find to within their noise.
-    crossed = undershoot - overshoot > (1e-9 if is_double() else 1e-5)
+        is_valid &= True if value is None else spec.allows(value)
 
-    def closed_by(bound: int, demand: Array) -> Array:
-        limit = getattr(corridor, BOUNDS[bound])
-        return jnp.array(False) if limit is None else (demand > limit) | (crossed & (bounds[1] == bound))
-
-    causes = [
-        ~valid,
-        ~found.all(),
-        bounds[0] == GROUND,
-        crossed & (bounds[1] == GROUND),
-        closed_by(LOAD, demands[0, 0]),
-        closed_by(HEAT_RATE, demands[0, 1]),
-        crossed,
-    ]
+    # The codes of a flight that has failed follow those of the causes.
+    causes = [~is_valid, *_flag_causes(corridor, angles, demands, limits)]
     code = jnp.select(causes, list(range(1, len(_CAUSES) + 1)), 0)
-    failure = flown.code.max()
-    code = jnp.where(valid & (failure > 0), len(_CAUSES) + failure, code).astype(jnp.int32)
-    exists = valid & found.all() & (bounds[0] != GROUND)
+    flight_code = limits.status.code.max()
+    code = jnp.where(is_valid & (flight_code > 0), len(_CAUSES) + flight_code, code).astype(jnp.int32)
+
+    overshoot, undershoot = angles
     width = jnp.where((code == 0) & (overshoot > undershoot), overshoot - undershoot, 0)
-    numbers = jnp.where(exists, jnp.array([overshoot, undershoot, width, *demands.max(0)]), jnp.nan)
+    has_limits = is_valid & limits.found.all() & (limits.bounds[OVERSHOOT] != GROUND)
+    numbers = jnp.where(has_limits, jnp.array([overshoot, undershoot, width, *demands.max(axis=0)]), jnp.nan)
     overshoot, undershoot, width, load, heat_rate, heat_load = numbers
-    if not scenario.vehicle.is_heated:
-        heat_rate = heat_load = None
-    status, limited_by = Status(code, ("ok", *_CAUSES, *flown.texts[1:])), Status(bounds[1], BOUNDS)
-    angles = overshoot, undershoot, width
-    return CorridorResult(code == 0, status, *angles, limited_by, load, heat_rate, heat_load, switches[1])
+    is_heated = model.scenario.vehicle.is_heated
+    return CorridorResult(
+        ok=code == 0,
+        status=Status(code, ("ok", *_CAUSES, *limits.status.texts[1:])),
+        overshoot=overshoot,
+        undershoot=undershoot,
+        width=width,
+        limited_by=Status(limits.bounds[UNDERSHOOT], BOUNDS),
+        load=load,
+        heat_rate=heat_rate if is_heated else None,
+        heat_load=heat_load if is_heated else None,
+        _switch=limits.switches[UNDERSHOOT],
+    )
+
+
+def _flag_causes(corridor: Corridor, angles: Array, demands: Array, limits: Limits) -> list[Array]:
+    """Flag each of the `_CAUSES` after the first."""
+    # Without lift or a change of drag, the two limits are one angle, which the searches find to within their noise.
+    are_crossed = angles[UNDERSHOOT] - angles[OVERSHOOT] > (_DOUBLE_NOISE if is_double() else _SINGLE_NOISE)
+    steep_bound = limits.bounds[UNDERSHOOT]
+
+    def is_closed_by(bound: int, least_demand: Array) -> Array:
+        limit = getattr(corridor, BOUNDS[bound])
+        if limit is None:
+            return jnp.array(False)
+        return (least_demand > limit) | (are_crossed & (steep_bound == bound))
+
+    shallow_load, shallow_heat_rate, _ = demands[OVERSHOOT]
+    return [
+        ~limits.found.all(),
+        limits.bounds[OVERSHOOT] == GROUND,
+        are_crossed & (steep_bound == GROUND),
+        is_closed_by(LOAD, shallow_load),
+        is_closed_by(HEAT_RATE, shallow_heat_rate),
+        are_crossed,
+    ]
 
 
 _compiled = compiled.jit(solve_corridor)
 
 
 def check_corridor(scenario: Scenario, corridor: object) -> None:
+    """Raise an `InputError` for all that can be seen to be wrong without flying."""
     if not isinstance(corridor, Corridor):
         raise InputError("the scenario needs a [corridor] table with an apoapsis; in Python, corridor=Corridor(...).")
     for name, value, spec in paths.walk(corridor, "corridor"):
         paths.check_value(name, value, spec)
         if np.ndim(value):
             raise InputError(f"{name} takes one number, not {np.size(value)}. For many, use jax.vmap.")
-    top, ground = exit_altitude(scenario, corridor), scenario.stop.ground
-    if not is_traced(low := corridor.apoapsis <= top) and low:
+    top = exit_altitude(scenario, corridor)
+    ground = scenario.stop.ground
+    if _is_known_to_hold(corridor.apoapsis <= top):
         raise InputError(
             f"corridor.apoapsis = {corridor.apoapsis:g} m must be above the exit altitude of {top:g} m. "
             "Raise it, or give a lower corridor.exit_altitude."
         )
-    if not is_traced(low := top <= ground) and low:
+    if _is_known_to_hold(top <= ground):
         raise InputError(f"corridor.exit_altitude, or else initial.altitude, must be above stop.ground = {ground:g} m.")
     if corridor.max_heat_rate is not None:
         Resolved(scenario).require("heat_rate", "corridor.max_heat_rate")
 
 
+def _is_known_to_hold(condition: Flag) -> bool:
+    return not is_traced(condition) and bool(condition)
+
+
 def checked_entry(scenario: Scenario) -> tuple[Model, Corridor]:
+    """Give the model of a scenario's unguided entry, and its corridor, once both have been found sound."""
     model = Model.of(unguided(scenario) if isinstance(scenario, Scenario) else scenario, outputs_needed)
     check_corridor(model.scenario, scenario.corridor)
     assert scenario.corridor is not None
@@ -173,10 +207,11 @@ def find_corridor(scenario: Scenario) -> CorridorResult:
 
 
 def limiting_scenarios(scenario: Scenario, result: CorridorResult) -> dict[str, Scenario]:
-    """The flights at the "overshoot" and "undershoot" limits of one corridor, if it has limits."""
+    """Give the flights at the "overshoot" and "undershoot" limits of one corridor, if it has limits."""
     if np.isnan(result.overshoot):
         return {}
-    entry, corridor = unguided(scenario), checked_entry(scenario)[1]
+    entry = unguided(scenario)
+    _, corridor = checked_entry(scenario)
     return {
         "overshoot": entering(entry, corridor, result.overshoot, np.float64(MOST_BRAKING)),
         "undershoot": entering(entry, corridor, result.undershoot, np.float64(undershoot_switch(result))),
@@ -184,5 +219,5 @@ def limiting_scenarios(scenario: Scenario, result: CorridorResult) -> dict[str, 
 
 
 def undershoot_switch(result: CorridorResult) -> float:
-    """The switch of the flight at the undershoot limit of one corridor. It is infinite if that flight has none."""
+    """Give the switch of the flight at the undershoot limit of one corridor. It is infinite if that flight has none."""
     return LEAST_BRAKING if result._switch is None else float(result._switch)

@@ -36,11 +36,20 @@ from jaxflight.simulation.sequence import PhaseSequence
 BOUNDS = ("apoapsis", "ground", "max_load", "max_heat_rate")
 APOAPSIS, GROUND, LOAD, HEAT_RATE = range(len(BOUNDS))
 # The switches that never come, of the overshoot limit and of the undershoot limit.
-MOST_BRAKING, LEAST_BRAKING = np.inf, -np.inf
+MOST_BRAKING = np.inf
+LEAST_BRAKING = -np.inf
+
+_CLIMB_TIME = (
+    1000.0  # s; it turns a rate of climb into a height, and is so long that their corner is far from the exit.
+)
+_ANY_ENTRY_ANGLE = -0.1  # rad
 
 
 class Trial(NamedTuple):
-    """An angle is shallow enough while all `margins` are positive. `demands` are the load, heat rate and heat load."""
+    """One flight. Its angle is shallow enough while all `margins` are positive.
+
+    Its `demands` are the peak load, the peak heat rate and the heat load.
+    """
 
     margins: Float[Array, " bounds"]
     demands: Float[Array, "3"]
@@ -54,18 +63,18 @@ class Trial(NamedTuple):
 
 
 class _Exit(eqx.Module):
-    """Met when the vehicle is both above an altitude and climbing, so it may start above that altitude."""
+    """The condition that the vehicle is both above an altitude and climbing, so that it may start above that."""
 
     altitude: Scalar
 
     def __call__(self, now: Instant) -> Scalar:
-        # The long time keeps the corner between the two far from the crossing.
-        return jnp.maximum(self.altitude - now.altitude, -1000.0 * now.vertical_speed)
+        return jnp.maximum(self.altitude - now.altitude, -_CLIMB_TIME * now.vertical_speed)
 
 
 def unguided(scenario: Scenario) -> Scenario:
-    """The vehicle of the first phase, with no engine, steering or stop but the ground, and with an entry angle."""
-    first, initial = paths.in_force(scenario)[0], scenario.initial
+    """Give the vehicle of the first phase, with an entry angle, and no engine, steering or stop but the ground."""
+    first = paths.in_force(scenario)[0]
+    initial = scenario.initial
     if initial.velocity_ned is not None:
         north, east, down = initial.velocity_ned
         speed = safe_sqrt(north * north + east * east + down * down)
@@ -75,7 +84,7 @@ def unguided(scenario: Scenario) -> Scenario:
     mass = first.vehicle.mass - scenario.phases[0].jettison if scenario.phases else first.vehicle.mass
     return replace(
         first,
-        initial=replace(initial, flight_path_angle=as_array(-0.1)),
+        initial=replace(initial, flight_path_angle=as_array(_ANY_ENTRY_ANGLE)),
         vehicle=replace(first.vehicle, mass=mass, engine=None, engines={}),
         guidance=Guidance(angle_of_attack=first.guidance.angle_of_attack),
         stop=Stop(ground=first.stop.ground),
@@ -90,12 +99,12 @@ def exit_altitude(scenario: Scenario, corridor: Corridor) -> Scalar:
 def _lift_is_negative(scenario: Scenario) -> Scalar:
     sequence = PhaseSequence(Resolved(scenario), Plan())
     system, state = sequence.enter(sequence.phases[0], sequence.begin())
-    lift = scenario.vehicle.aero(Instant(system, state.time, state.coordinates, dict(state.entries)))[1]
+    _, lift = scenario.vehicle.aero(Instant(system, state.time, state.coordinates, dict(state.entries)))
     return False if lift is None else lift < 0
 
 
 def longest_pass(scenario: Scenario, corridor: Corridor) -> Scalar:
-    """The period of an orbit at the top of the air, which no pass through the air outlasts."""
+    """Give the period of an orbit at the top of the air, which no pass through the air outlasts."""
     planet = scenario.planet
     highest = planet.radius + jnp.maximum(exit_altitude(scenario, corridor), scenario.initial.altitude)
     return 2 * jnp.pi * jnp.sqrt(highest / planet.mu) * highest
@@ -130,20 +139,22 @@ def entering(scenario: Scenario, corridor: Corridor, entry_angle: Scalar, switch
 
 
 def outputs_needed(resolved: Resolved) -> list[str]:
-    of_heating = ["peak.heat_rate", "final.heat_load"] * resolved.scenario.vehicle.is_heated
+    of_heating = ["peak.heat_rate", "final.heat_load"] if resolved.scenario.vehicle.is_heated else []
     return ["final.position", "final.velocity", "lowest.altitude", "peak.load", *of_heating]
 
 
 @native.kernel
 def try_angle(model: Model, corridor: Corridor, entry_angle: Scalar, switch: Scalar) -> Trial:
+    """Fly one entry. The margin of its apoapsis is the radial energy that its last orbit has at the target's radius."""
     scenario = model.scenario
-    planet, heated = scenario.planet, scenario.vehicle.is_heated
+    planet = scenario.planet
     target = planet.radius + corridor.apoapsis
     flight = replace(model, scenario=entering(scenario, corridor, entry_angle, switch)).fly()
 
     position = Vector(*flight.final.position)
     orbit = Orbit(position, Vector(*flight.final.velocity) + planet.surface_velocity(position), planet.mu)
-    heat_rate, heat_load = (flight.peak.heat_rate, flight.final.heat_load) if heated else (0.0, 0.0)
+    heat_rate = flight.peak.heat_rate if scenario.vehicle.is_heated else 0.0
+    heat_load = flight.final.heat_load if scenario.vehicle.is_heated else 0.0
     limited = [(flight.peak.load, corridor.max_load), (heat_rate, corridor.max_heat_rate)]
     margins = [
         orbit.radial_energy_at(target) * planet.radius / planet.mu,

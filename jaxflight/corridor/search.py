@@ -28,8 +28,16 @@ from jaxflight.dynamics.status import Status
 from jaxflight.scenario.corridor import Corridor
 from jaxflight.simulation.model import Model
 
-_SHALLOWEST, _STEEPEST = -1e-5, -np.pi / 2
-_GRAZING = 1e-4  # of the planet's radius
+# The index of each limit in an array of both
+OVERSHOOT = 0
+UNDERSHOOT = 1
+
+_SHALLOWEST = -1e-5  # rad
+_STEEPEST = -np.pi / 2
+# Each round divides the bracket by one more than the lanes. So many do it in double and in single precision.
+_DOUBLE_ROUNDS = 10
+_SINGLE_ROUNDS = 6
+_GRAZING = 1e-4  # A flight that comes within this share of the planet's radius grazes the ground.
 
 
 def _passes(trial: Trial) -> Array:
@@ -37,40 +45,41 @@ def _passes(trial: Trial) -> Array:
 
 
 def _search(model: Model, corridor: Corridor, switch: Array) -> tuple[Array, Trial, Trial]:
-    """The last angle that passes, coming from the shallow end, and the trials on either side of the change.
+    """Give the last angle that passes, coming from the shallow end, and the trials on either side of the change.
 
-    Lift-down flight is unstable, so the margin is all but a step, which defeats Newton's method. Only signs are used.
+    Lift-down flight is unstable, so the margin is all but a step, which defeats Newton's method. So only signs are
+    used, in a bisection with many lanes.
     """
     # The limits on load and heating bound only the steep side.
     is_undershoot = switch == LEAST_BRAKING
-    corridor = replace(corridor, **{name: _only_if(is_undershoot, getattr(corridor, name)) for name in BOUNDS[2:]})
+    limits = {name: _only_if(is_undershoot, getattr(corridor, name)) for name in BOUNDS[LOAD:]}
+    corridor = replace(corridor, **limits)
 
-    def narrow(ends: Array, fractions: Array) -> tuple[Array, PyTree]:
-        angles = ends[0] * (1 - fractions) + ends[1] * fractions
-        trials = jax.vmap(lambda each: try_angle(model, corridor, each, switch))(angles)
-        passed = jnp.cumprod(_passes(trials)).sum()
-        bracket = lax.dynamic_slice(jnp.concatenate([ends[:1], angles, ends[1:]]), (passed,), (2,))
-        return bracket, (angles, trials, passed)
+    def narrow(bracket: Array, fractions: Array) -> tuple[Array, PyTree]:
+        angles = bracket[0] * (1 - fractions) + bracket[1] * fractions
+        trials = jax.vmap(lambda angle: try_angle(model, corridor, angle, switch))(angles)
+        passed_count = jnp.cumprod(_passes(trials)).sum()
+        all_angles = jnp.concatenate([bracket[:1], angles, bracket[1:]])
+        return lax.dynamic_slice(all_angles, (passed_count,), (2,)), (angles, trials, passed_count)
 
     # The last round flies the ends of the bracket too, so that no flight is compiled for them alone.
-    inside, whole = np.linspace(0, 1, LANES + 2)[1:-1], np.linspace(0, 1, LANES)
-    rounds = jnp.array([*[inside] * (10 if is_double() else 6), whole])
-    _, flown = lax.scan(narrow, jnp.array([_SHALLOWEST, _STEEPEST]), rounds)
-    angles, trials, passed = jax.tree.map(lambda leaf: leaf[-1], flown)
-    last = jnp.clip(passed - 1, 0, LANES - 2)
-    return (
-        angles[last],
-        jax.tree.map(lambda leaf: leaf[last], trials),
-        jax.tree.map(lambda leaf: leaf[last + 1], trials),
-    )
+    between_ends = np.linspace(0, 1, LANES + 2)[1:-1]
+    with_ends = np.linspace(0, 1, LANES)
+    rounds = [between_ends] * (_DOUBLE_ROUNDS if is_double() else _SINGLE_ROUNDS) + [with_ends]
+    _, by_round = lax.scan(narrow, jnp.array([_SHALLOWEST, _STEEPEST]), jnp.array(rounds))
+    angles, trials, passed_count = jax.tree.map(lambda leaf: leaf[-1], by_round)
+    last_passed = jnp.clip(passed_count - 1, 0, LANES - 2)
+    inside = jax.tree.map(lambda leaf: leaf[last_passed], trials)
+    outside = jax.tree.map(lambda leaf: leaf[last_passed + 1], trials)
+    return angles[last_passed], inside, outside
 
 
 def _only_if(condition: Array, limit: Scalar | None) -> Scalar | None:
     return None if limit is None else jnp.where(condition, limit, jnp.inf)
 
 
-def _bound(inside: Trial, outside: Trial) -> Array:
-    """Which of the bounds lies between two neighbouring trials."""
+def _bound_between(inside: Trial, outside: Trial) -> Array:
+    """Say which of the bounds lies between two neighbouring trials."""
     grazes = outside.grounded & (inside.margins[GROUND] < _GRAZING)
     exceeds = (outside.margins <= 0) & (outside.margins[APOAPSIS] > 0) & ~outside.grounded
     return jnp.select([grazes, exceeds[LOAD], exceeds[HEAT_RATE]], [GROUND, LOAD, HEAT_RATE], APOAPSIS)
@@ -89,30 +98,32 @@ class Limits(NamedTuple):
 def limiting_angles(model: Model, corridor: Corridor) -> tuple[tuple[Array, Array], Limits]:
     """Find the angle of each limit with the demands there, which have derivatives, and how they were found."""
 
-    def limit(switch: Array) -> tuple[tuple[Array, Array], Limits]:
+    def find_limit(switch: Array) -> tuple[tuple[Array, Array], Limits]:
         angle, inside, outside = _search(model, corridor, switch)
         status = replace(inside.status, code=jnp.maximum(inside.status.code, outside.status.code))
         found = (status.code == 0) & (inside.margins[APOAPSIS] > 0) & jnp.isfinite(inside.margins).all()
-        return (angle, inside.demands), Limits(_bound(inside, outside), found, status, switch)
+        return (angle, inside.demands), Limits(_bound_between(inside, outside), found, status, switch)
 
-    (angles, demands), limits = jax.vmap(limit)(jnp.array([MOST_BRAKING, LEAST_BRAKING]))
+    (angles, demands), limits = jax.vmap(find_limit)(jnp.array([MOST_BRAKING, LEAST_BRAKING]))
     if corridor.max_load is None and corridor.max_heat_rate is None:
         return (angles, demands), limits
 
-    overshoot = Edge(angles[0], limits.switches[0], demands[0])
-    is_open = limits.found.all() & (angles[1] < angles[0])
-    for demand, most in [(demands[0, 0], corridor.max_load), (demands[0, 1], corridor.max_heat_rate)]:
+    # The flights between the two limits must keep to the limits on load and heating too.
+    shallow_load, shallow_heat_rate, _ = demands[OVERSHOOT]
+    is_open = limits.found.all() & (angles[UNDERSHOOT] < angles[OVERSHOOT])
+    for demand, most in [(shallow_load, corridor.max_load), (shallow_heat_rate, corridor.max_heat_rate)]:
         is_open &= True if most is None else demand <= most
-    survey = first_breach(model, corridor, overshoot, angles[1], is_open)
+    overshoot = Edge(angles[OVERSHOOT], limits.switches[OVERSHOOT], demands[OVERSHOOT])
+    survey = first_breach(model, corridor, overshoot, angles[UNDERSHOOT], is_open)
 
-    def narrowed(both: Array, steep: Scalar) -> Array:
-        return both.at[1].set(jnp.where(survey.is_breached, steep, both[1]))
+    def if_breached(both: Array, at_breach: Scalar) -> Array:
+        return both.at[UNDERSHOOT].set(jnp.where(survey.is_breached, at_breach, both[UNDERSHOOT]))
 
     edge = survey.last_good
     limits = limits._replace(
-        bounds=narrowed(limits.bounds, survey.bound), switches=narrowed(limits.switches, edge.switch)
+        bounds=if_breached(limits.bounds, survey.bound), switches=if_breached(limits.switches, edge.switch)
     )
-    return (narrowed(angles, edge.angle), narrowed(demands, edge.demands)), limits
+    return (if_breached(angles, edge.angle), if_breached(demands, edge.demands)), limits
 
 
 @limiting_angles.def_jvp
@@ -125,7 +136,7 @@ def _limiting_angles_jvp(primals: tuple[Model, Corridor], tangents: PyTree) -> t
     switches = limits.switches
 
     def at_limits(model: Model, corridor: Corridor, angles: Array, switches: Array) -> Float[Array, "2 5"]:
-        """For each limit: the margin of its bound, that of the apoapsis, and the three demands."""
+        """Give for each limit the margin of its bound, that of the apoapsis, and the three demands."""
         trials = jax.vmap(functools.partial(try_angle, model, corridor))(angles, switches)
         bounding = trials.margins[np.arange(2), limits.bounds]
         return jnp.column_stack([bounding, trials.margins[:, APOAPSIS], trials.demands])
@@ -135,7 +146,8 @@ def _limiting_angles_jvp(primals: tuple[Model, Corridor], tangents: PyTree) -> t
 
     # Where there is no limit, cut the tangents off, or its NaN would reach the inputs that other corridors share.
     tangents = jax.tree.map(lambda tangent: jnp.where(limits.found.all(), tangent, 0), tangents)
-    by_angle, by_switch = jax.vmap(along)(jnp.array([[1.0, 1.0], [0.0, 0.0]]), jnp.array([[0.0, 0.0], [1.0, 1.0]]))
+    angle_steps = jnp.array([[1.0, 1.0], [0.0, 0.0]])
+    by_angle, by_switch = jax.vmap(along)(angle_steps, 1 - angle_steps)
     _, by_inputs = eqx.filter_jvp(functools.partial(at_limits, angles=angles, switches=switches), primals, tangents)
 
     # Take out of each column what the switch undoes, as in Gaussian elimination.
