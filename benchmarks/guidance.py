@@ -12,8 +12,8 @@ import numpy as np
 import optax
 
 import jaxflight as jf
-from jaxflight.montecarlo.draws import draw
 from jaxflight.scenario.dispersions import gridded
+from jaxflight.uncertainties.draws import draw
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 from neural_bank_law import APOAPSIS, SCENARIO, loss, train_law

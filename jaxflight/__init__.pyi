@@ -35,11 +35,9 @@ from .io.results import write_flight as write_flight
 from .io.scenario import load as load
 from .io.scenario import save as save
 from .montecarlo.campaign import Campaign as Campaign
-from .montecarlo.covariance import linear_covariance as linear_covariance
 from .montecarlo.driver import load_campaign as load_campaign
 from .montecarlo.driver import monte_carlo as monte_carlo
 from .montecarlo.kml import write_kml as write_kml
-from .montecarlo.training import train as train
 from .native.explain import explain_backend as explain_backend
 from .optimization.optimize import optimize as optimize
 from .optimization.optimum import Optimum as Optimum
@@ -67,6 +65,8 @@ from .simulation.results import Flight as Flight
 from .simulation.simulate import simulate as simulate
 from .simulation.simulate import vector_field as vector_field
 from .simulation.state import FlightState as FlightState
+from .training.train import train as train
+from .uncertainties.covariance import linear_covariance as linear_covariance
 from .vehicle.aero import Aero as Aero
 from .vehicle.aero import Parachute as Parachute
 from .vehicle.engine import Engine as Engine

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflight as jf
-from jaxflight.montecarlo import draws
 from jaxflight.scenario import dispersions
+from jaxflight.uncertainties import draws
 from tests import random_scenarios
 from tests.native.comparison import backend
 

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 import jaxflight as jf
 from jaxflight.io.scenario import loads
-from jaxflight.montecarlo.design import column_of
 from jaxflight.scenario.outputs import parse_output
 from jaxflight.scenario.resolved import Resolved
+from jaxflight.uncertainties.columns import column_of
 
 RADIUS, MU = 6371000.0, 3.986004418e14
 OUTPUTS = ["final.time", "final.altitude", "final.speed", "final.heading", "peak.load"]

@@ -7,10 +7,10 @@ import numpy as np
 import jaxflight as jf
 from jaxflight.corridor.corridor import CorridorResult
 from jaxflight.dynamics.status import Status
-from jaxflight.montecarlo.design import Column
 from jaxflight.optimization.optimum import Constraint, Control
 from jaxflight.optimization.search import Progress
 from jaxflight.simulation.results import PhaseResult, Quantities
+from jaxflight.uncertainties.columns import Column
 from tests.campaign_cases import output_column
 
 RADIUS = 6371e3

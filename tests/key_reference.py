@@ -4,10 +4,10 @@ import json
 import math
 from pathlib import Path
 
+from jaxflight.core.angles import written_unit
 from jaxflight.core.inputs import REQUIRED
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io import dispersions_table, fit_table, optimize_table
-from jaxflight.io.results import written_unit
 from jaxflight.io.scenario.parts import class_of, default_of
 from jaxflight.io.scenario.schema import FILE_KEYS, PHASE_NAME, PLANET_NAME, file_inputs, models_of, schema
 from jaxflight.scenario.conditions import Phase

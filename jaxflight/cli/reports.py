@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxflight.io.results import written, written_unit
+from jaxflight.core.angles import written, written_unit
 from jaxflight.scenario.paths import describe
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.excursions import Excursion, excursions

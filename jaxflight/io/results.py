@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxflight.core.angles import written, written_unit
 from jaxflight.core.errors import InputError, printable
 from jaxflight.io.atomic import atomic_path, check_target
 from jaxflight.io.kml import write_path
@@ -19,15 +19,6 @@ if TYPE_CHECKING:
     import pandas
 
 FORMAT = 1
-
-
-def written_unit(unit: str) -> str:
-    return unit.replace("rad", "deg")
-
-
-def written(value: ArrayLike, unit: str) -> np.ndarray:
-    """A value in SI and radians, in its `written_unit`."""
-    return np.degrees(np.asarray(value)) if "rad" in unit else np.asarray(value)
 
 
 def inert(text: str) -> str:

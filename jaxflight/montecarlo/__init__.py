@@ -1,1 +1,1 @@
-"""Many flights of a dispersed scenario: campaigns, their store, linear covariance and training."""
+"""Monte Carlo campaigns: flying many samples, here or on a cluster, and keeping their rows."""

@@ -4,8 +4,8 @@ import contextlib
 import itertools
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Generator, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,13 +14,16 @@ import jaxflight
 from jaxflight.core.errors import InputError, warn
 from jaxflight.montecarlo.design import Design, Rows
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CONNECT_SECONDS = 10
 _compiling = threading.Lock()
 
 
 @contextlib.contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
-    """A Client for an address, closed afterwards; or the caller's own, left open."""
+def connected(scheduler: "Client | str") -> Iterator["Client"]:
+    """Give a Client for an address, and close it afterwards. The caller's own Client is left open."""
     try:
         from distributed import Client
     except ImportError:
@@ -67,30 +70,34 @@ def _fly(design: Design, versions: dict[str, str], start: int, stop: int) -> Row
     return design.fly(np.arange(start, stop), workers=jax.local_device_count())
 
 
-def fly_on(client: Any, design: Design, parts: Iterable[range]) -> Iterator[tuple[range, Rows]]:
-    """Each part with its rows, as they finish. Only a few are asked for at a time, so none pile up anywhere."""
+def fly_on(client: "Client", design: Design, parts: Iterable[range]) -> Generator[tuple[range, Rows], None, None]:
+    """Give each part with its rows as it finishes. Only a few are asked for at a time, so none pile up anywhere."""
     import cloudpickle
     from distributed import as_completed
 
-    run, remaining, asked = uuid.uuid4().hex, iter(parts), {}
+    run_id = uuid.uuid4().hex
+    remaining = iter(parts)
+    pending = {}
     try:
         if not client.nthreads():
             warn("the cluster has no workers yet. Waiting for a `dask worker`.")
         # A task, unlike scattered data, is made again when the worker that held it dies.
-        shared = client.submit(_unpack, cloudpickle.dumps(design), _versions(), key=f"design-{run}")
+        remote_design = client.submit(_unpack, cloudpickle.dumps(design), _versions(), key=f"design-{run_id}")
         finished = as_completed(loop=client.loop)
         while True:
-            room = 2 * sum(client.nthreads().values()) + 2 - len(asked)
-            for part in itertools.islice(remaining, max(room, 0)):
-                future = client.submit(_fly, shared, _versions(), part.start, part.stop, key=(f"fly-{run}", part.start))
-                asked[future] = part
+            thread_count = sum(client.nthreads().values())  # pyright: ignore
+            most_pending = 2 * thread_count + 2
+            for part in itertools.islice(remaining, max(most_pending - len(pending), 0)):
+                key = (f"fly-{run_id}", part.start)
+                future = client.submit(_fly, remote_design, _versions(), part.start, part.stop, key=key)
+                pending[future] = part
                 finished.add(future)
-            if not asked:
+            if not pending:
                 return
             future = next(finished)
-            rows = future.result()
-            yield asked.pop(future), rows
-            future.release()
+            rows = future.result()  # pyright: ignore
+            yield pending.pop(future), rows
+            future.release()  # pyright: ignore
     except InputError:
         raise
     except Exception as error:  # A lost scheduler, a task that kills workers and a missing package share no type.
@@ -99,5 +106,5 @@ def fly_on(client: Any, design: Design, parts: Iterable[range]) -> Iterator[tupl
             "with jaxflight on the scheduler and every worker. Stored parts are kept, so the same run resumes."
         ) from error
     finally:
-        for future in asked:
+        for future in pending:
             future.release()

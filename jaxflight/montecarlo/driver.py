@@ -5,10 +5,10 @@ import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -27,9 +27,18 @@ from jaxflight.montecarlo.progress import showing_progress
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.misfires import has_steps
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 PART_ROWS = 8192
+_MOST_WORKERS = 4096
+_SAMPLES_FLOWN_AGAIN = 256
 # The releases that flew some scenarios otherwise: past the ends of an atmosphere's table, or in a long skip.
 _SINCE_CORRECTED = ("0.1.0", "0.2.0")
+# How nearly samples that are flown again must give their stored rows
+_PRECISION_IN_ONE_RELEASE = 1e-9
+_PRECISION_ACROSS_RELEASES = 1e-6
+_SINGLE_PRECISION = 1e-3
 
 
 def monte_carlo(
@@ -41,7 +50,7 @@ def monte_carlo(
     outputs: Sequence[str] | None = None,
     sampling: str = "random",
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: "Client | str | None" = None,
     progress: bool | None = None,
 ) -> Campaign:
     """Fly samples of a scenario's dispersions. A sample's inputs depend on the seed and its index alone.
@@ -68,50 +77,75 @@ def monte_carlo(
         0 3.3 g
     """
     samples = whole("samples", samples, 1, limits.SAMPLES)
-    workers = None if workers is None else whole("workers", workers, 1, 4096)
+    workers = None if workers is None else whole("workers", workers, 1, _MOST_WORKERS)
     if workers is not None and scheduler is not None:
         raise InputError("workers counts threads on this machine, so it does not go with a scheduler.")
     design = Design.checked(scenario, seed, sampling, outputs)
     if out is not None:
-        design = _as_begun(design, _path(out), [outputs] if isinstance(outputs, str) else outputs or ())
+        asked_outputs = [outputs] if isinstance(outputs, str) else outputs or ()
+        design = _with_outputs_as_begun(design, _as_path(out), asked_outputs)
 
-    nominal = functools.cache(functools.partial(design.fly_nominal, workers))
+    fly_nominal = functools.cache(functools.partial(design.fly_nominal, workers))
+    in_memory: dict[range, Rows] = {}
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
-        memory: dict[range, Rows] = {}
-        folder, stored, rows_each, keep = None, [], PART_ROWS, memory.__setitem__
+        folder = None
+        stored_parts: list[range] = []
         if out is not None:
-            folder, stored = stack.enter_context(claimed(_path(out), Manifest.of(design, samples, PART_ROWS)))
-            _check_same_flights(folder, stored, design)
-            if not stored or Manifest.read(folder.path) != folder.manifest:
-                folder.manifest.write(folder.path)
-            rows_each, keep = folder.manifest.part_rows, folder.write
-        parts = [range(start, min(start + rows_each, samples)) for start in range(0, samples, rows_each)]
-        reached = {part.start: part.stop for part in stored}
-        missing = list(filter(None, (range(reached.get(part.start, part.start), part.stop) for part in parts)))
-        flown: Any = fly_here(design, missing, workers) if client is None else cluster.fly_on(client, design, missing)
+            folder, stored_parts = stack.enter_context(_open_folder(_as_path(out), design, samples))
+        parts = _divide_into_parts(samples, PART_ROWS if folder is None else folder.manifest.part_rows)
+        missing = _find_missing(parts, stored_parts)
+
+        flown = fly_here(design, missing, workers) if client is None else cluster.fly_on(client, design, missing)
+        stack.callback(flown.close)
         advance = stack.enter_context(showing_progress(samples, samples - sum(map(len, missing)), progress))
-        # It is flown first, so that its warnings come before the long work.
+        # The nominal flight comes first, so that its warnings come before the long work.
         if missing and has_steps(design.scenario):
-            for message in nominal().misfires:
+            for message in fly_nominal().misfires:
                 warn(f"in the nominal flight, {message}")
-        _keep_all(stack.enter_context(contextlib.closing(flown)), keep, advance)
-
-    def nominal_ending() -> str | None:
-        return nominal().ended_by
-
-    if folder is not None:
-        return _with_warnings(_stored(folder, parts, lambda: design.scenario, nominal_ending))
+        _store_all(flown, in_memory.__setitem__ if folder is None else folder.write, advance)
 
     def read(names: Sequence[str]) -> Iterator[Rows]:
-        return ({name: memory[part][name].copy() for name in names} for part in parts)
+        if folder is not None:
+            return (folder.read(part, names) for part in parts)
+        return ({name: in_memory[part][name].copy() for name in names} for part in parts)
 
-    planet = float(scenario.planet.radius), float(scenario.planet.flattening)
-    about = design.seed, sampling, design.columns, planet, design.double
-    return _with_warnings(Campaign(*about, read, lambda: design.scenario, nominal_ending))
+    campaign = Campaign(
+        design.seed,
+        design.sampling,
+        design.columns if folder is None else folder.manifest.columns,
+        design.planet_shape,
+        design.double,
+        _read=read,
+        _scenario=lambda: design.scenario,
+        _nominal_ending=lambda: fly_nominal().ended_by,
+    )
+    return _with_warnings(campaign)
+
+
+def _divide_into_parts(samples: int, part_rows: int) -> list[range]:
+    return [range(start, min(start + part_rows, samples)) for start in range(0, samples, part_rows)]
+
+
+def _find_missing(parts: Iterable[range], stored_parts: Iterable[range]) -> list[range]:
+    """Give the samples of each part that are not yet stored."""
+    stored_up_to = {part.start: part.stop for part in stored_parts}
+    rests = [range(stored_up_to.get(part.start, part.start), part.stop) for part in parts]
+    return [rest for rest in rests if len(rest)]
+
+
+@contextlib.contextmanager
+def _open_folder(path: Path, design: Design, samples: int) -> Iterator[tuple[Folder, list[range]]]:
+    """Claim a folder for a design, with its manifest up to date, and give the parts that it has."""
+    with claimed(path, Manifest.of(design, samples, PART_ROWS)) as (folder, stored_parts):
+        _check_same_flights(folder, stored_parts, design)
+        if not stored_parts or Manifest.read(folder.path) != folder.manifest:
+            folder.manifest.write(folder.path)
+        yield folder, stored_parts
 
 
 def _with_warnings(campaign: Campaign) -> Campaign:
+    """Warn of samples that end in different ways, and of those that have left a table."""
     if campaign._landings.differ:
         warn(campaign._landings.warning())
     for name, count in campaign.excursions.items():
@@ -126,46 +160,50 @@ def _with_warnings(campaign: Campaign) -> Campaign:
     return campaign
 
 
-def _as_begun(design: Design, folder: Path, asked: Sequence[str]) -> Design:
-    """Another release may have added fewer outputs to those `asked` for, and its campaign goes on with what it has."""
+def _with_outputs_as_begun(design: Design, folder: Path, asked: Sequence[str]) -> Design:
+    """Let the campaign of another release go on with its own outputs, if that has added fewer to those asked for."""
     try:
         stored = Manifest.read(folder)
     except InputError:  # Either there is none, or claiming the folder will say what is wrong.
         return design
     if stored.version == jaxflight.__version__:
         return design
-    kept = {name: each for name, each in design.outputs.items() if name in stored.columns or name in asked}
+    kept = {name: column for name, column in design.outputs.items() if name in stored.columns or name in asked}
     return dataclasses.replace(design, outputs=kept)
 
 
-def _path(folder: object) -> Path:
+def _as_path(folder: object) -> Path:
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder) or "\0" in str(folder):
         raise InputError(f"a campaign's folder must be a path, not {folder!r}.")
     return Path(os.path.expanduser(folder))  # noqa: PTH111 (never raises)
 
 
-def _keep_all(flown: Iterator[tuple[range, Rows]], keep: Callable[..., None], advance: Callable[[int], None]) -> None:
-    """One part is written while the next is flown."""
+def _store_all(
+    flown: Iterable[tuple[range, Rows]], store: Callable[[range, Rows], None], advance: Callable[[int], None]
+) -> None:
+    """Store each part while the next is flown."""
     with ThreadPoolExecutor(1) as writer:
         writing = None
         for part, rows in flown:
             if writing is not None:
                 writing.result()
-            writing = writer.submit(keep, part, rows)
+            writing = writer.submit(store, part, rows)
             advance(len(part))
         if writing is not None:
             writing.result()
 
 
 def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> None:
-    """A manifest cannot vouch for Python code, nor for another release, so some stored samples are flown again."""
+    """Fly some stored samples again, since a manifest cannot vouch for Python code, nor for another release."""
     manifest = folder.manifest
-    same_release = manifest.version == jaxflight.__version__
-    if not stored or (manifest.scenario is not None and same_release):
+    is_same_release = manifest.version == jaxflight.__version__
+    if not stored or (manifest.scenario is not None and is_same_release):
         return
-    part = stored[0][:256]
-    precision = 1e-3 if not design.double else 1e-9 if same_release else 1e-6
-    name = design.first_to_differ(np.array(part), folder.read(part, list(manifest.columns)), precision)
+    precision = _PRECISION_IN_ONE_RELEASE if is_same_release else _PRECISION_ACROSS_RELEASES
+    if not design.double:
+        precision = _SINGLE_PRECISION
+    samples = stored[0][:_SAMPLES_FLOWN_AGAIN]
+    name = design.find_changed_column(np.array(samples), folder.read(samples, list(manifest.columns)), precision)
     if name and manifest.version in _SINCE_CORRECTED and manifest.scenario is not None:
         warn(
             f"{folder.path} was begun by jaxflight {manifest.version}, and its stored {name} is not what this release "
@@ -173,23 +211,11 @@ def _check_same_flights(folder: Folder, stored: list[range], design: Design) -> 
             "For rows that all agree, use another folder."
         )
     elif name:
-        cause = "the scenario's code" if same_release else "jaxflight's version"
+        cause = "the scenario's code" if is_same_release else "jaxflight's version"
         raise InputError(
             f"{folder.path} holds another campaign: {cause} has changed, and its samples now give another "
             f"{name}. Nothing was changed. Use another folder."
         )
-
-
-def _stored(
-    folder: Folder, parts: list[range], scenario: Callable[[], Scenario], nominal_ending: Callable[[], str | None]
-) -> Campaign:
-    def read(names: Sequence[str]) -> Iterator[Rows]:
-        return (folder.read(part, names) for part in parts)
-
-    about = folder.manifest
-    return Campaign(
-        about.seed, about.sampling, about.columns, about.planet, about.double, read, scenario, nominal_ending
-    )
 
 
 def load_campaign(folder: str | os.PathLike) -> Campaign:
@@ -206,31 +232,44 @@ def load_campaign(folder: str | os.PathLike) -> Campaign:
         >>> jf.load_campaign("results").samples
         200
     """
-    path = _path(folder)
-    stored = Folder(path.absolute(), Manifest.read(path))
-    parts, asked = stored.survey(), stored.manifest.samples
+    path = _as_path(folder)
+    manifest = Manifest.read(path)
+    stored = Folder(path.absolute(), manifest)
+    parts = stored.find_parts()
     if not parts:
         raise InputError(f"{path} holds no samples yet. Run its campaign again.")
-    if (count := sum(map(len, parts))) < asked:
-        warn(f"{path} is unfinished: it holds {count} of {asked} samples.")
+    count = sum(map(len, parts))
+    if count < manifest.samples:
+        warn(f"{path} is unfinished: it holds {count} of {manifest.samples} samples.")
 
     @functools.cache
     def scenario() -> Scenario:
-        if stored.manifest.scenario is None:
+        if manifest.scenario is None:
             raise InputError(
                 f"the scenario of {path} holds Python code, so it is not stored there. "
                 "To join the two, call monte_carlo again with that scenario and folder."
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # They were given when the campaign was begun.
-            return loads(stored.manifest.scenario, stored.path)
+            return loads(manifest.scenario, stored.path)
 
     def nominal_ending() -> str | None:
-        manifest = stored.manifest
         if manifest.scenario is None:
             return None
         with warnings.catch_warnings(), jax.enable_x64(manifest.double):
             warnings.simplefilter("ignore")  # They too were given when the campaign was begun.
             return Design.checked(scenario(), manifest.seed, manifest.sampling, []).fly_nominal().ended_by
 
-    return _stored(stored, parts, scenario, nominal_ending)
+    def read(names: Sequence[str]) -> Iterator[Rows]:
+        return (stored.read(part, names) for part in parts)
+
+    return Campaign(
+        manifest.seed,
+        manifest.sampling,
+        manifest.columns,
+        manifest.planet,
+        manifest.double,
+        _read=read,
+        _scenario=scenario,
+        _nominal_ending=nominal_ending,
+    )

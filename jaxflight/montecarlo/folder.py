@@ -10,22 +10,24 @@ import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jaxflight.core.angles import from_written, written, written_unit
 from jaxflight.core.errors import InputError, warn
 from jaxflight.io.atomic import atomic_path
-from jaxflight.io.results import written, written_unit
 from jaxflight.montecarlo.design import Rows
-from jaxflight.montecarlo.manifest import FORMAT, Manifest, described
+from jaxflight.montecarlo.manifest import FORMAT, Manifest, describe_column
 from jaxflight.montecarlo.names import LOCK, MANIFEST, PART
+from jaxflight.uncertainties.columns import Column
 
 
 @dataclasses.dataclass(frozen=True)
 class Folder:
+    """The parts of one campaign, each a Parquet file with its angles in degrees."""
+
     path: Path
     manifest: Manifest
 
@@ -33,28 +35,30 @@ class Folder:
         return self.path / f"part-{start // self.manifest.part_rows:06d}.parquet"
 
     def write(self, part: range, rows: Rows) -> None:
-        """Rows that start within a part follow those that it has."""
-        columns, arrays, fields = self.manifest.columns, [], []
+        """Store the rows of some samples. Those that start within a part follow the rows that it has."""
         start = part.start - part.start % self.manifest.part_rows
-        for name, column in columns.items():
-            array = pa.array(written(rows[name], column.unit).ravel())
-            arrays.append(pa.FixedSizeListArray.from_arrays(array, math.prod(column.shape)) if column.shape else array)
-            about = {
-                key: each if isinstance(each, str) else json.dumps(each) for key, each in described(column).items()
-            }
-            fields.append(pa.field(name, arrays[-1].type, metadata=about))
+        table = self._make_table(start, rows)
+        if start < part.start:
+            with self._open_part(start) as file:
+                table = pa.concat_tables([file.read(use_threads=False).cast(table.schema), table])
+        texts = [name for name in self.manifest.columns if rows[name].dtype == object]
+        with atomic_path(self._file(start)) as temporary, temporary.open("wb") as file:
+            pq.write_table(table, file, use_dictionary=texts, write_page_checksum=True)  # pyright: ignore
+
+    def _make_table(self, start: int, rows: Rows) -> pa.Table:
+        columns = self.manifest.columns
+        arrays = [_as_arrow_array(rows[name], column) for name, column in columns.items()]
+        fields = [
+            pa.field(name, array.type, metadata=_field_metadata(column))
+            for (name, column), array in zip(columns.items(), arrays, strict=True)
+        ]
         units = {name: written_unit(column.unit) for name, column in columns.items() if column.role != "label"}
         about = {"format": FORMAT, "content": "campaign", "id": self.manifest.id, "start": start, "units": units}
-        table = pa.Table.from_arrays(arrays, schema=pa.schema(fields, {"jaxflight": json.dumps(about)}))
-        if start < part.start:
-            with self._opened(start) as file:
-                table = pa.concat_tables([file.read(use_threads=False).cast(table.schema), table])
-        texts: Any = [name for name in columns if rows[name].dtype == object]
-        with atomic_path(self._file(start)) as temporary, temporary.open("wb") as file:
-            pq.write_table(table, file, use_dictionary=texts, write_page_checksum=True)
+        return pa.Table.from_arrays(arrays, schema=pa.schema(fields, {"jaxflight": json.dumps(about)}))
 
     @contextlib.contextmanager
-    def _opened(self, start: int) -> Iterator[Any]:
+    def _open_part(self, start: int) -> Iterator[pq.ParquetFile]:
+        """Open the part that starts at a sample. Any failure to read it, in the caller too, is taken for damage."""
         path = self._file(start)
         try:
             with pa.OSFile(os.fspath(path)) as file:
@@ -71,22 +75,23 @@ class Folder:
             ) from None
 
     def read(self, part: range, names: Sequence[str]) -> Rows:
-        with self._opened(part.start) as file:
-            table, rows = file.read(list(names), use_threads=False), {}
+        rows = {}
+        with self._open_part(part.start) as file:
+            table = file.read(list(names), use_threads=False)
             for name in names:
-                column, array = self.manifest.columns[name], table[name].combine_chunks()
+                column = self.manifest.columns[name]
+                array = table[name].combine_chunks()
                 values = (array.flatten() if column.shape else array).to_numpy(zero_copy_only=False)
-                values = values.reshape(-1, *column.shape)[: len(part)]
-                rows[name] = np.radians(values) if "rad" in column.unit else values
+                rows[name] = from_written(values.reshape(-1, *column.shape)[: len(part)], column.unit)
         return rows
 
-    def survey(self, mend: bool = False) -> list[range]:
-        """The samples of each stored part. With `mend`, a part that is damaged anywhere has none."""
+    def find_parts(self, mend: bool = False) -> list[range]:
+        """Give the samples of each stored part. With `mend`, a part that is damaged anywhere has none."""
         parts = []
-        for match in filter(None, map(PART.fullmatch, _listed(self.path))):
+        for match in filter(None, map(PART.fullmatch, _list_names(self.path))):
             start = int(match[1]) * self.manifest.part_rows
             try:
-                with self._opened(start) as file:
+                with self._open_part(start) as file:
                     if mend:
                         file.read(use_threads=False)
                     parts.append(range(start, start + file.metadata.num_rows))
@@ -99,19 +104,30 @@ class Folder:
 
 
 class _Damaged(InputError):
-    pass
+    """A part cannot be read."""
 
 
-def _listed(path: Path) -> list[str]:
+def _as_arrow_array(values: np.ndarray, column: Column) -> pa.Array:
+    array = pa.array(written(values, column.unit).ravel())
+    return pa.FixedSizeListArray.from_arrays(array, math.prod(column.shape)) if column.shape else array
+
+
+def _field_metadata(column: Column) -> dict[str, str]:
+    return {
+        key: value if isinstance(value, str) else json.dumps(value) for key, value in describe_column(column).items()
+    }
+
+
+def _list_names(path: Path) -> list[str]:
     try:
-        return sorted(each.name for each in path.iterdir())
+        return sorted(entry.name for entry in path.iterdir())
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _adopted(path: Path, asked: Manifest) -> Manifest:
-    """The manifest to go on with. It changes nothing."""
-    names = _listed(path)
+def _agree_on_manifest(path: Path, asked: Manifest) -> Manifest:
+    """Give the manifest to go on with, or refuse a folder that holds something else. This changes nothing."""
+    names = _list_names(path)
     if MANIFEST not in names:
         for name in filter(lambda name: name.lower().endswith(".parquet"), names):
             raise InputError(
@@ -126,7 +142,7 @@ def _adopted(path: Path, asked: Manifest) -> Manifest:
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process dies, so a kill leaves none behind."""
+    """Keep other runs out of a folder. The system drops the lock when its process dies, so a kill leaves none."""
     try:
         descriptor = os.open(path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
@@ -150,33 +166,35 @@ def _locked(path: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _sweep(path: Path) -> None:
+def _remove_leftovers(path: Path) -> None:
     """Remove what a killed run was writing."""
     for leftover in path.glob(".jaxflight-*"):
         with contextlib.suppress(OSError):
-            if all(each.name == MANIFEST or PART.fullmatch(each.name) for each in leftover.iterdir()):
+            if all(entry.name == MANIFEST or PART.fullmatch(entry.name) for entry in leftover.iterdir()):
                 shutil.rmtree(leftover)
 
 
 @contextlib.contextmanager
 def claimed(path: Path, asked: Manifest) -> Iterator[tuple[Folder, list[range]]]:
-    """A folder that is new or holds the same campaign, kept from other runs, and the parts that it has."""
+    """Give a folder that is new or holds the same campaign, kept from other runs, and the parts that it has."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{path} cannot be a campaign's folder: {cause}.") from None
-    _adopted(path, asked)  # A folder that is refused does not even gain a lock file.
+    _agree_on_manifest(path, asked)  # A folder that is refused does not even gain a lock file.
     with _locked(path):
-        folder = Folder(path.absolute(), _adopted(path, asked))
-        stored = folder.survey(mend=True)
-        if (reach := max((max(part.stop, part.start + 1) for part in stored), default=0)) > asked.samples:
+        folder = Folder(path.absolute(), _agree_on_manifest(path, asked))
+        stored = folder.find_parts(mend=True)
+        # A damaged part has no samples, but has had at least one.
+        reach = max((max(part.stop, part.start + 1) for part in stored), default=0)
+        if reach > asked.samples:
             raise InputError(
                 f"{path} already holds samples up to {reach}, more than the {asked.samples} asked for. Nothing was "
                 f"changed. Ask for at least {reach}, or use another folder."
             )
-        for name in _listed(path):
+        for name in _list_names(path):
             if name.endswith(".parquet") and not PART.fullmatch(name):
                 warn(f"{path / name} is no part of the campaign, though *.parquet matches it.")
-        _sweep(path)
-        yield folder, list(filter(None, stored))
+        _remove_leftovers(path)
+        yield folder, [part for part in stored if len(part)]

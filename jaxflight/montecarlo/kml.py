@@ -10,7 +10,7 @@ from jaxflight.io.kml import add, add_line, add_placemark, coordinates, describe
 from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.simulation.results import Flight
 
-_LANDINGS = 2000
+_MOST_LANDINGS = 2000
 
 
 def write_kml(
@@ -32,32 +32,35 @@ def write_kml(
         write_path(result, path, title, planet)
     elif isinstance(result, Campaign):
         with kml_document(path, title or "Campaign", planet, samples=result.samples, failed=result.failed) as document:
-            _footprint(document, result, 0)
-            for place, (name, body) in enumerate(result.bodies.items(), start=1):
-                _footprint(add(document, "Folder", name=printable(f"released in {name}")), body, 2 * place)
+            _add_footprint(document, result, colour=0)
+            for number, (name, body) in enumerate(result.bodies.items(), start=1):
+                folder = add(document, "Folder", name=printable(f"released in {name}"))
+                _add_footprint(folder, body, colour=2 * number)
     else:
         raise InputError(f"write_kml takes a Flight or a Campaign, not {type(result).__name__}.")
 
 
 def first_landings(campaign: Campaign, count: int) -> np.ndarray:
-    """The latitudes and longitudes of the first samples of the footprint, which are as fair a choice as any."""
+    """Give the latitudes and longitudes of the first samples of the footprint, which are as fair a choice as any."""
     places = np.zeros((2, 0))
-    for part in campaign._places():
+    for part in campaign._read_landing_places():
         places = np.hstack([places, part])
         if places.shape[1] >= count:
             break
     return places[:, :count]
 
 
-def _footprint(document: Element, campaign: Campaign, colour: int) -> None:
-    if (ellipse := campaign.ellipse()) is None:
+def _add_footprint(document: Element, campaign: Campaign, colour: int) -> None:
+    """Add the first landings in the colour of that number, and their ellipse in the next."""
+    ellipse = campaign.ellipse()
+    if ellipse is None:
         return
     placemark = add_placemark(document, f"{ellipse.probability:.0%} ellipse", colour + 1)
     describe(placemark, **{f"{key} (m)": f"{getattr(ellipse, key):.1f}" for key in ("semi_major", "semi_minor")})
     add_line(placemark, np.degrees(ellipse.outline()).T[:, ::-1], tessellate=1)
     centre = np.degrees([[ellipse.longitude, ellipse.latitude]])
     add(add_placemark(document, "centre", colour + 1), "Point", coordinates=coordinates(centre))
-    points = np.degrees(first_landings(campaign, _LANDINGS)).T[:, ::-1]
+    points = np.degrees(first_landings(campaign, _MOST_LANDINGS)).T[:, ::-1]
     folder = add(document, "Folder", name=f"{len(points):,} of {campaign._landings.samples:,} landings")
     geometry = SubElement(add_placemark(folder, "", colour), "MultiGeometry")
     for point in points:

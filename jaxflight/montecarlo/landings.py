@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Landings(NamedTuple):
-    """`endings` counts the successful samples, the commonest first. `nominal` is the nominal flight's, if known."""
+    """The successful samples by their `endings`, the commonest first, and the `nominal` ending if that is known."""
 
     endings: dict[str, int]
     nominal: str | None

@@ -4,34 +4,49 @@ import dataclasses
 import hashlib
 import json
 import tomllib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 import jaxflight
 from jaxflight import limits
+from jaxflight.core.angles import written_unit
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import whole
 from jaxflight.io.atomic import atomic_path
-from jaxflight.io.results import written_unit
 from jaxflight.io.scenario import dumps
-from jaxflight.montecarlo.design import Column, Design
-from jaxflight.montecarlo.draws import check_draws
+from jaxflight.montecarlo.design import Design
 from jaxflight.montecarlo.names import MANIFEST
 from jaxflight.scenario.scenario import Scenario
+from jaxflight.uncertainties.columns import Column
+from jaxflight.uncertainties.draws import check_draws
 
 FORMAT = 1
 # What a file of the air gives now, and did not in every release. Stored samples are flown again to compare.
-_NOW_READ = ("atmosphere.temperature", "atmosphere.pressure")
+_NEWLY_READ = ("atmosphere.temperature", "atmosphere.pressure")
+_MOST_NAMES = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Manifest:
-    """`scenario` is self-contained TOML, or None if the scenario holds Python code. Each part carries the `id`."""
+    """What a folder holds. Its fields are those of the file.
+
+    Attributes:
+        id: A hash of the design, which each part carries too.
+        version: The release of jaxflight that began the campaign.
+        samples: The number of samples that were asked for.
+        part_rows: The number of samples in a whole part.
+        seed: The seed of the draws.
+        sampling: "random" or "sobol".
+        double: Whether it is flown in double precision.
+        planet: The radius and the flattening of the planet.
+        columns: What is known of each column.
+        scenario: The scenario as self-contained TOML, or None if it holds Python code.
+    """
 
     id: str
     version: str
@@ -50,7 +65,7 @@ class Manifest:
             text = dumps(design.scenario)
         except InputError:
             text = None
-        columns, planet = design.columns, design.scenario.planet
+        columns = design.columns
         identity = [text or _digest(design.scenario), design.seed, design.sampling, design.double, sorted(columns)]
         return cls(
             id=hashlib.sha256(json.dumps(identity).encode()).hexdigest(),
@@ -60,7 +75,7 @@ class Manifest:
             seed=design.seed,
             sampling=design.sampling,
             double=design.double,
-            planet=(float(planet.radius), float(planet.flattening)),
+            planet=design.planet_shape,
             columns=columns,
             scenario=text,
         )
@@ -76,7 +91,7 @@ class Manifest:
                 raise InputError(
                     f"{path} is in format {found!r}, and this jaxflight reads format {FORMAT}. Upgrade it."
                 )
-            fields["columns"] = {name: _column(**entry) for name, entry in fields["columns"].items()}
+            fields["columns"] = {name: _read_column(**entry) for name, entry in fields["columns"].items()}
             radius, flattening = map(float, fields.pop("planet"))
             manifest = cls(planet=(radius, flattening), **fields)
             manifest._check()
@@ -89,6 +104,7 @@ class Manifest:
         return manifest
 
     def _check(self) -> None:
+        """Raise a `ValueError` if a field is damaged."""
         try:
             check_draws(self.seed, self.sampling)
             for count in (self.samples, self.part_rows):
@@ -98,66 +114,78 @@ class Manifest:
         tomllib.loads(self.scenario or "")
 
     def write(self, folder: Path) -> None:
-        columns = {name: described(column) for name, column in self.columns.items()}
+        columns = {name: describe_column(column) for name, column in self.columns.items()}
         with atomic_path(folder / MANIFEST) as temporary:
             temporary.write_text(json.dumps({"format": FORMAT} | vars(self) | {"columns": columns}, indent=1), "utf-8")
 
     def differences(self, asked: "Manifest") -> Iterator[str]:
-        """How the stored campaign differs from the one that is asked for."""
+        """Say how the stored campaign differs from the one that is asked for."""
         for name in ("seed", "sampling"):
             if getattr(self, name) != getattr(asked, name):
                 yield f"its {name} is {getattr(self, name)}, not {getattr(asked, name)}"
         if self.double != asked.double:
             yield f"it was flown in {'double' if self.double else 'single'} precision"
-        stored, given = (dict(_flat(tomllib.loads(each.scenario or ""))) for each in (self, asked))
-        if self.version != asked.version:
-            given = {key: each for key, each in given.items() if key in stored or not key.endswith(_NOW_READ)}
-        inputs = [[name for name, column in each.columns.items() if column.role == "input"] for each in (self, asked)]
-        if self.scenario and asked.scenario and stored != given:
-            yield f"its scenario differs in {_some(key for key in stored | given if stored.get(key) != given.get(key))}"
+
+        are_both_texts = bool(self.scenario and asked.scenario)
+        if are_both_texts and (keys := self._changed_keys(asked)):
+            yield f"its scenario differs in {_list_some(keys)}"
         elif self.columns.keys() != asked.columns.keys():
-            yield f"its columns differ in {_some(sorted(self.columns.keys() ^ asked.columns.keys()))}"
-        elif self.sampling == "sobol" and inputs[0] != inputs[1]:
+            yield f"its columns differ in {_list_some(sorted(self.columns.keys() ^ asked.columns.keys()))}"
+        elif self.sampling == "sobol" and self._input_names != asked._input_names:
             yield "its dispersions are in another order, which changes Sobol points"
-        elif not (self.scenario and asked.scenario) and self.id != asked.id:
-            # Another release may hold the same scenario in other leaves. Its samples are flown again instead.
-            yield from ["its scenario differs"] * ((self.seed, self.version) == (asked.seed, asked.version))
+        # Another release may hold the same scenario in other leaves. Its samples are flown again instead.
+        elif not are_both_texts and self.id != asked.id and (self.seed, self.version) == (asked.seed, asked.version):
+            yield "its scenario differs"
+
+    @property
+    def _input_names(self) -> list[str]:
+        return [name for name, column in self.columns.items() if column.role == "input"]
+
+    def _changed_keys(self, asked: "Manifest") -> list[str]:
+        stored = dict(_flatten(tomllib.loads(self.scenario or "")))
+        given = dict(_flatten(tomllib.loads(asked.scenario or "")))
+        if self.version != asked.version:
+            given = {key: value for key, value in given.items() if key in stored or not key.endswith(_NEWLY_READ)}
+        return [key for key in stored | given if stored.get(key) != given.get(key)]
 
 
-def described(column: Column) -> dict[str, Any]:
-    """What the files say of a column, in their own units."""
-    usual = {key: value for key, value in column._asdict().items() if value != Column._field_defaults.get(key)}
-    return usual | {"unit": written_unit(column.unit)}
+def describe_column(column: Column) -> Mapping[str, object]:
+    """Give what the files say of a column, in their own units. What is as usual is left out."""
+    unusual = {key: value for key, value in column._asdict().items() if value != Column._field_defaults.get(key)}
+    return unusual | {"unit": written_unit(column.unit)}
 
 
-def _column(unit: str, shape: Sequence[int] = (), altitudes: Sequence[float] = (), **rest: Any) -> Column:
-    return Column(unit=unit.replace("deg", "rad"), shape=tuple(shape), altitudes=tuple(altitudes), **rest)
+def _read_column(unit: str, shape: Sequence[int] = (), altitudes: Sequence[float] = (), **others: PyTree) -> Column:
+    return Column(unit=unit.replace("deg", "rad"), shape=tuple(shape), altitudes=tuple(altitudes), **others)
 
 
-def _flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(value: PyTree, key: str = "") -> Iterator[tuple[str, object]]:
+    """Give the values of a TOML document by their dotted keys, in which a phase stands by its name."""
     if key == "phases":
         yield key, [phase["name"] for phase in value]
         value = {phase["name"]: phase for phase in value}
     if isinstance(value, dict) and value:
-        for name, each in value.items():
-            yield from _flat(each, f"{key}.{name}".lstrip("."))
+        for name, child in value.items():
+            yield from _flatten(child, f"{key}.{name}".lstrip("."))
     elif key.endswith(".polynomial"):
-        # They are always in SI units, which some releases name after each number.
-        yield key, [float(str(term).split()[0]) for term in value]
+        # The coefficients are always in SI units, which some releases name after each number.
+        yield key, [float(str(coefficient).split()[0]) for coefficient in value]
     else:
         yield key, value
 
 
-def _some(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+def _list_some(names: Sequence[str]) -> str:
+    listed = ", ".join(names[:_MOST_NAMES])
+    return f"{listed} and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else listed
 
 
 def _digest(scenario: Scenario) -> str:
-    """A hash of the numbers and of the functions' names. What the code does is checked by flying it."""
+    """Hash the numbers of a scenario and the names of its functions. What the code does is checked by flying it."""
     digest = hashlib.sha256()
     for path, leaf in jax.tree_util.tree_leaves_with_path(scenario):
-        plain = eqx.is_array_like(leaf)
         digest.update(jax.tree_util.keystr(path).encode())
-        digest.update(np.asarray(leaf).tobytes() if plain else getattr(leaf, "__name__", type(leaf).__name__).encode())
+        if eqx.is_array_like(leaf):
+            digest.update(np.asarray(leaf).tobytes())
+        else:
+            digest.update(getattr(leaf, "__name__", type(leaf).__name__).encode())
     return digest.hexdigest()

@@ -11,7 +11,7 @@ PART = re.compile(r"part-([0-9]{6})\.parquet")
 
 
 def belongs_to_a_campaign(path: Path) -> bool:
-    """Whether a campaign keeps a file at this path, or would as it grows."""
+    """Say whether a campaign keeps a file at this path, or would as it grows."""
     name = path.name.lower()  # Some file systems ignore the case.
     is_reserved = name in (MANIFEST, LOCK) or PART.fullmatch(name) is not None
     return is_reserved and os.path.lexists(path.parent / MANIFEST)

@@ -10,7 +10,7 @@ from jaxflight.simulation.misfires import PhaseEnd, has_steps, misfires_of
 
 
 class Nominal(NamedTuple):
-    """`ended_by` is None if the flight failed."""
+    """How the nominal flight has ended, which is None if it failed, and the warnings on its phases."""
 
     ended_by: str | None
     misfires: list[str]

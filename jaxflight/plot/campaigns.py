@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.montecarlo.kml import first_landings
-from jaxflight.montecarlo.printing import about_the_nominal_track
 from jaxflight.plot import style
 from jaxflight.plot.style import BLUE, DASHED, GREY, RED, Scale
+from jaxflight.uncertainties.printing import prefer_nominal_ranges
 
 _POINTS, _COLUMNS, _INPUTS = 5000, 4, 7
 _NEAR = 12  # times the semi-major axis
@@ -70,7 +70,7 @@ def campaign(
 def _usual(campaign: Campaign) -> list[str]:
     statistics = campaign.statistics
     leaving = "final.flight_path_angle" in statistics and statistics["final.flight_path_angle"].mean > 0
-    usual = [*["final.apoapsis", "final.periapsis"] * leaving, *about_the_nominal_track(_USUAL.split(), statistics)]
+    usual = [*["final.apoapsis", "final.periapsis"] * leaving, *prefer_nominal_ranges(_USUAL.split(), statistics)]
     names = list(dict.fromkeys([*(name for name in usual if name in statistics), *statistics]))
     return ([name for name in names if campaign.drivers[name] or math.isinf(statistics[name].std)] or names)[:_COLUMNS]
 

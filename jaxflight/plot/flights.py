@@ -13,11 +13,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxflight.core.errors import InputError, suggestion, warn
 from jaxflight.io.track import Track, cut_at_date_line, wrapped
-from jaxflight.montecarlo.ellipse import Map, vertical
 from jaxflight.plot import style
 from jaxflight.plot.sampling import coarse_rows, rows_needed
 from jaxflight.plot.style import COLOURS, GREY, Scale
 from jaxflight.simulation.results import Flight
+from jaxflight.uncertainties.ellipse import Map, vertical
 
 _NAMED_PHASES = 14
 _STRAIGHT = 0.99  # the correlation with time above which values follow a line

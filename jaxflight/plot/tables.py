@@ -8,7 +8,6 @@ import numpy as np
 from jaxflight.corridor.corridor import UNITS, CorridorResult
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.estimation.result import Fit
-from jaxflight.montecarlo import printing
 from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.optimization.optimum import Optimum, describe_bounds
 from jaxflight.plot.style import Scale, number, words
@@ -18,6 +17,7 @@ from jaxflight.simulation.excursions import excursions
 from jaxflight.simulation.misfires import misfires
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.rocketry import rocket_figures
+from jaxflight.uncertainties import printing
 
 _FINALS = "time altitude latitude longitude speed flight_path_angle heading downrange crossrange mass rail_exit_speed"
 _PEAKS = ("altitude", "speed", "mach", "dynamic_pressure", "load", "heat_rate")
@@ -147,7 +147,7 @@ def of_campaign(campaign: Campaign) -> list[Table]:
     for name in printing.main_outputs(filter(campaign.drivers.get, means), means):
         entry = campaign.statistics[name]
         values = entry.mean, entry.std, *(entry.percentiles[percent].value for percent in (1, 50, 99))
-        drivers = printing.leading(campaign.drivers[name])
+        drivers = printing.leading_drivers(campaign.drivers[name])
         scale = Scale.of(campaign.columns[name].unit, values)
         rows += [(name, scale.unit, *(number(v, 5) for v in scale(values)), drivers)]
     head = ("Output", "Unit", "Mean", "σ", "1%", "50%", "99%", "Driven by")

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxflight as jf
-from jaxflight.montecarlo import statistics
-from jaxflight.montecarlo.design import Column
+from jaxflight.uncertainties import percentiles
+from jaxflight.uncertainties.columns import Column
 from tests.campaign_cases import output_column
 
 WGS84 = 6378137.0, 1 / 298.257223563
@@ -32,7 +32,7 @@ def made_up(outputs, inputs=None, size=1000, levels=0, planet=WGS84):
 @given(st.lists(st.floats(-1e9, 1e9) | st.sampled_from([0.0, 1.0]), min_size=1, max_size=200), st.integers(1, 50))
 def test_percentiles_are_exact_however_few_values_are_held(values, size):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(statistics, "_PIVOTS", 2)
+        patch.setattr(percentiles, "_MOST_PIVOTS", 2)
         found = made_up({"final.speed": np.array(values)}, size=size).statistics["final.speed"]
     expected = np.percentile(values, list(found.percentiles))
     np.testing.assert_allclose([each.value for each in found.percentiles.values()], expected, 1e-12, 1e-4)

@@ -9,8 +9,8 @@ import pytest
 import jaxflight as jf
 from jaxflight.io.scenario import loads
 from jaxflight.montecarlo import cluster
-from jaxflight.montecarlo.draws import draw
 from jaxflight.scenario.dispersions import gridded
+from jaxflight.uncertainties.draws import draw
 
 # With no gravity and little drag, it climbs at a steady speed through air of one density.
 CLIMB = """

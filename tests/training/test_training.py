@@ -13,8 +13,8 @@ from pytest import approx
 from scipy.optimize import minimize_scalar
 
 import jaxflight as jf
-from jaxflight.montecarlo.draws import draw
-from jaxflight.montecarlo.training import tail_weights
+from jaxflight.training.train import tail_weights
+from jaxflight.uncertainties.draws import draw
 
 RISE = jf.Scenario(
     planet=jf.Planet(6371e3, 0.0),

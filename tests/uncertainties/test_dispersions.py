@@ -6,9 +6,9 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxflight as jf
-from jaxflight.montecarlo.draws import draw
-from jaxflight.montecarlo.sampling import _directions, uniforms
 from jaxflight.scenario.dispersions import gridded
+from jaxflight.uncertainties.draws import draw
+from jaxflight.uncertainties.uniforms import _direction_numbers, draw_uniforms
 from tests.campaign_cases import entry
 
 BASE = entry()
@@ -85,10 +85,10 @@ def test_a_correlation_of_one_ties_two_inputs():
 
 
 def test_sobol_points_are_scipys_and_stay_stratified():
-    ours = _directions(5, 6)[:, None] * (np.arange(64) >> np.arange(6)[:, None] & 1).astype(np.uint64)[..., None]
+    ours = _direction_numbers(5, 6)[:, None] * (np.arange(64) >> np.arange(6)[:, None] & 1).astype(np.uint64)[..., None]
     theirs = qmc.Sobol(5, scramble=False).random(64)
     assert set(map(tuple, np.bitwise_xor.reduce(ours) / 2**32)) == set(map(tuple, theirs))
-    points = uniforms(9, list("abcde"), np.arange(1024), "sobol")
+    points = draw_uniforms(9, list("abcde"), np.arange(1024), "sobol")
     assert (np.arange(1024) == np.sort((points * 1024).astype(int), axis=0).T).all()
     assert len(set(map(tuple, (points[:, :2] * 32).astype(int)))) == 1024
 

@@ -1,0 +1,1 @@
+"""Training the inputs of a scenario by gradient, over its dispersed flights."""

@@ -1,0 +1,116 @@
+"""The moments of more rows than memory holds, and the shares of the inputs in the variance of an output."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+# A spread under this share of a value is only rounding, in double and in single precision.
+_DOUBLE_ROUNDING = 1e-13
+_SINGLE_ROUNDING = 2e-7
+_SINGULAR_EIGENVALUE = 1e-10
+
+
+class Moments:
+    """The mean and the covariance of rows, which are added part by part.
+
+    Each part is taken about its own mean, so that no digits are lost. Two sets of m and n rows whose means differ by d
+    then have the sum of their own products, and d dᵀ m n / (m + n) more.
+    """
+
+    def __init__(self, width: int):
+        self.count = 0
+        self._origin = np.zeros(width)
+        self._mean_offset = np.zeros(width)
+        self._products = np.zeros((width, width))
+
+    def add(self, rows: Float[np.ndarray, "rows width"]) -> None:
+        if not len(rows):
+            return
+        if not self.count:
+            self._origin = rows[0].astype(float)  # A column that never changes then has a variance of exactly 0.
+        offsets = rows - self._origin
+        part_mean = offsets.mean(axis=0)
+        offsets -= part_mean
+
+        total = self.count + len(rows)
+        difference = part_mean - self._mean_offset
+        self._products += offsets.T @ offsets + np.outer(difference, difference) * (self.count * len(rows) / total)
+        self._mean_offset = self._mean_offset + difference * (len(rows) / total)
+        self.count = total
+
+    @property
+    def mean(self) -> Float[np.ndarray, " width"]:
+        return self._origin + self._mean_offset
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "width width"]:
+        return self._products / max(self.count - 1, 1)
+
+
+def consecutive_slices(names: Iterable[str], widths: Iterable[int]) -> dict[str, slice]:
+    """Give each name the next so many columns."""
+    slices = {}
+    start = 0
+    for name, width in zip(names, widths, strict=True):
+        slices[name] = slice(start, start + width)
+        start += width
+    return slices
+
+
+def exceeds_rounding(
+    mean: np.ndarray, std: np.ndarray, units: Sequence[str], radius: float, is_double: bool
+) -> Bool[np.ndarray, " outputs"]:
+    """Say whether each spread is more than rounding, as that of the altitude of a landing is not."""
+    # A length is rounded as the planet's radius is, and an angle as a radian is, however small they are.
+    least_sizes = [{"m": radius, "rad": 1.0}.get(unit, 0.0) for unit in units]
+    rounding = _DOUBLE_ROUNDING if is_double else _SINGLE_ROUNDING
+    return np.isfinite(std) & (std > rounding * np.maximum(np.abs(mean), least_sizes))
+
+
+def variance_shares(
+    input_covariance: Float[np.ndarray, "inputs inputs"],
+    slopes: Float[np.ndarray, " inputs"],
+    variance: float,
+    input_columns: Mapping[str, slice],
+) -> dict[str, float]:
+    """Give the fraction of an output's variance that each input explains: its slope times its covariance with that.
+
+    The fractions add up even if the inputs are correlated. One that offsets another's effect may then be negative.
+    """
+    terms = slopes * (input_covariance @ slopes) / variance
+    return {name: float(terms[columns].sum()) for name, columns in input_columns.items()}
+
+
+def fitted_variance_shares(
+    moments: Moments, input_columns: Mapping[str, slice], output_columns: Mapping[str, int]
+) -> dict[str, dict[str, float]]:
+    """Give the shares in a least-squares fit of each output, less what each input would explain by chance.
+
+    The inputs are the first columns of the moments. With no more rows than inputs, there are no shares.
+    """
+    width = max(columns.stop for columns in input_columns.values())
+    covariance = moments.covariance
+    input_std = np.sqrt(np.diag(covariance)[:width])
+    per_std = np.divide(1, input_std, out=np.zeros(width), where=input_std > 0)
+    correlation = covariance[:width, :width] * np.outer(per_std, per_std)
+    inverse = np.linalg.pinv(correlation, _SINGULAR_EIGENVALUE, hermitian=True)
+    # A column uses up one degree of freedom, or a part of one if it follows from others.
+    freedom_used = (inverse * correlation).sum(axis=1)
+    freedom_left = moments.count - 1 - round(freedom_used.sum())
+    if freedom_left <= 0:
+        return {}
+
+    by_output = {}
+    for output, column in output_columns.items():
+        slopes = inverse @ (covariance[:width, column] * per_std)
+        shares = variance_shares(correlation, slopes, covariance[column, column], input_columns)
+        share_by_chance = max(1 - sum(shares.values()), 0) / freedom_left
+        for name, columns in input_columns.items():
+            shares[name] -= share_by_chance * float(freedom_used[columns].sum())
+        by_output[output] = largest_first(shares)
+    return by_output
+
+
+def largest_first(shares: Mapping[str, float]) -> dict[str, float]:
+    return dict(sorted(shares.items(), key=lambda entry: -entry[1]))
