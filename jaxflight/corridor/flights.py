@@ -39,9 +39,8 @@ APOAPSIS, GROUND, LOAD, HEAT_RATE = range(len(BOUNDS))
 MOST_BRAKING = np.inf
 LEAST_BRAKING = -np.inf
 
-_CLIMB_TIME = (
-    1000.0  # s; it turns a rate of climb into a height, and is so long that their corner is far from the exit.
-)
+# The exit compares a height with a rate of climb times this. A long time keeps their corner far from the crossing.
+_CLIMB_TIME = 1000.0  # s
 _ANY_ENTRY_ANGLE = -0.1  # rad
 
 

@@ -34,7 +34,7 @@ UNDERSHOOT = 1
 
 _SHALLOWEST = -1e-5  # rad
 _STEEPEST = -np.pi / 2
-# Each round divides the bracket by one more than the lanes. So many do it in double and in single precision.
+# The rounds of a search, in double and in single precision. Each divides the bracket by one more than the lanes.
 _DOUBLE_ROUNDS = 10
 _SINGLE_ROUNDS = 6
 _GRAZING = 1e-4  # A flight that comes within this share of the planet's radius grazes the ground.

@@ -196,10 +196,10 @@ class PhaseSystem(AbstractSystem):
         """
         usual = self.length_scale / TIME_SCALE
         may_lift_off = self.any_defines("holds_still") and self.parts.vehicle.all_engines
-        # Diffrax's adjoints keep one scale for a whole piece.
+        # Diffrax's adjoints, whose steps do not land on rows, keep one scale for a whole piece.
         if not (may_lift_off and self.parts.guidance.along_body and self.lands_on_rows):
             return usual
-        # No error may ask for a step so short that the rounding of the time would swallow it.
+        # The rounding of the time leaves an error of the acceleration times that, which no step could get under.
         least = _ACCELERATION_AT_LIFT_OFF * roundoff() * (1 + jnp.abs(now.t)) / self.tolerance
         at_lift_off = jnp.minimum(jnp.maximum(usual * now.velocity.norm() / _CREEPING_SPEED, least), usual)
         return jnp.where(now.flies_free & (now.thrust > 0), at_lift_off, usual)

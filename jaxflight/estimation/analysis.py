@@ -17,7 +17,7 @@ from jaxflight.estimation.unknowns import Matrix, Vector
 
 
 class CurvatureCorrection(NamedTuple):
-    """A term that turns the curvature A of the cost at the estimate into A B⁻¹ A, the inverse of the sandwich.
+    """A term that turns the curvature A of half the cost at the estimate into A B⁻¹ A, the inverse of the sandwich.
 
     With the gradient g of half the cost, which near the estimate changes by A dx, it is Δgᵀ (B⁻¹ - A⁻¹) Δg.
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_STEPS = 300
 _DEFAULT_OPTAX_STEPS = 1000
-# How often the rows and the weights may be chosen anew. An optimizer takes all of its steps in every round.
+# How often the rows and the weights may be chosen anew. An optimizer gets fewer rounds, as each may take all steps.
 _ROUNDS = 14
 _OPTAX_ROUNDS = 2
 

@@ -34,7 +34,7 @@ _FIRST_RADIUS = 100.0  # At first, a step of one scale is damped by the cost ove
 _LEAST_DAMPING = 1e-4  # With this, a direction that the data leave open promises no gain from rounding alone.
 _DIAGONAL_JITTER = 1e-12  # This share of the diagonal keeps rounding from making the Hessian indefinite.
 _LARGEST_LOG_STEP = 50.0
-_LEAST_FACTOR = 1e-15  # One step shrinks a positive number by at most this factor.
+_LEAST_FACTOR = 1e-15  # A lower bound under this share of a positive number is reached by a step to that share.
 _MOST_REFUSALS = 10  # in a row
 _MOST_BOUND_PASSES = 4
 

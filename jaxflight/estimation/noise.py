@@ -90,6 +90,7 @@ def estimate(
     partial_leverage = np.where(is_absorbed, 0, leverage)
     variance_ratio = partial_leverage / (1 - partial_leverage)
     # This is the residual from the others' estimate, in place of the common one: this channel's error, and theirs.
+    # Along an absorbed direction that says nothing, and is taken out.
     from_others = residual + directions @ (np.where(is_absorbed, -1, variance_ratio) * (directions.T @ residual))
     size = np.abs(from_others).max()
     if size == 0:

@@ -124,13 +124,16 @@ def _reweight_until_steady(
         descent = descent._replace(failure=descent.failure or earlier_failure)
         steps += descent.steps
 
-        largest_log_change = np.abs(np.log(weights / previous_weights)).max()
-        is_steady = not weights_matter or (round_number > 0 and largest_log_change < np.log(_STEADY_FACTOR))
+        is_steady = not weights_matter or (round_number > 0 and _are_steady(weights, previous_weights))
         has_moved = descent.end is not start
         if not has_moved and (is_steady or not descent.converged or is_last_round):
             return SearchResult(start.x, _describe_end(objective, descent, steps, method), steps, objective, evidence)
         comparisons = _compare_at_end(model, descent, comparisons)
     raise AssertionError("The last round takes no step, and so ends the search.")
+
+
+def _are_steady(weights: np.ndarray, previous_weights: np.ndarray) -> bool:
+    return np.abs(np.log(weights / previous_weights)).max() < np.log(_STEADY_FACTOR)
 
 
 def _compare_at_end(model: JointModel, descent: Descent, at_start: Sequence[Comparison]) -> list[Comparison]:
@@ -148,7 +151,7 @@ def _rough_weights(model: JointModel, comparisons: Sequence[Comparison]) -> np.n
 def _describe_end(objective: Objective, descent: Descent, steps: int, method: Method) -> str:
     """Give the status of a fit."""
     is_out_of_steps = steps >= method.total_steps
-    # A network always uses up its steps, and is judged only by where it has ended.
+    # A network can always gain a little more, so it is judged only by where it has ended.
     is_cut_short = is_out_of_steps and not objective.model.has_modules
     if descent.converged or (not is_cut_short and is_near_minimum(objective, descent.end)):
         return "ok"

@@ -52,7 +52,7 @@ class Samples(NamedTuple):
         values: The measured quantity at each time.
         jacobian: Its derivatives, with a column for each unknown number and a last one for the time.
         start: When the measured body starts to fly, which for a released one is at its release.
-        end: When its flight ends, or infinity if that is after the last sample.
+        end: When its flight ends, or infinity if it is still flying a second after the last sample of any channel.
         landed: Whether it ends on the ground.
     """
 

@@ -6,7 +6,8 @@ whitening it would fit the wiggles in place of the curve. Its covariance is then
     A⁻¹ B A⁻¹,  with  A = P + Σ w Jᵀ J  and  B = P + Σ w² Jᵀ C J.
 
 The sums are over the channels, each with its weight w, its Jacobian J and the covariance C of its errors. P is the
-precision of the prior. A is the information, and B is the covariance of the score, which is the gradient of the cost.
+precision of the prior, to which the final covariance adds that of the bounds. A is the information, and B is the
+covariance of the score, which is the gradient of half the cost.
 """
 
 from collections.abc import Sequence

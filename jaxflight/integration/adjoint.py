@@ -1,8 +1,10 @@
 """Derivatives of a solve, in forward and in reverse mode, from its tape.
 
 The steps are found with no derivative and then held fixed, except that a node on a boundary moves with that
-boundary. Only a window of steps is on tape at a time. A solve that needs several is searched again, from checkpoints,
-so memory does not grow with its length. That search may round otherwise and take other steps, so it is used whole.
+boundary, and that the end of a nearly singular step moves with its start.
+
+Only a window of steps is on tape at a time. A solve that needs several is searched again, from checkpoints, so memory
+does not grow with its length. That search may round otherwise and take other steps, so it is used whole.
 """
 
 import functools

@@ -161,7 +161,7 @@ def _with_warnings(campaign: Campaign) -> Campaign:
 
 
 def _with_outputs_as_begun(design: Design, folder: Path, asked: Sequence[str]) -> Design:
-    """Let the campaign of another release go on with its own outputs, if that has added fewer to those asked for."""
+    """Leave out the default outputs that a campaign begun by another release lacks, so that it can go on."""
     try:
         stored = Manifest.read(folder)
     except InputError:  # Either there is none, or claiming the folder will say what is wrong.

@@ -105,7 +105,7 @@ def choose_endings(resolved: Resolved, problem: Problem, guess: Flight, forced: 
     chosen = []
     for index, (phase, events) in enumerate(zip(resolved.phases, all_events, strict=True)):
         is_last = index == len(resolved.phases) - 1
-        # A stop is an ending of the last phase's own, and the ground is none.
+        # These are the conditions that are meant to end the phase. The flight's stops count only for the last.
         conditions = [name for name in events if name != "ground" and (is_last or not name.startswith("stop."))]
         varied_times = [
             name for name in conditions if not events[name].watched and input_of_level(phase, name) in problem.variables

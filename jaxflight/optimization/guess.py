@@ -32,7 +32,7 @@ from jaxflight.simulation.results import Flight
 
 _SAME_START = 1e-12  # Starts of phases that differ by less than this share are the same.
 _LEAST_FLIGHT = 1.0  # s; a guess that ends sooner has crashed at once, if the scenario gives it no time.
-# A phase that the guess has not flown starts with this share of the flight's time, which counts as at least so long.
+# A phase that the guess has not flown starts as one of so many parts of a flight that lasts at least so long.
 _UNFLOWN_PARTS = 10
 _LEAST_TOTAL_TIME = 10.0  # s
 _IGNITION_PARTS = 20  # An engine with no thrust in the first of so many parts of its phase has only not lit yet.
@@ -199,7 +199,11 @@ def _quantities_at(flight: Flight, times: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _first_variables(resolved: Resolved, problem: Problem, chosen: Sequence[Ending], flight: Flight) -> list[float]:
-    """Give the variables. A guess that has ended early is no guide to the rest, so a time to end it starts there."""
+    """Give the first values of the variables.
+
+    A guess that has ended early says nothing of what comes later. So if its end time is a variable, that starts at the
+    time which it has really flown.
+    """
     variables = {name: float(resolved.scenario[name]) for name in sorted(problem.variables)}
     ending = chosen[-1]
     lengths = endings.phase_lengths(flight)[: len(chosen)]

@@ -201,7 +201,7 @@ def _split_off_functions(
     """Give the function of each constraint that has one, and the bounds of all."""
     functions = {}
     bounds = dict(constraints)
-    for name, given in constraints.items():
+    for name, given in list(bounds.items()):
         if isinstance(given, Mapping) and "function" in given:
             bounds[name] = dict(given)
             functions[name] = bounds[name].pop("function")

@@ -62,7 +62,7 @@ class Program(eqx.Module):
         self._band = Band(nlp)
         self._outline = transcriber.outline
         self._make_elements = transcriber.elements
-        # The constraints in no group are those that derive a phase from the one before.
+        # The constraints in no group are those of derived values, such as the start of each phase.
         names = np.full(len(nlp.equal), "the start of a phase", object)
         for group in transcription.groups:
             names[group.constraints] = group.row.name

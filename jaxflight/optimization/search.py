@@ -258,6 +258,7 @@ class Search:
         corrections = np.zeros(program.nlp.row_count)
 
         def flown_rows(x: np.ndarray) -> np.ndarray:
+            """Give the true rows, with the corrections that the flights so far have shown."""
             return np.asarray(program.evaluate_truly(x, margins).rows) + corrections
 
         candidate = None

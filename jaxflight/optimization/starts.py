@@ -85,7 +85,7 @@ class Starts:
         return transcriber.clip_to_bounds(iterate._replace(variables=iterate.variables + size * share * variable_moves))
 
     def _scale_last_phase(self, iterate: Iterate, share: float) -> Iterate:
-        """Cut the last phase to a share of its length, as far as that length is free."""
+        """Multiply the length of the last phase by a share, as far as that length is free."""
         outline = self.transcriber.outline
         last = len(iterate.phases) - 1
         ending = outline.phases[last].ending

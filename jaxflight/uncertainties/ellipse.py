@@ -108,7 +108,7 @@ class Ellipse:
         semi_minor: Half of the short axis, in metres along the surface.
         azimuth: The direction of the long axis, clockwise from north, in radians from 0 to π.
         probability: The fraction of the flights that it would hold if their places were normally distributed.
-        inside: The fraction of a campaign's successful samples that it does hold.
+        inside: The fraction of the samples in a campaign's footprint that it does hold.
     """
 
     latitude: float

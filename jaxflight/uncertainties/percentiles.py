@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 _CONFIDENCE = 0.95
-_MOST_PIVOTS = 4096  # from the first part, and from each gap
+_MOST_PIVOTS = 4096  # The first part gives at most so many, and a gap stops collecting once it has so many.
 _PIVOT_SIGMAS = 4  # The first pivots lie within so many standard deviations of a wanted rank, and so many places more.
 
 # It makes one pass, and gives the columns of some names part by part.

@@ -87,7 +87,7 @@ def fitted_variance_shares(
 ) -> dict[str, dict[str, float]]:
     """Give the shares in a least-squares fit of each output, less what each input would explain by chance.
 
-    The inputs are the first columns of the moments. With no more rows than inputs, there are no shares.
+    The inputs are the first columns of the moments. A fit that leaves no degree of freedom gives no shares.
     """
     width = max(columns.stop for columns in input_columns.values())
     covariance = moments.covariance

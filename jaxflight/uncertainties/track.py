@@ -1,4 +1,4 @@
-"""Ranges along the nominal track. A flight's own count from its own start, which hides the scatter of that start."""
+"""Ranges along the nominal track. A flight's own ranges begin at its start, and so hide the scatter of that."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -1,6 +1,6 @@
-"""Uniform numbers that depend on a seed, a stream's name and a sample's index, and on nothing else.
+"""Uniform numbers that depend on a seed, a stream's name and a sample's index, so that any sample can be drawn alone.
 
-So any sample can be drawn by itself, and adding a dispersion leaves the draws of the others as they were. Stored
+Adding a dispersion leaves the random draws of the others as they were, and the Sobol points of those before it. Stored
 campaigns rely on these numbers, which must never change.
 """
 

@@ -120,3 +120,11 @@ def test_a_model_that_reads_euler_parameters_keeps_its_form():
     resolved = Resolved(BURN.replace(thrust))
     assert _reads_euler_parameters(resolved)
     assert not _reads_euler_parameters(Resolved(resolved.scenario.replace({"vehicle.engine.thrust": 1000.0})))
+
+
+@pytest.mark.parametrize("solver", ["auto", "ipopt", "optax"])
+def test_a_variable_that_its_bounds_pin_leaves_nothing_to_solve(solver):
+    problem = jf.Problem(maximize="final.altitude", variables={"initial.speed": {"min": 20, "max": 20}})
+    optimum = jf.optimize(BURN, problem, solver=solver)
+    assert optimum.variables == {"initial.speed": 20}
+    assert optimum.objective == pytest.approx(20 * 10 + 10 * 10**2 / 2)

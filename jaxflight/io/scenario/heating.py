@@ -1,7 +1,7 @@
 """A heating with no coefficient, in a file.
 
-A file that leaves the coefficient out, or takes it away with `false`, gets the named planet's own. So one that is to
-have none at all says `coefficient = "none"`, at the top or in a phase.
+A whole heating that leaves the coefficient out, or takes it away with `false`, gets the named planet's own. So one that
+is to have none at all says `coefficient = "none"`. A phase that changes only that key may say either.
 """
 
 from typing import Any

@@ -70,7 +70,7 @@ def _invert_cholesky_factor(matrix: Array) -> Array:
 
 
 class Band(eqx.Module):
-    """Where the entries of H + Jᵀ S J + D lie, for a program's Hessian H and Jacobian J, and diagonal S and D.
+    """Where the entries of H + Jᵀ K J + G lie, for a program's Hessian H and Jacobian J, and diagonal K and G.
 
     The matrix is stored flat. Each row of the band holds its part of the block under the diagonal, of the block on it,
     and of the border. The corner comes after those rows.
@@ -78,7 +78,7 @@ class Band(eqx.Module):
     Attributes:
         order: The index of each unknown in the band, which is padded to whole blocks and followed by the border.
         pairs: The pairs of entries of the Jacobian that share a constraint.
-        targets: The index in the stored matrix of each entry of H, of each of those pairs, and of each entry of D.
+        targets: The index in the stored matrix of each entry of H, of each of those pairs, and of each entry of G.
         blocks: The count of blocks.
         width: The width of a block.
         border_width: The width of the border.
@@ -139,7 +139,7 @@ class Band(eqx.Module):
     def assemble(
         self, nlp: NLP, hessian: FlatArray, jacobian: FlatArray, stiffness: FlatArray, diagonal: FlatArray
     ) -> FlatArray:
-        """Give the stored matrix, from the entries of H, J, S and D."""
+        """Give the stored matrix, from the entries of H, J, K and G."""
         left, right = self.pairs
         products = jacobian[left] * jacobian[right] * stiffness[nlp.jacobian.rows[left] - 1]
         entries = jnp.concatenate([hessian, products, diagonal])

@@ -161,7 +161,7 @@ class Builder:
         is_kept = np.bincount(rows[moves_a_constraint], minlength=self._constraint_count) > 0
         row_indices = np.where(is_kept, np.cumsum(is_kept), -1)
 
-        # The objective comes after all rows, and the cost is the first of them.
+        # `_OBJECTIVE_ROW` and `_COST_ROW` pick these two from the end. The cost is row 0, and the objective is last.
         objective_index = int(is_kept.sum()) + 1
         targets = np.append(row_indices, [objective_index, 0])[rows]
         is_used = (targets >= 0) & (factors != 0)

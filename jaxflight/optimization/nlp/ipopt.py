@@ -36,7 +36,7 @@ class Ipopt(AbstractSolver):
     """The interior-point method of Wächter and Biegler.
 
     Attributes:
-        iterations_per_round: How many of its iterations count as one round.
+        iterations_per_round: How many iterations it may take for each of `max_rounds`. It reports each as a round.
         cost_factor: A factor on the cost, so that the barriers of hundreds of bounds do not outweigh it.
         cold_barrier: The first barrier parameter.
         warm_barrier: The same, in a warm start.

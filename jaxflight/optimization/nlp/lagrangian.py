@@ -2,7 +2,7 @@
 
 The function is the cost and the terms of `penalty.py`. Each round
 
-1. updates the multipliers, the penalty and the barrier, if x has settled for the old ones;
+1. updates the multipliers, the penalty and the barrier, once x has settled for the old ones or taken too long;
 2. factors the damped Hessian as L Lᵀ, with the least damping that keeps Newton's step within a trust radius;
 3. lets the optimizer descend in the coordinates z of x + √δ L⁻ᵀ z, where δ = |L⁻¹ g|² is Newton's decrement.
 
@@ -43,7 +43,7 @@ from jaxflight.optimization.nlp.program import (
 from jaxflight.optimization.nlp.solver import AbstractSolver, Observer
 from jaxflight.optimization.nlp.sparse import FlatArray
 
-# The penalty grows tenfold when the violation has fallen less than tenfold. The barrier falls tenfold at each update.
+# At an update outside a valley the barrier falls tenfold, and the penalty grows tenfold if the constraints are slow.
 _COLD_PENALTY = 100.0
 _WARM_PENALTY = 1e3
 _LAST_PENALTY = 1e7

@@ -15,7 +15,7 @@ Observer = Callable[[Solution], bool]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AbstractSolver(abc.ABC):
-    """A method for sparse programs, with its settings.
+    """A method for sparse programs, with its settings. It may ignore `rough` and `penalty`.
 
     Attributes:
         name: What a user calls it.
