@@ -17,7 +17,7 @@ from jaxlib.mlir import ir
 from jaxtyping import Array
 
 from jaxflight.core.errors import InputError
-from jaxflight.native import shards, verdicts, xla
+from jaxflight.native import raw_keys, shards, verdicts, xla
 from jaxflight.native.jaxprs import plain_settings
 from jaxflight.native.program import Call, Kernel
 from jaxflight.native.ssa import Unsupported
@@ -60,7 +60,7 @@ def _kept_kernel(call: Call, device: Hashable, build: Callable[[Call], Kernel]) 
     if key not in kernels:
         _ = call.program.jaxpr  # An error in the function itself is the caller's to see.
         try:
-            kernels[key] = build(call)
+            kernels[key] = raw_keys.build(call, build)
         except (Unsupported, RuntimeError) as error:
             kernels[key] = f"the native compiler does not take {error}"
             _log.info("This runs on XLA, since %s.", kernels[key])

@@ -100,7 +100,8 @@ class Batch:
         name = primitive.name
 
         def bind(*args: Array) -> Sequence[Array]:
-            results = primitive.bind(*args, **primitive.get_bind_params(equation.params))
+            with equation.ctx.manager:  # It has the settings of `jax.random` with which the equation was traced.
+                results = primitive.bind(*args, **primitive.get_bind_params(equation.params))
             return results if primitive.multiple_results else [results]
 
         if (body := body_of(equation)) is not None:

@@ -11,17 +11,24 @@ C library, or for a vector its stand-in from `special_functions.py`.
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxflight.native import functions
-from jaxflight.native.ssa import BOOL, INDEX, Unsupported, Value
+from jaxflight.native.arrays import Array
+from jaxflight.native.inverse_erf import inverse_erf
+from jaxflight.native.ssa import BOOL, INDEX, Index, Unsupported, Value
 
 # A division by a constant between these sizes becomes a product with its reciprocal, as it does on XLA.
 _LEAST_INVERTED = 1e-30
 _GREATEST_INVERTED = 1e30
+
+
+def broadcast_at(operand: Array, index: Sequence[Index]) -> Value:
+    """Give an operand's element for an index of the result. The operand may be a scalar, or have axes of the size 1."""
+    return operand.at([0 if size == 1 else i for size, i in zip(operand.shape, index, strict=False)])
 
 
 def _divide(a: Value, b: Value) -> Value:
@@ -98,6 +105,16 @@ def _in_total_order(x: Value) -> Value:
         return x
     bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
     return (bits < 0).where(bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+def _next_after(x: Value, toward: Value) -> Value:
+    """Give the neighbour of a float on one side. The bits of floats of one sign count up with their size."""
+    bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
+    grows = (x < toward).equals(x > 0)
+    neighbour = grows.where(bits + 1, bits - 1).view(x.dtype)
+    least = bits.like(1).view(x.dtype)
+    result = x.equals(toward).where(toward, x.equals(0).where(least.copysign(toward), neighbour))
+    return (x.differs(x) | toward.differs(toward)).where(math.nan, result)
 
 
 def _integer_power(x: Value, y: int) -> Value:
@@ -212,6 +229,8 @@ RULES: dict[str, Callable[..., Value]] = {
     "polynomial": _horner,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "integer_pow": _integer_power,
+    "erf_inv": inverse_erf,
+    "nextafter": _next_after,
     "round": _round,
     "sign": _sign,
     "clamp": lambda low, x, high: x.maximum(low).minimum(high),

@@ -9,6 +9,7 @@ precision, since most GPUs are 32 or 64 times slower in double. The rarer functi
 number, and to `special_functions.py` for a vector or on a GPU.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -112,6 +113,20 @@ def library(name: str, *args: Value, where: Value | None = None) -> Value:
         where = builder.constant(True, BOOL)
     doubles = [arg.cast(DOUBLE) for arg in args]
     return builder.pure("library", DOUBLE, (where, *doubles), name).cast(args[0].dtype)
+
+
+def subroutine(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Make a function one that a kernel holds only once, and calls wherever it is used.
+
+    It must be plain arithmetic, with no loop, branch, table or call of the C library. Its operands and its result all
+    have one type.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Value) -> Value:
+        return args[0].region.builder.pure("subroutine", args[0].dtype, args, function)
+
+    return call
 
 
 def polynomial(coefficients: Sequence[float], x: Value) -> Value:

@@ -6,10 +6,11 @@ values are scalars. A lane is *idle* while its case takes no part in the present
 
 import numpy as np
 
-from jaxflight.native.ssa import BOOL, Buffer, Value
+from jaxflight.native.ssa import BOOL, Buffer, SsaBuilder, Value
 
 # A buffer that varies has this many spare elements at its end, to which idle lanes write.
 MARGIN = 64
+_LONGEST_SUBROUTINE = 1000  # statements
 # LLVM's names for operations, by NumPy's kind of their operands. One that is not listed has the same name as ours.
 _ARITHMETIC = {
     "f": {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"},
@@ -81,7 +82,7 @@ class InstructionWriter:
         bits_type: The type of a vector with one bit for each lane, which comparisons give and `select` takes.
         lines: The text so far. A value among the lines stands for its splat, if that turns out to be needed.
         splats: The name of each splat that is needed.
-        declarations: The functions that are called, as an ordered set.
+        declarations: The functions that are called, as an ordered set. A subroutine stands here with its definition.
     """
 
     def __init__(self, lanes: int, mask_bits: int):
@@ -91,8 +92,10 @@ class InstructionWriter:
         self.lines: list[str | Value] = []
         self.splats: dict[Value, str] = {}
         self.declarations: dict[str, None] = {}
+        self._mask_lane_bits = mask_bits
         self._mask_lane_type = f"i{mask_bits}"
         self._name_count = 0
+        self._subroutines: set[str] = set()
         self._types: dict[tuple[np.dtype, bool], str] = {}
 
     def new_name(self) -> str:
@@ -171,6 +174,8 @@ class InstructionWriter:
         if op in ("cast", "view"):
             conversion = "bitcast" if op == "view" else _conversion(first.dtype, value.dtype)
             return self.emit(f"{conversion} {self.typed(first, as_vector)} to {result_type}")
+        if op == "subroutine":
+            return self._call_subroutine(value)
         if op == "neg":
             return self.emit(f"fneg {self.typed(first, as_vector)}")
         kind = first.dtype.kind
@@ -183,6 +188,36 @@ class InstructionWriter:
             comparison = f"{_COMPARISONS[kind][op]} {operands}"
             return self.compare_to_mask(comparison) if as_vector else self.emit(comparison)
         return self.emit(f"{_ARITHMETIC[kind].get(op, op)} {operands}")
+
+    def _call_subroutine(self, value: Value) -> str:
+        """Call a function of `functions.subroutine`, which is defined when it is first called with this type."""
+        name = f"@subroutine_{value.data.__name__}_{self._intrinsic_suffix(value.dtype, value.varying)}"
+        if name not in self._subroutines:
+            self._subroutines.add(name)
+            self._define_subroutine(name, value)
+        operands = ", ".join(self.typed(arg, value.varying) for arg in value.args)
+        return self.emit(f"call {self.type(value.dtype, value.varying)} {name}({operands})")
+
+    def _define_subroutine(self, name: str, call: Value) -> None:
+        program = SsaBuilder(_LONGEST_SUBROUTINE)
+        parameters = [Value("parameter", call.dtype, (), program.root) for _ in call.args]
+        result = call.data(*parameters)
+
+        writer = InstructionWriter(self.lanes, self._mask_lane_bits)
+        writer.declarations = self.declarations
+        for parameter in parameters:
+            parameter.varying = call.varying
+            parameter.name = writer.new_name()
+        for statement in program.root.statements:
+            statement.varying = call.varying
+            statement.name = writer.operation(statement)
+
+        # A vector is passed in whole registers only if both functions have the attributes #0 of `machine.py`.
+        attributes = "nounwind memory(none) #0" if call.varying else "nounwind memory(none)"
+        typed_parameters = ", ".join(self.typed(parameter, call.varying) for parameter in parameters)
+        head = f"define internal {self.type(call.dtype, call.varying)} {name}({typed_parameters}) {attributes} {{"
+        lines = [head, "entry:", *map(str, writer.lines), f"ret {self.typed(result, call.varying)}", "}"]
+        self.declarations["\n".join(lines)] = None
 
     def _intrinsic_suffix(self, dtype: np.dtype, as_vector: bool) -> str:
         """Write a type as it stands in the name of an intrinsic, such as v8f64."""

@@ -38,6 +38,7 @@ class _Signature(NamedTuple):
         types: The shape and the dtype of each array.
         others: For each leaf, the leaf itself if it is not an array, and otherwise None.
         is_double: Whether JAX is in double precision.
+        random_settings: The settings that change what `jax.random` draws.
     """
 
     structure: Structure
@@ -45,6 +46,7 @@ class _Signature(NamedTuple):
     types: tuple[tuple[tuple[int, ...], np.dtype], ...]
     others: tuple[object, ...]
     is_double: bool
+    random_settings: tuple[object, ...]
 
 
 class _TracedFunction:
@@ -159,7 +161,8 @@ def kernel(function: _Function, *, parallel: bool = True, compile_quickly: bool 
         arrays = take_flagged(leaves, is_array)
         types = tuple([(array.shape, array.dtype) for array in arrays])
         others = tuple([None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
-        traced = _cached_trace(function, _Signature(structure, is_array, types, others, is_double()))
+        random_settings = jax.threefry_partitionable.value, jax.default_prng_impl.value
+        traced = _cached_trace(function, _Signature(structure, is_array, types, others, is_double(), random_settings))
         arrays = [*traced.captured, *arrays]
 
         is_transformed = any(map(is_traced, arrays))

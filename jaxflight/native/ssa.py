@@ -14,6 +14,7 @@ The `op` of a value says what it is, and what its `args` and its `data` hold:
     add, ...    the operands
     select      the condition and the two choices
     library     where it is needed, and the operands        the name of a C function
+    subroutine  the operands                                the Python function that builds its code
     buffer      its stores                                  see `Buffer`
     load        the buffer, and an index if it has one      the offset, and the buffer's version
     store       the value, any index, and the guards        a `StoreData`

@@ -7,7 +7,7 @@ rule raises `Unsupported`, and the call then runs on XLA.
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var  # pyright: ignore
 from jaxtyping import ArrayLike
 
-from jaxflight.native import arrays, control, elementwise, indexing, shapes, xla
+from jaxflight.native import arrays, control, elementwise, indexing, random_numbers, shapes, xla
 from jaxflight.native.arrays import Array, StoredArray
 from jaxflight.native.jaxprs import (
     KERNEL_PRIMITIVE,
@@ -37,24 +37,36 @@ _MOST_STATEMENTS = 400_000
 _COSTLY_OPERATIONS = 30  # in an elementary function, roughly
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 _IDENTITIES = ("copy", "device_put", "reshard", "stop_gradient", "optimization_barrier", "name", "stage")
+_IDENTITIES += ("random_clone",)
 # These primitives of Equinox tell `vmap` what to do. With only one case here, their plain implementations serve.
 _IDENTITIES += ("nonbatchable",)
 _BY_IMPLEMENTATION = ("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", "maybe_set")
+# These primitives are written as JAX functions of simpler ones. Each takes its operands, and its parameters by name.
+_EXPANSIONS: dict[str, Callable[..., object]] = {"random_gamma": random_numbers.draw_gamma}
 # Parameters that do not change a result. A rule refuses any other that it does not name.
 _HINTS = {"sharding", "out_sharding", "weak_type", "precision", "accuracy", "unique_indices", "indices_are_sorted"}
+
+_Parameter = TypeVar("_Parameter")
 
 
 class _UnsupportedOperation(Unsupported):
     """This error already names the operation that failed, so the enclosing calls pass it on unchanged."""
 
 
+def _without_hints(params: dict[str, _Parameter]) -> dict[str, _Parameter]:
+    return {key: value for key, value in params.items() if key not in _HINTS}
+
+
 def dtype_of(aval: Type) -> np.dtype:
     """Give the type in which a kernel holds the elements of an array, or refuse the array."""
     if aval.dtype == jax.float0:  # the tangent of an integer, which holds nothing
         return BOOL
-    if aval.dtype not in _TYPES:
+    if aval.dtype in _TYPES:
+        return aval.dtype
+    if not random_numbers.is_key(aval.dtype):
         raise Unsupported(f"the type {aval.dtype}")
-    return aval.dtype
+    random_numbers.check_generator(aval.dtype)
+    return random_numbers.PAIR
 
 
 class _LiveEquation(NamedTuple):
@@ -146,8 +158,12 @@ class Translator:
 
     def _constant(self, numbers: ArrayLike, aval: Type) -> Array:
         dtype = dtype_of(aval)
-        holds_nothing = aval.dtype != dtype
-        array = np.zeros(aval.shape, dtype) if holds_nothing else np.asarray(numbers, dtype)
+        if aval.dtype == dtype:
+            array = np.asarray(numbers, dtype)
+        elif aval.dtype == jax.float0:
+            array = np.zeros(aval.shape, dtype)
+        else:
+            array = random_numbers.pairs_of(cast(jax.Array, numbers))
         return arrays.constant(self.builder, array)
 
     def call(
@@ -194,7 +210,7 @@ class Translator:
         """Translate one equation by the rule of its primitive."""
         name = equation.primitive.name
         result_types = list(map(type_in, equation.outvars))
-        params = {key: value for key, value in equation.params.items() if key not in _HINTS}
+        params = _without_hints(equation.params)
         if rule := elementwise.RULES.get(name):
             if params.pop("out_dtype", None) is not None:
                 raise Unsupported("a result of another type")
@@ -206,12 +222,19 @@ class Translator:
         if name in ("empty", "empty2") or (name == "name" and params["name"] == UNWRITTEN):
             # It is neither hoisted nor cleared, so a large array that a loop fills costs only the elements written.
             return [shapes.blank(ResultSite(self.builder, result_types[0].shape, dtype_of(result_types[0])))]
+        if params.get("fill_value") is not None and random_numbers.is_key(result_types[0].dtype):
+            params["fill_value"] = random_numbers.filled_with(params["fill_value"])
         if rule := shapes.RULES.get(name) or indexing.RULES.get(name):
             overwritable = self.overwritable(0, operands) if name in indexing.UPDATES else None
             site = ResultSite(self.builder, result_types[0].shape, dtype_of(result_types[0]), overwritable, fused)
             with self._outside_loops(operands):
                 result = rule(site, *operands, **params)
             return result if isinstance(result, list) else [result]
+        if rule := random_numbers.RULES.get(name):
+            site = ResultSite(self.builder, result_types[0].shape, dtype_of(result_types[0]))
+            # The equation's context has the value of `jax_threefry_partitionable` with which it was traced.
+            with self._outside_loops(operands), equation.ctx.manager:
+                return [rule(site, *operands, **params)]
         if name in control.RULES:
             return control.RULES[name](self, result_types, *operands, **params)
         if name in _IDENTITIES:
@@ -229,12 +252,7 @@ class Translator:
         """Apply a rule to each element. A large result is fused into its reader or overwrites an operand, if it can."""
 
         def element(index: Sequence[Index]) -> Value:
-            elements: list[Value] = []
-            for operand in operands:
-                # An operand may be a scalar, or have axes of the size 1.
-                operand_index = [0 if size == 1 else i for size, i in zip(operand.shape, index, strict=False)]
-                elements.append(operand.at(operand_index))
-            return rule(*elements)
+            return rule(*(elementwise.broadcast_at(operand, index) for operand in operands))
 
         site = ResultSite(self.builder, aval.shape, dtype_of(aval))
         if not arrays.is_small(site.shape):
@@ -278,9 +296,12 @@ def _expand(equation: JaxprEqn) -> ClosedJaxpr:
         expansion = functools.partial(primitive.to_lojax, **params)
     elif primitive.name in _BY_IMPLEMENTATION:
         expansion = functools.partial(primitive.impl, **params)
+    elif primitive.name in _EXPANSIONS:
+        expansion = functools.partial(_EXPANSIONS[primitive.name], **_without_hints(params))
     else:
         raise Unsupported
-    return trace(lambda *args: expansion(*args), [plain_type_in(atom) for atom in equation.invars])
+    with equation.ctx.manager:
+        return trace(lambda *args: expansion(*args), [plain_type_in(atom) for atom in equation.invars])
 
 
 def _describe_failure(equation: JaxprEqn, error: Exception) -> str:

@@ -135,7 +135,6 @@ UNKNOWN = {
     "`sort`": lambda x: lax.sort(x[0]),
     "`complex`": lambda x: lax.abs(lax.complex(x, x)),
     "`convert_element_type` with the type float16": lambda x: x.astype(np.float16),
-    "`random_seed`": lambda x: jax.random.key_data(jax.random.key((99 * x[0, 0]).astype(int))),
     "`scatter` with a function of its own": lambda x: x.at[1].apply(jnp.negative),
     "`reduce_precision` with fewer bits": lambda x: lax.reduce_precision(x, 5, 10),
     "`bitcast_convert_type`": lambda x: lax.bitcast_convert_type(x, np.uint32),
@@ -156,10 +155,10 @@ def test_an_unknown_operation_whose_result_is_unused_does_no_harm():
 
 
 def test_an_argument_of_an_unknown_type_is_named():
-    keys = jax.random.wrap_key_data(np.arange(10, dtype=np.uint32).reshape(5, 2))
-    program, reason = refused(jax.random.key_data, keys)
-    assert "the type key" in reason
-    assert run(program, (keys,)).ravel().tolist() == list(range(10))
+    halves = np.arange(5, dtype=np.float16)
+    program, reason = refused(lambda x: x.astype(int), halves)
+    assert "the type float16" in reason
+    assert run(program, (halves,)).tolist() == list(range(5))
 
 
 def test_a_callback_is_still_called():
