@@ -19,6 +19,7 @@ from .environment.planet import Planet as Planet
 from .environment.standard import Site as Site
 from .environment.standard import StandardAtmosphere as StandardAtmosphere
 from .environment.tabulated import TabulatedAtmosphere as TabulatedAtmosphere
+from .environment.turbulence import Turbulence as Turbulence
 from .environment.wind import Wind as Wind
 from .estimation.fit import fit as fit
 from .estimation.problem import Channel as Channel

@@ -94,7 +94,7 @@ def _part(cls, key, about="", models=()):
         return inner_sections
 
     rows += [[f"`{name}`", "number" if "." in name else "text", "", "", text] for name, text in _FURTHER.get(key, ())]
-    title = f"### `{key}`"
+    title = f"### `{key}`" if key else "### Before the first table"
     if models:
         title += f', with `model = "{models[0]}"`'
     if "table" in models:
@@ -164,7 +164,7 @@ def reference():
     files = "These say how to read a curve, an atmosphere or a wind from [a file of your own](files.md)."
     lines = [
         HEAD,
-        *("## The flight", "", *_part(Scenario, "")),
+        *("## The flight", "", *_part(Scenario, "", "This key stands at the top of the file.")),
         *_meanings("Keys beside `file`", files, {name: key["description"] for name, key in FILE_KEYS.items()}),
         *("## Phases", "", *_part(Phase, "phases.NAME", phase)),
         *_studies(),

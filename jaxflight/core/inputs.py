@@ -218,7 +218,8 @@ def as_array(value: object) -> Any:
             return value
     if isinstance(value, int | float | np.floating) and not isinstance(value, bool):
         return np.float64(value)
-    if isinstance(value, np.generic | np.ndarray | jax.Array) and value.dtype.kind in "iu":
+    # The type of a JAX key has no `kind`.
+    if isinstance(value, np.generic | np.ndarray | jax.Array) and getattr(value.dtype, "kind", "O") in "iu":
         return value.astype(float)
     return value
 

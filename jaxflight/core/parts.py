@@ -118,6 +118,10 @@ class Part(eqx.Module):
         """Give the quantities that follow from one of its inputs, so that no table of that input can be over them."""
         return ()
 
+    def draws_noise(self) -> bool:
+        """Say whether it makes the flight depend on its `seed`."""
+        return False
+
     # How it is changed
 
     @classmethod

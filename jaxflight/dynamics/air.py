@@ -15,8 +15,10 @@ from jaxflight.dynamics.motion import Motion
 from jaxflight.dynamics.quantities import outlasts_its_phase, quantity
 from jaxflight.environment.atmosphere import AbstractAtmosphere, AbstractLayered, LayerAir
 from jaxflight.environment.tabulated import TabulatedAtmosphere
+from jaxflight.environment.wind import wind_components
 from jaxflight.frames import Vector
 
+TURBULENCE = "wind.turbulence"  # the name of the component that adds gusts
 _POLAR_CALM = 10.0  # m from the axis, within which the wind dies away, since north and east have no meaning there
 
 
@@ -96,16 +98,28 @@ class Air(Motion):
         air = self.atmosphere
         return jnp.round(air.profile) if isinstance(air, TabulatedAtmosphere) and air.profiles is not None else None
 
+    def _relative_to_air(self, velocity: Vector, north: Scalar, east: Scalar, down: Scalar | None) -> Vector:
+        """Give a velocity as it is seen from air that moves with these components."""
+        x, y, _ = self.position
+        eastward = Vector(-y, x, 0.0) * safe_rsqrt(x * x + y * y + _POLAR_CALM**2)
+        relative = velocity - self.up.cross(eastward) * north - eastward * east
+        return relative if down is None else relative + self.up * down
+
     @computed
-    def air_velocity(self) -> Vector:
-        """The velocity of the vehicle through the air."""
+    def velocity_through_mean_wind(self) -> Vector:
+        """The velocity of the vehicle through the air, as it would be with no gusts."""
         if self.system.parts.wind is None:
             return self.velocity
         with computing(self, "wind"):
-            north, east = self.system.parts.wind(self)
-        x, y, _ = self.position
-        eastward = Vector(-y, x, 0.0) * safe_rsqrt(x * x + y * y + _POLAR_CALM**2)
-        return self.velocity - self.up.cross(eastward) * north - eastward * east
+            wind = wind_components(self.system.parts.wind, self)
+        return self._relative_to_air(self.velocity, *wind)
+
+    @computed
+    def air_velocity(self) -> Vector:
+        """The velocity of the vehicle through the air."""
+        if TURBULENCE not in self.system.components:
+            return self.velocity_through_mean_wind
+        return self._relative_to_air(self.velocity_through_mean_wind, *self.gust)
 
     @computed
     @quantity("m/s", peaked=False)

@@ -10,6 +10,7 @@ from jaxflight.core.parts import Part, built_in_class
 from jaxflight.dynamics.start import Start
 from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.planet import Planet
+from jaxflight.environment.turbulence import Turbulence
 from jaxflight.environment.wind import WindModel
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.parameterizations import AbstractParameterization
@@ -23,6 +24,7 @@ class Parts(NamedTuple):
     planet: Planet
     atmosphere: AbstractAtmosphere
     wind: WindModel | None
+    turbulence: Turbulence | None
     vehicle: Vehicle
     guidance: Guidance
     ground: Scalar
@@ -52,6 +54,7 @@ class Setting(NamedTuple):
         phases: The parts of each phase.
         launch: The rail or the pad.
         start: Where and how the flight starts.
+        seed: The number from which all chance within the flight follows.
         form: The coordinates in which it is integrated.
         quantities_read: The quantities that an output, a model or a condition may read.
         may_start_at_rest: Whether its initial speed may be zero.
@@ -61,6 +64,7 @@ class Setting(NamedTuple):
     phases: list[Parts]
     launch: Launch
     start: Start
+    seed: Scalar
     form: AbstractParameterization
     quantities_read: Collection[str]
     may_start_at_rest: bool

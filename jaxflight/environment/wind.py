@@ -13,9 +13,10 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, replace
 from jaxflight.core.numerics import Scalar, cos_sin
 from jaxflight.core.parts import IsKnown, Part, Place, Rule
+from jaxflight.environment.turbulence import FOLLOW_THE_WIND, Turbulence
 
-# A function of the instant that gives the speeds of the air toward the north and toward the east.
-WindModel: TypeAlias = Callable[[Readings], tuple[Scalar, Scalar]]
+# A function of the instant that gives the speeds of the air toward the north and the east, and perhaps downward.
+WindModel: TypeAlias = Callable[[Readings], tuple[Scalar, Scalar] | tuple[Scalar, Scalar, Scalar]]
 # The two ways to give a wind, with the values that their inputs have when the other way is used.
 COMPONENTS = {"north": 0.0, "east": 0.0}
 POLAR = {"speed": None, "direction": None}
@@ -51,10 +52,10 @@ def _part_steps(points: np.ndarray) -> np.ndarray:
 
 @documented
 class Wind(Part):
-    """The horizontal motion of the air.
+    """The motion of the air.
 
     Give `north` and `east`, the way that the air moves, or `speed` and the `direction` that it blows from. Any function
-    of the instant that gives the two components in m/s can stand in for it.
+    of the instant that gives north and east, or north, east and down, in m/s can stand in for it.
 
     Examples:
         >>> westerly = jf.Wind(speed=jf.Table(height=[0, 3000], value=[4, 13]), direction=np.radians(270))
@@ -73,8 +74,12 @@ class Wind(Part):
     direction: Curve | None = declare(
         "curve", "The direction that the wind blows from, clockwise from north.", None, unit="rad"
     )
+    down: Curve = declare("curve", "The speed at which the air sinks.", 0.0, unit="m/s", kw_only=True)
+    turbulence: Turbulence | None = declare(
+        "part", "Random gusts, which add to the wind.", None, make=Turbulence, kw_only=True
+    )
 
-    watched_tables: ClassVar[Mapping[str, str]] = dict.fromkeys((*COMPONENTS, *POLAR), "outside_wind")
+    watched_tables: ClassVar[Mapping[str, str]] = dict.fromkeys((*COMPONENTS, *POLAR, "down"), "outside_wind")
 
     @property
     def is_polar(self) -> bool:
@@ -96,7 +101,7 @@ class Wind(Part):
             yield Rule(is_absent, f"wind.{key} and wind.speed with wind.direction both give the wind. Keep one")
 
     def consequences_of(self, key: str) -> Collection[str]:
-        return "airspeed", "mach", "dynamic_pressure", "heat_rate"
+        return FOLLOW_THE_WIND
 
     @classmethod
     def displaced_by(cls, changes: Mapping[str, object]) -> Mapping[str, object]:
@@ -108,7 +113,9 @@ class Wind(Part):
 
     def without_known_terms(self, is_known: IsKnown) -> Self | None:
         is_calm = all(is_known(key, 0.0) for key in COMPONENTS) and all(is_known(key, None) for key in POLAR)
-        return None if is_calm else self
+        if not is_known("down", 0.0):
+            return self
+        return None if is_calm and is_known("turbulence", None) else replace(self, down=None)
 
     def turned(self) -> "Wind":
         """Give the same wind in the other way: by its speed and direction, or by its components. It must be known."""
@@ -129,20 +136,25 @@ class Wind(Part):
             return replace(tables[0], points=axes, value=values.copy()) if tables else float(values)
 
         if self.is_polar:
-            return Wind(north=curve_of(north), east=curve_of(east))
+            return Wind(north=curve_of(north), east=curve_of(east), down=self.down, turbulence=self.turbulence)
         if not (np.any(north) or np.any(east)):
             raise InputError("a calm has no direction. Give wind.speed and wind.direction to vary about.")
         direction = np.arctan2(-east, -north) % (2 * np.pi)
-        return Wind(speed=curve_of(np.hypot(north, east)), direction=curve_of(direction))
+        speed = np.hypot(north, east)
+        return Wind(speed=curve_of(speed), direction=curve_of(direction), down=self.down, turbulence=self.turbulence)
 
     def in_flight(self) -> WindModel:
         """Give the wind as it is flown, with all worked out that stays the same in flight."""
         self._check_pair()
-        return self if self.speed is None or self.direction is None else PolarWind(self.speed, self.direction)
+        if self.speed is None or self.direction is None:
+            return self
+        return PolarWind(self.speed, self.direction, self.down)
 
     def __call__(self, now: Readings) -> tuple[Scalar, Scalar]:
+        """Give the speeds of the air toward the north and the east, with no gusts."""
         if self.is_polar:
-            return self.in_flight()(now)
+            north, east, *_ = self.in_flight()(now)
+            return north, east
         return evaluate(self.north, now), evaluate(self.east, now)
 
 
@@ -158,6 +170,7 @@ class PolarWind(eqx.Module):
         north: The northward component that the wind has at the speed `weight`.
         east: The eastward component at that speed.
         weight: The speed at the rows of the directions if both are tables over the same quantities, and otherwise 1.
+        down: The speed at which the air sinks, or None if it is known not to.
     """
 
     speed: Curve
@@ -165,9 +178,11 @@ class PolarWind(eqx.Module):
     north: Curve
     east: Curve
     weight: Curve
+    down: Curve | None
 
-    def __init__(self, speed: Curve, direction: Curve):
+    def __init__(self, speed: Curve, direction: Curve, down: Curve | None):
         self.speed = speed
+        self.down = down
         self.direction = None
         self.weight = 1.0
         if not callable(direction):
@@ -192,3 +207,15 @@ class PolarWind(eqx.Module):
             return speed * evaluate(self.north, now), speed * evaluate(self.east, now)
         cos, sin = cos_sin(evaluate(self.direction, now))
         return -speed * cos, -speed * sin
+
+
+def wind_components(wind: WindModel, now: Readings) -> tuple[Scalar, Scalar, Scalar | None]:
+    """Give the north, east and down components of any wind, with no gusts. The last is None if the wind is level."""
+    answer = wind(now)
+    count = len(answer) if isinstance(answer, tuple | list) or np.ndim(answer) else 1
+    if count not in (2, 3) or any(map(np.ndim, answer)):
+        raise InputError("wind must give two numbers, north and east, or three, with down as the last.")
+    north, east, *downs = answer
+    if isinstance(wind, Wind | PolarWind) and wind.down is not None:
+        downs.append(evaluate(wind.down, now))
+    return north, east, sum(downs[1:], downs[0]) if downs else None

@@ -22,7 +22,10 @@ from jaxflight.scenario.tree import walk as walk
 from jaxflight.scenario.view import AnyScenario, ScenarioFields
 from jaxflight.vehicle.vehicle import USER_COMPONENTS
 
-_SET_AT_THE_START = ("initial.", "launch.", "phases.", "solver.parameterization.", "solver.method.", "solver.adjoint.")
+_SET_AT_THE_START = (
+    *("initial.", "launch.", "phases.", "seed."),
+    *("solver.parameterization.", "solver.method.", "solver.adjoint."),
+)
 
 
 class _Step(NamedTuple):
@@ -223,7 +226,8 @@ def check_value(name: str, value: object, spec: Input) -> None:
 
 
 def _check_numbers(name: str, value: object, spec: Input) -> None:
-    if not isinstance(value, np.generic | np.ndarray | jax.Array) or value.dtype.kind not in "fiu":
+    # The type of a JAX key has no `kind`.
+    if not isinstance(value, np.generic | np.ndarray | jax.Array) or getattr(value.dtype, "kind", "O") not in "fiu":
         in_unit = f" in {spec.unit}" if spec.unit else ""
         raise InputError(f"{name} takes a number{in_unit}, not {value!r}.")
     is_batch = value.ndim > 0 and spec.kind != "array"

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxflight.core.inputs import declare, documented
+from jaxflight.core.numerics import Scalar
 from jaxflight.core.tables import ResultTable
 from jaxflight.core.text import as_text
 from jaxflight.environment.atmosphere import AbstractAtmosphere
@@ -56,7 +57,7 @@ class Scenario(eqx.Module):
         None,
         required=True,
     )
-    wind: WindModel | None = declare("part", "The horizontal motion of the air.", Wind, make=Wind, required=False)
+    wind: WindModel | None = declare("part", "The motion of the air.", Wind, make=Wind, required=False)
     launch: Launch = declare(
         "part", "The rail, and how the vehicle turns after it leaves the pad.", Launch, make=Launch
     )
@@ -72,6 +73,13 @@ class Scenario(eqx.Module):
     )
     optimize: eqx.Module | None = declare_study("jaxflight.optimization.problem:Problem")
     fit: eqx.Module | None = declare_study("jaxflight.estimation.problem:FitProblem")
+    seed: Scalar = declare(
+        "integer",
+        "The whole number from which all chance within the flight follows. A campaign gives each sample its own.",
+        0,
+        low=0,
+        kw_only=True,
+    )
 
     def __post_init__(self) -> None:
         self.phases = tuple(self.phases)

@@ -17,6 +17,7 @@ from jaxflight.core.numerics import is_traced
 from jaxflight.core.parts import Rule
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.scenario import paths
+from jaxflight.scenario.chance import seed_rules
 from jaxflight.scenario.component_checks import check_components
 from jaxflight.scenario.conditions import Phase, Until
 from jaxflight.scenario.mass_budget import mass_rules
@@ -99,6 +100,7 @@ def _rules_between_inputs(resolved: Resolved) -> Iterator[Rule]:
             elif number == 0:
                 yield from part_rules
     yield from mass_rules(resolved)
+    yield from seed_rules(resolved.scenario)
 
 
 def _check_phases(scenario: Scenario) -> None:

@@ -93,6 +93,7 @@ class PhaseSequence:
         self.plan = plan
         self.setting = Setting(
             start=start_of(scenario.planet, scenario.initial),
+            seed=scenario.seed,
             phases=list(map(_parts_in_flight, in_force)),
             launch=scenario.launch,
             form=FORMS[scenario.solver.parameterization](),
@@ -334,7 +335,8 @@ def as_reals(tree: PyTree) -> PyTree:
 def _parts_in_flight(scenario: Scenario) -> Parts:
     air = scenario.atmosphere.in_flight(scenario.planet.name)
     wind = scenario.wind.in_flight() if is_exactly(scenario.wind, Wind) else scenario.wind
-    return Parts(scenario.planet, air, wind, scenario.vehicle, scenario.guidance, scenario.stop.ground)
+    turbulence = scenario.wind.turbulence if isinstance(scenario.wind, Wind) else None
+    return Parts(scenario.planet, air, wind, turbulence, scenario.vehicle, scenario.guidance, scenario.stop.ground)
 
 
 def _has_clock(component: AbstractComponent) -> bool:

@@ -14,6 +14,7 @@ from jaxflight.core.inputs import declared, replace
 from jaxflight.core.located import located
 from jaxflight.io.scenario import heating, settings
 from jaxflight.io.scenario.context import Context
+from jaxflight.io.scenario.declarations import default_of
 from jaxflight.io.scenario.document import FORMAT, check_keys, nest_table, parse, phase_tables, table_at
 from jaxflight.io.scenario.likely_mistakes import find_likely_mistakes
 from jaxflight.io.scenario.parts import Arguments, read_input
@@ -82,11 +83,20 @@ def _read_flight(document: TomlTable, folder: Path) -> tuple[Scenario, Context]:
     context = Context(folder, {})
     parts: Arguments = {}
     for name in dict.fromkeys(["planet", *declared(Scenario)]):
+        # A part that the file leaves out is read as an empty table, which brings its defaults or says what it needs.
+        if name not in document and not _is_always_there(name):
+            continue
         parts[name] = read_input(Scenario, name, document.get(name, {}), name, context)
         context = _update_context(context, parts, document)
     scenario = Scenario(**parts).replace(switched_off)
     phases = read_phases(phase_tables(document), scenario, context)
     return replace(scenario, phases=tuple(phases)), context
+
+
+def _is_always_there(name: str) -> bool:
+    """Say whether an input of a scenario is a part that it has unless it is taken away."""
+    spec = declared(Scenario)[name]
+    return spec.kind == "part" and (spec.required or default_of(Scenario, name) is not None)
 
 
 def _update_context(context: Context, parts: Arguments, document: TomlTable) -> Context:

@@ -18,7 +18,7 @@ from jaxflight.scenario.scenario import STUDIES
 
 # These keys choose the source of a part, and so decide what its other keys are.
 _SOURCE_KEYS = ("model", "file")
-_KEYS_OF_EVERY_MODEL = ("density_scale", "period")
+_KEYS_OF_EVERY_MODEL = ("density_scale", "period", "turbulence")
 # Setting north or east clears speed and direction. Setting either of those clears north, east and the wind's file.
 _RIVAL_WIND_KEYS = dict.fromkeys(COMPONENTS, (*POLAR,)) | dict.fromkeys(POLAR, (*COMPONENTS, "file", *WIND_OPTIONS))
 
