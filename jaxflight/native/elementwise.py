@@ -99,7 +99,7 @@ def convert(x: Value, new_dtype: DTypeLike) -> Value:
     return is_below.where(limits.min, is_above.where(limits.max, converted))
 
 
-def _in_total_order(x: Value) -> Value:
+def in_total_order(x: Value) -> Value:
     """Give an integer that orders floats as IEEE 754's total order does."""
     if x.dtype.kind != "f":
         return x
@@ -240,9 +240,9 @@ RULES: dict[str, Callable[..., Value]] = {
     "not": Value.__invert__,
     "eq": Value.equals,
     "ne": Value.differs,
-    "eq_to": lambda a, b: _in_total_order(a).equals(_in_total_order(b)),
-    "lt_to": lambda a, b: _in_total_order(a) < _in_total_order(b),
-    "le_to": lambda a, b: _in_total_order(a) <= _in_total_order(b),
+    "eq_to": lambda a, b: in_total_order(a).equals(in_total_order(b)),
+    "lt_to": lambda a, b: in_total_order(a) < in_total_order(b),
+    "le_to": lambda a, b: in_total_order(a) <= in_total_order(b),
     "shift_left": _shift_rule(operator.lshift, "u"),
     "shift_right_logical": _shift_rule(operator.rshift, "u"),
     "shift_right_arithmetic": _shift_rule(operator.rshift, "i"),

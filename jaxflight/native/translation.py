@@ -15,7 +15,17 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var  # pyright: ignore
 from jaxtyping import ArrayLike
 
-from jaxflight.native import arrays, control, elementwise, indexing, random_numbers, shapes, xla
+from jaxflight.native import (
+    arrays,
+    control,
+    elementwise,
+    indexing,
+    linear_algebra,
+    random_numbers,
+    shapes,
+    sorting,
+    xla,
+)
 from jaxflight.native.arrays import Array, StoredArray
 from jaxflight.native.jaxprs import (
     KERNEL_PRIMITIVE,
@@ -41,6 +51,9 @@ _IDENTITIES += ("random_clone",)
 # These primitives of Equinox tell `vmap` what to do. With only one case here, their plain implementations serve.
 _IDENTITIES += ("nonbatchable",)
 _BY_IMPLEMENTATION = ("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", "maybe_set")
+# This one only calls its solver, and holds its other functions for the derivatives.
+_BY_IMPLEMENTATION += ("custom_linear_solve",)
+_ALGORITHMS = {**random_numbers.RULES, **linear_algebra.RULES, **sorting.RULES}
 # These primitives are written as JAX functions of simpler ones. Each takes its operands, and its parameters by name.
 _EXPANSIONS: dict[str, Callable[..., object]] = {"random_gamma": random_numbers.draw_gamma}
 # Parameters that do not change a result. A rule refuses any other that it does not name.
@@ -230,11 +243,12 @@ class Translator:
             with self._outside_loops(operands):
                 result = rule(site, *operands, **params)
             return result if isinstance(result, list) else [result]
-        if rule := random_numbers.RULES.get(name):
+        if rule := _ALGORITHMS.get(name):
             site = ResultSite(self.builder, result_types[0].shape, dtype_of(result_types[0]))
             # The equation's context has the value of `jax_threefry_partitionable` with which it was traced.
             with self._outside_loops(operands), equation.ctx.manager:
-                return [rule(site, *operands, **params)]
+                result = rule(site, *operands, **params)
+            return result if isinstance(result, list) else [result]
         if name in control.RULES:
             return control.RULES[name](self, result_types, *operands, **params)
         if name in _IDENTITIES:

@@ -104,6 +104,14 @@ def assert_same(found, expected, ulps=0, floor=0, signed_zeros=False):
     assert not faults, "\n".join(faults)
 
 
+def compare_both_kernels(function, args, axes=0, **tolerance):
+    """Assert that a function gives the same results on XLA as in the CPU's kernel and in the GPU's."""
+    expected = on_xla(function, args, axes)
+    for name in ("native", "gpu-on-cpu"):
+        with backend(name):
+            assert_same(natively(function, args, axes), expected, **tolerance)
+
+
 def compare(function, args, axes=0, **tolerance):
     """Assert that a function gives the same results as a kernel and on XLA."""
     assert_same(natively(function, args, axes), on_xla(function, args, axes), **tolerance)

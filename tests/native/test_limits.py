@@ -130,9 +130,9 @@ def test_a_program_too_long_for_wide_vectors_takes_narrow_ones(monkeypatch):
 
 
 UNKNOWN = {
-    "`cholesky`": lambda x: lax.linalg.cholesky(x[:1, :1]),
+    "`eigh`": lambda x: lax.linalg.eigh(x[:1, :1]),
     "`fft`": lambda x: lax.fft(x, "RFFT", (8,)),
-    "`sort`": lambda x: lax.sort(x[0]),
+    "`qr` with pivoting": lambda x: lax.linalg.qr(x[:1, :1], pivoting=True),
     "`complex`": lambda x: lax.abs(lax.complex(x, x)),
     "`convert_element_type` with the type float16": lambda x: x.astype(np.float16),
     "`scatter` with a function of its own": lambda x: x.at[1].apply(jnp.negative),

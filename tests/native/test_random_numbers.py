@@ -16,6 +16,7 @@ from tests.native.comparison import (
     assert_same,
     backend,
     compare,
+    compare_both_kernels,
     lowered,
     natively,
     on_xla,
@@ -25,14 +26,6 @@ from tests.native.comparison import (
 )
 
 SEEDS = np.array([0, 1, -1, 42, 2**31 - 1, -(2**31), 2**40 + 5, -(2**62), 7])
-
-
-def assert_same_everywhere(function, args, axes=0, **tolerance):
-    """Compare the CPU's kernel and the GPU's with plain JAX."""
-    expected = on_xla(function, args, axes)
-    for name in ("native", "gpu-on-cpu"):
-        with backend(name):
-            assert_same(natively(function, args, axes), expected, **tolerance)
 
 
 def test_the_hash_gives_the_vectors_of_its_authors():
@@ -54,13 +47,14 @@ def integers(seed):
         "halves": random.bits(key, (3,), np.uint16),
         "none": random.bits(key, (0,)),
         "randint": random.randint(key, (3,), -5, 1000),
+        "permutation": random.permutation(key, 40),
     }
 
 
 @pytest.mark.parametrize(("is_partitionable", "is_double"), [(True, True), (False, True), (True, False)])
 def test_integers_are_those_of_xla(is_partitionable, is_double):
     with jax.threefry_partitionable(is_partitionable), jax.enable_x64(is_double):
-        assert_same_everywhere(integers, (SEEDS if is_double else SEEDS.astype(np.int32),))
+        compare_both_kernels(integers, (SEEDS if is_double else SEEDS.astype(np.int32),))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -78,14 +72,22 @@ def test_distributions_are_those_of_xla(dtype):
             "bernoulli": random.bernoulli(key, dtype(0.3), (3,)),
             "categorical": random.categorical(key, jnp.arange(3, dtype=dtype)),
             "choice": random.choice(key, 3, (2,), p=jnp.array([0.2, 0.5, 0.3], dtype)),
+            "without replacement": random.choice(key, 3, (2,), False, jnp.array([0.2, 0.5, 0.3], dtype)),
+            "correlated": random.multivariate_normal(
+                key, jnp.zeros(2, dtype), jnp.eye(2, dtype=dtype) + 1, dtype=dtype
+            ),
             "dropout": eqx.nn.Dropout(0.5)(jnp.ones(3, dtype), key=key),
         }
 
-    assert_same_everywhere(draws, (SEEDS,), ulps=64, floor=1)
+    compare_both_kernels(draws, (SEEDS,), ulps=64, floor=1)
 
 
 def test_draws_by_rejection_are_those_of_xla():
-    compare(lambda seed: random.gamma(random.key(seed), jnp.array([0.5, 3.0])), (SEEDS,), ulps=1000)
+    def draws(seed):
+        key = random.key(seed)
+        return random.gamma(key, jnp.array([0.5, 3.0])), random.beta(key, 2.0, 0.7), random.t(key, 4.0)
+
+    compare(draws, (SEEDS,), ulps=1000)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
