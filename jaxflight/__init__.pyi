@@ -28,6 +28,8 @@ from .estimation.result import Fit as Fit
 from .examples import load_example as load_example
 from .guidance.guidance import Guidance as Guidance
 from .guidance.law import AbstractLaw as AbstractLaw
+from .guidance.navigation import Accelerometer as Accelerometer
+from .guidance.navigation import Navigation as Navigation
 from .guidance.predictor_corrector import AerocaptureLaw as AerocaptureLaw
 from .guidance.predictor_corrector import LandingLaw as LandingLaw
 from .integration.dop853 import Dop853 as Dop853

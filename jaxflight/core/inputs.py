@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxflight.core.angles import is_angle
 from jaxflight.core.errors import InputError
+from jaxflight.core.numerics import kind_of
 
 # The default of an input that has none.
 REQUIRED: Any = dataclasses.MISSING
@@ -218,8 +219,7 @@ def as_array(value: object) -> Any:
             return value
     if isinstance(value, int | float | np.floating) and not isinstance(value, bool):
         return np.float64(value)
-    # The type of a JAX key has no `kind`.
-    if isinstance(value, np.generic | np.ndarray | jax.Array) and getattr(value.dtype, "kind", "O") in "iu":
+    if isinstance(value, np.generic | np.ndarray | jax.Array) and kind_of(value) in "iu":
         return value.astype(float)
     return value
 

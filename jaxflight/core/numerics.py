@@ -58,6 +58,11 @@ def is_known_to_be(value: object, number: float) -> bool:
     return is_known and bool(np.all(np.asarray(value) == number))
 
 
+def kind_of(array: Array | np.ndarray | np.generic) -> str:
+    """Give NumPy's letter for the kind of an array's type, such as "f". That of an array of JAX keys is "O"."""
+    return getattr(array.dtype, "kind", "O")
+
+
 def numerics_for(*values: object) -> ModuleType:
     """Give `numpy`, which compiles nothing, or `jax.numpy` if one of the values is traced."""
     return jnp if any(map(is_traced, values)) else np

@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxflight.core.errors import InputError
 from jaxflight.dynamics.component import AbstractComponent, slot_of
 from jaxflight.dynamics.components import BUILT_IN
+from jaxflight.dynamics.components.law import memory_slot, stored_as
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.quantities import Quantity, Source, quantities_of
+from jaxflight.guidance.law import AbstractLaw
 from jaxflight.vehicle.vehicle import USER_COMPONENTS
 
 # Trajectory files have a column for each quantity. Those that have been released keep this order, and others follow.
@@ -55,20 +57,25 @@ class Catalog(Mapping[str, Quantity]):
     """All quantities of a flight by their names. With no arguments, it has the built-in ones.
 
     Attributes:
-        user_quantities: Those of the user's components. Each entry of a component's state is one too.
+        user_quantities: Those of the user's components. Each entry of the state of a component or a law is one too.
         slots: Where the state of each of those components lies, after its label.
+        laws: For each phase, how to read the state of its law, or of the last before it. It is empty with no law.
     """
 
     user_quantities: tuple[_UserQuantity, ...] = ()
     slots: tuple[tuple[str, Slot], ...] = ()
+    laws: tuple[Slot | None, ...] = ()
 
     @classmethod
-    def of(cls, phases: list[dict[str, AbstractComponent]], reserved: Collection[str]) -> "Catalog":
-        """Make the catalog of a flight whose phases have these components of a user's, by their labels.
+    def of(
+        cls, phases: list[dict[str, AbstractComponent]], laws: Sequence[object], reserved: Collection[str]
+    ) -> "Catalog":
+        """Make the catalog of a flight whose phases have these components of a user's, by their labels, and these laws.
 
-        No quantity of theirs may take one of the `reserved` names.
+        No quantity of the components may take one of the `reserved` names.
         """
-        if not any(phases):
+        law_slots = _slots_of_laws(laws)
+        if not any(phases) and not law_slots:
             return _BUILT_IN_CATALOG
         slots: dict[str, Slot] = {}
         declared: dict[tuple[str, str], Quantity] = {}
@@ -87,7 +94,17 @@ class Catalog(Mapping[str, Quantity]):
         for slot in slots.values():
             for entry in slot.entries:
                 quantities.append(_UserQuantity(entry.removeprefix("vehicle."), state_traits, Source(entry, None)))
-        return cls(tuple(quantities), tuple(slots.items()))
+        if any(quantity.name == "law" for quantity in quantities):
+            law_slots = ()  # A quantity of a user's keeps its name.
+        for entry in dict.fromkeys(entry for slot in law_slots if slot is not None for entry in slot.entries):
+            source = Source(stored_as(entry), None)
+            quantities.append(_UserQuantity(entry.removeprefix("guidance."), state_traits, source))
+        return cls(tuple(quantities), tuple(slots.items()), law_slots)
+
+    def in_phase(self, place: int) -> "Catalog":
+        """Give the catalog of the results of one phase, whose law may not be the flight's last."""
+        is_same = not self.laws or self.laws[place] == self.laws[-1]
+        return self if is_same else dataclasses.replace(self, laws=self.laws[: place + 1])
 
     @functools.cached_property
     def _table(self) -> dict[str, Quantity]:
@@ -120,6 +137,16 @@ class Catalog(Mapping[str, Quantity]):
 _BUILT_IN_CATALOG = Catalog()
 
 
+def _slots_of_laws(laws: Sequence[object]) -> tuple[Slot | None, ...]:
+    slots = []
+    latest = None
+    for law in laws:
+        if isinstance(law, AbstractLaw):
+            latest = memory_slot(law)
+        slots.append(latest)
+    return () if latest is None else tuple(slots)
+
+
 def _name_quantities(declared: dict[tuple[str, str], Quantity], reserved: Collection[str]) -> list[_UserQuantity]:
     """Name each after its method. Where two components have methods of one name, their labels go in front."""
     method_counts = Counter(method for _, method in declared)
@@ -127,7 +154,7 @@ def _name_quantities(declared: dict[tuple[str, str], Quantity], reserved: Collec
     for (label, method), traits in declared.items():
         owner = USER_COMPONENTS + label
         name = method if method_counts[method] == 1 else f"{label}_{method}"
-        if name in QUANTITIES or hasattr(Instant, name) or name in _ATTRIBUTES or name in reserved:
+        if hasattr(Instant, name) or name in _ATTRIBUTES or name in reserved:
             raise InputError(f'{owner}: a quantity cannot be named "{name}", which jaxflight uses. Rename it.')
         quantities.append(_UserQuantity(name, traits._replace(outlasts_its_phase=True), Source(owner, method)))
     return quantities

@@ -39,6 +39,7 @@ class PhaseContext(eqx.Module):
         components: Each `AbstractComponent` by its name. That class is written in terms of the instant, further up.
         constants: The entries of the state that do not change in this phase, and that the integrator does not carry.
         start: Where the flight has started.
+        seed: The number from which all chance within it follows.
         phase_start: The time at which the phase has started.
         phase_mass: The mass with which it has started.
         per_mass: One over that.
@@ -56,6 +57,7 @@ class PhaseContext(eqx.Module):
     components: OrderedDict[str, Any]
     constants: Entries
     start: Start
+    seed: Scalar
     phase_start: Scalar
     phase_mass: Scalar
     per_mass: Scalar

@@ -22,18 +22,24 @@ _LEAST_AIRSPEED = 1e-9  # m/s; a slower flow has no direction.
 
 
 def inputs_steered_by(component: Any) -> tuple[str, ...]:
-    """Name the inputs of `guidance` that a component takes the place of."""
+    """Name the inputs that a component takes the place of."""
     return component.steers() if defines(component, "steers") else ()
 
 
 class Controls(Air):
     """The part of an `Instant` that follows from the guidance."""
 
-    def control(self, name: str) -> Scalar | None:
-        """Give an input of `guidance`, as its schedule or a component has it now."""
+    def steered_value(self, name: str) -> Scalar | None:
+        """Give the value of an input that a component takes the place of, or None if none does."""
         for owner, component in self.system.components.items():
             if name in inputs_steered_by(component):
                 return component.steering(name, self.state_of(owner), self)
+        return None
+
+    def control(self, name: str) -> Scalar | None:
+        """Give an input of `guidance`, as its schedule or a component has it now."""
+        if (steered := self.steered_value(name)) is not None:
+            return steered
         curve = getattr(self.guidance, name)
         with computing(self, f"guidance.{name}"):
             return None if curve is None else evaluate(curve, self)
@@ -158,12 +164,17 @@ class Controls(Air):
         return (axis * cos + self.lift_axis * sin).unit()
 
     @computed
+    def thrust_to_flow_angle(self) -> Scalar:
+        """The angle α + δ, by which a thrust that follows the body is turned toward the lift."""
+        return self.angle_of_attack + self._angle("thrust_offset")
+
+    @computed
     def steered_thrust_axis(self) -> Vector:
         """The direction of the thrust, as it would be with no rail."""
         guidance = self.guidance
         if guidance.along_body:
             constant_turn = self.system.constant_turns.get("thrust")
-            cos, sin = constant_turn or cos_sin(self.angle_of_attack + guidance.thrust_offset)
+            cos, sin = constant_turn or cos_sin(self.thrust_to_flow_angle)
             return (self.body_axis * cos + self.lift_axis * sin).unit()
 
         is_inertial = guidance.frame == "inertial"

@@ -105,6 +105,8 @@ class LazyReadings:
             return getattr(type(self), name).__get__(self)
         catalog = self.system.catalog
         source = catalog.sources.get(name)
+        if source is None and name in ("key", "truth"):
+            raise AttributeError(f"now.{name} is there only in the call of a law, and in a component's `update`.")
         if source is None:
             raise AttributeError(f'the instant has no "{name}". {suggestion(name, catalog)}')
         if source.method is None:

@@ -60,6 +60,8 @@ class Instant(Controls):
         sensed_acceleration: What an accelerometer reads, in m/s².
         soon: The time plus its rounding error, in seconds, to compare with the time of a switch.
         components: The state of each of `vehicle.components`, by name.
+        key: In the call of a law or in an `update`, a JAX key that is new for each caller and each call.
+        truth: In such a call, the flight as it really is. With `navigation`, a law's `now` is the flight as believed.
     """
 
     @computed

@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxflight.core.errors import InputError
-from jaxflight.core.numerics import Scalar, Structure
+from jaxflight.core.numerics import Scalar, Structure, kind_of
 from jaxflight.dynamics import whole_numbers
 from jaxflight.integration.system import State
 from jaxflight.parameterizations import AbstractParameterization
@@ -28,18 +28,34 @@ class _Leaf(NamedTuple):
         dtype: The type that it is read as, or None for real numbers.
         entries: The name of the entry that holds each of its numbers.
         remainders: The names of the further entries that long integers need. See `whole_numbers`.
+        key_impl: If it is an array of JAX keys, the name of their generator. All else describes their integers.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype | None
     entries: tuple[str, ...]
     remainders: tuple[str, ...]
+    key_impl: str | None = None
 
     @property
     def is_whole(self) -> bool:
-        return self.dtype is not None and self.dtype.kind != "f"
+        return self.dtype is not None and self.dtype.kind != "f" and self.key_impl is None
+
+    def blank(self) -> ArrayLike:
+        """Give an array like it."""
+        return self.read(dict.fromkeys((*self.entries, *self.remainders), 0.0))
+
+    def fits(self, value: object) -> bool:
+        """Say whether it can hold a value."""
+        if self.key_impl is not None:
+            return _is_key(value) and _key_impl(value) == self.key_impl and _key_data(value).shape == self.shape
+        return _is_real(value) and np.shape(value) == self.shape  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     def read(self, entries: Mapping[str, Scalar]) -> Scalar:
+        numbers = self._read_numbers(entries)
+        return numbers if self.key_impl is None else jax.random.wrap_key_data(numbers, impl=self.key_impl)
+
+    def _read_numbers(self, entries: Mapping[str, Scalar]) -> Scalar:
         nearest = self._stack([entries[name] for name in self.entries])
         if self.dtype is None:
             return nearest
@@ -56,6 +72,8 @@ class _Leaf(NamedTuple):
 
     def write(self, value: Scalar) -> Entries:
         entries: Entries = dict.fromkeys(self.remainders, 0.0)
+        if self.key_impl is not None:
+            value = _key_data(value)
         if self.dtype is not None:
             if self.remainders and not _is_inexact(value):
                 remainders = _numbers_of(whole_numbers.remainder_of(value, self.dtype))
@@ -72,7 +90,21 @@ def _is_inexact(value: Scalar) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
 
 
+def _is_key(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _key_impl(key: object) -> str:
+    return str(jax.random.key_impl(cast(Array, key)))
+
+
+def _key_data(key: object) -> Array:
+    return jax.random.key_data(cast(Array, key))
+
+
 def _describe_leaf(key: str, value: ArrayLike, kept_kinds: str) -> _Leaf:
+    if _is_key(value):
+        return _describe_leaf(key, _key_data(value), "u")._replace(key_impl=_key_impl(value))
     entries = tuple(f"{key}.{place}" for place in range(np.size(value))) if np.ndim(value) else (key,)
     dtype = jnp.result_type(value)
     keeps_type = eqx.is_array(value) and dtype.kind in kept_kinds and dtype != jnp.result_type(float)
@@ -95,7 +127,7 @@ class Slot(NamedTuple):
         values, structure = jax.tree.flatten_with_path(state)
         leaves = []
         for path, value in values:
-            if not _is_real(value):
+            if not _is_real(value) and not _is_key(value):
                 raise InputError(f"{name}: initial_state must give real numbers, not {value!r}.")
             key = f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}".rstrip(".")
             leaves.append(_describe_leaf(key, value, kept_kinds))
@@ -131,10 +163,8 @@ class Slot(NamedTuple):
     def flatten(self, state: PyTree, method: str) -> Entries:
         """Give the entries of a state. The `method` that gave it is blamed if it does not fit."""
         values, structure = jax.tree.flatten(state)
-        shapes = [leaf.shape for leaf in self.leaves]
-        is_like_first = structure == self.structure and all(map(_is_real, values))
-        if not is_like_first or shapes != list(map(np.shape, values)):
-            wanted = jax.tree.unflatten(self.structure, [np.zeros(shape) for shape in shapes])
+        if structure != self.structure or not all(map(_Leaf.fits, self.leaves, values)):
+            wanted = jax.tree.unflatten(self.structure, [leaf.blank() for leaf in self.leaves])
             raise InputError(
                 f"{self.name}: {method} must give the structure and shapes of initial_state, "
                 f"{describe_structure(wanted)}, not {describe_structure(state)}."
@@ -147,7 +177,7 @@ class Slot(NamedTuple):
 
 def _is_real(leaf: object) -> bool:
     if isinstance(leaf, np.generic | np.ndarray | jax.Array):
-        return leaf.dtype.kind in "fiub"
+        return kind_of(leaf) in "fiub"
     return isinstance(leaf, int | float)
 
 
@@ -155,6 +185,8 @@ def describe_structure(tree: PyTree) -> str:
     """Write a pytree with words in place of its numbers, for a message."""
 
     def words(leaf: Scalar) -> str:
+        if _is_key(leaf):
+            return "a key"
         if not _is_real(leaf):
             return type(leaf).__name__
         return f"an array of shape {np.shape(leaf)}" if np.ndim(leaf) else "a number"

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxflight.core.curves import AbstractPiecewise
 from jaxflight.core.numerics import Flag, Scalar
+from jaxflight.dynamics.calls import Belief
 from jaxflight.dynamics.component import AbstractComponent
 from jaxflight.dynamics.hooks import defines
 from jaxflight.dynamics.instant import Guide, Instant
@@ -90,7 +91,7 @@ class Propulsive(abc.ABC):
 
 
 class Steering(abc.ABC):
-    """A component that takes the place of some inputs of `guidance`. Its updates see those that are due with them."""
+    """A component that takes the place of some inputs. Its updates see those that are due with them."""
 
     @abc.abstractmethod
     def steers(self) -> tuple[str, ...]:
@@ -99,6 +100,14 @@ class Steering(abc.ABC):
     @abc.abstractmethod
     def steering(self, name: str, state: PyTree, now: Instant) -> Scalar:
         """Give the value of one of them."""
+
+
+class Navigating(abc.ABC):
+    """A component that decides what a law is told of the flight."""
+
+    @abc.abstractmethod
+    def belief(self, state: PyTree, now: Instant) -> Belief:
+        """Give the position, the velocity and the sensed acceleration as the vehicle has them."""
 
 
 class Pointing(abc.ABC):

@@ -13,6 +13,7 @@ from jaxflight.environment.planet import Planet
 from jaxflight.environment.turbulence import Turbulence
 from jaxflight.environment.wind import WindModel
 from jaxflight.guidance.guidance import Guidance
+from jaxflight.guidance.navigation import Navigation
 from jaxflight.parameterizations import AbstractParameterization
 from jaxflight.vehicle.launch import Launch
 from jaxflight.vehicle.vehicle import Vehicle
@@ -27,6 +28,7 @@ class Parts(NamedTuple):
     turbulence: Turbulence | None
     vehicle: Vehicle
     guidance: Guidance
+    navigation: Navigation | None
     ground: Scalar
 
     def piecewise_models(self) -> list[AbstractPiecewise]:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxflight.core.curves import Cell, HasCells
 from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
 from jaxflight.dynamics.boundary import Boundary, clearance
+from jaxflight.dynamics.calls import Call
 from jaxflight.dynamics.context import PhaseContext
 from jaxflight.dynamics.edges import PartlySwitched, edges_at, flag_new_edges
 from jaxflight.dynamics.events import AbstractEvent, Ground
@@ -271,8 +272,10 @@ class PhaseSystem(PhaseContext, AbstractSystem):
             _, old_entries = self.layout.unpack(before)
             already_updated = [key for peer in updaters[:updater] for key in self.layout.slot[peer].entries]
             seen = Instant(self, t, now.coordinates, now.entries | {key: old_entries[key] for key in already_updated})
-        new_state = component.update(seen.state_of(name), seen)
-        return self.layout.pack(now.coordinates, now.entries | self.layout.slot[name].flatten(new_state, "update"))
+        call = Call(seen, name)
+        new_entries = self.layout.slot[name].flatten(component.update(call.state_of(name), call), "update")
+        new_entries[call.count_entry] = now.entries[call.count_entry] + 1
+        return self.layout.pack(now.coordinates, now.entries | new_entries)
 
 
 def system_of(now: Instant) -> PhaseSystem:

@@ -1,1 +1,1 @@
-"""What steers a flight: schedules and closed-loop laws."""
+"""What steers a flight: schedules, closed-loop laws and the navigation that they go by."""

@@ -2,12 +2,15 @@
 
 from collections.abc import Collection, Mapping
 
+import jax
+
 from jaxflight.core.curves import Curve
-from jaxflight.core.errors import InputError, suggestion
+from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented
 from jaxflight.core.numerics import Scalar
 from jaxflight.core.parts import Part, Place
-from jaxflight.guidance.law import COMMANDS, AbstractLaw
+from jaxflight.guidance.commands import input_of, is_commanded
+from jaxflight.guidance.law import AbstractLaw, commands_of
 
 # For each way to bank or to point the thrust, the other ways that a phase gives up when it takes that one.
 _RIVALS = {
@@ -52,8 +55,8 @@ class Guidance(Part):
     throttle: Curve | None = declare(
         "curve", "A factor that multiplies the thrust and the mass flow of all engines.", None, low=0
     )
-    thrust_offset: Scalar = declare(
-        "number", "The angle δ from the body's axis to the thrust, toward the lift.", 0.0, unit="rad"
+    thrust_offset: Curve = declare(
+        "curve", "The angle δ from the body's axis to the thrust, toward the lift.", 0.0, unit="rad"
     )
     pitch: Curve | None = declare(
         "curve",
@@ -107,6 +110,11 @@ class Guidance(Part):
         return self.pitch is None and self.direction is None
 
     def check_needs(self, place: Place) -> None:
+        for key, rivals in _RIVALS.items():
+            is_steered = any(map(is_commanded, jax.tree.leaves(getattr(self, key), is_leaf=is_commanded)))
+            if is_steered and any(getattr(self, rival) is not None for rival in rivals):
+                listed = " and ".join(f"guidance.{rival}" for rival in rivals)
+                raise InputError(f"guidance.law commands the {key}, so {listed} must go.")
         if self.direction is not None and (self.pitch is not None or len(self.direction) != 3):
             raise InputError("guidance.direction takes three components, and no guidance.pitch beside it.")
         if self.yaw is not None and self.pitch is None:
@@ -116,11 +124,6 @@ class Guidance(Part):
         if not isinstance(self.law, AbstractLaw):
             raise InputError(f"guidance.law must be an AbstractLaw, not {type(self.law).__name__}.")
         self.law.check(place.scenario)
-        for command in self.law.commands:
-            if command not in COMMANDS:
-                raise InputError(f'guidance.law cannot command "{command}". {suggestion(command, COMMANDS)}')
-            if command == "bank" and self.by_sigma:
-                raise InputError("guidance.law commands the bank, so guidance.sigma and guidance.roll_rate must go.")
 
     def checks_numbers(self, place: Place) -> bool:
         """The check of a law may read anything."""
@@ -132,4 +135,5 @@ class Guidance(Part):
 
     @classmethod
     def displaced_in_phase(cls, changes: Mapping[str, object]) -> Mapping[str, object]:
-        return {rival: None for key in changes for rival in _RIVALS.get(key, ())}
+        commanded = [input_of(command).removeprefix("guidance.") for command in commands_of(changes.get("law"))]
+        return {rival: None for key in [*changes, *commanded] for rival in _RIVALS.get(key, ())}

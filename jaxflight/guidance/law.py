@@ -8,20 +8,19 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from jaxflight.core.curves import Readings
+from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented
 from jaxflight.core.numerics import Scalar
 from jaxflight.core.parts import Part
-
-COMMANDS = ("bank", "angle_of_attack", "throttle")
 
 
 @documented
 class AbstractLaw(Part):
     """The base of a closed-loop law, which is called every `period` from the start of the phase that sets it.
 
-    A subclass has `commands`, which names what it steers among "bank", "angle_of_attack" and "throttle". Each starts
-    from the scenario's own value, and moves linearly to the command by the next call, or as far as its rate limit
-    allows.
+    A subclass has `commands`, which names what it steers: values of `guidance`, such as "bank", "throttle" or
+    "direction", and any other input that takes a curve, by its dotted name. Each starts from the scenario's own value,
+    and moves linearly to the command by the next call, or as far as its rate limit allows.
 
     Examples:
         >>> class LiftUpUnderLoad(jf.AbstractLaw):
@@ -45,9 +44,19 @@ class AbstractLaw(Part):
         """Raise InputError if the law cannot steer this scenario."""
 
     def initial_state(self) -> PyTree:
-        """Give what the law remembers at first. Its memory may be any pytree of real numbers."""
+        """Give what the law remembers at first. Its memory may be any pytree of numbers, arrays and keys."""
         return ()
 
     @abc.abstractmethod
     def __call__(self, state: PyTree, now: Readings) -> tuple[Mapping[str, Scalar], PyTree]:
         """Give the commands by name, with angles in radians, and the state for the next call."""
+
+
+def commands_of(law: object) -> tuple[str, ...]:
+    """Give the names of what a law commands. Anything that is no law commands nothing."""
+    if not isinstance(law, AbstractLaw):
+        return ()
+    commands = law.commands
+    if isinstance(commands, str) or not all(isinstance(command, str) for command in commands):
+        raise InputError(f'guidance.law.commands must be a tuple of names, such as ("bank",), not {commands!r}.')
+    return tuple(commands)

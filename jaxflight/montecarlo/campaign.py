@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxflight.core.angles import written, written_unit
@@ -97,8 +98,9 @@ class Campaign:
         return self._scenario()
 
     def sample(self, index: int) -> Scenario:
-        """Give the scenario of the sample of this `index`, counted from 0, to fly alone."""
-        return scenario_of_sample(self.scenario, self.seed, self.sampling, index)
+        """Give the scenario of the sample of this `index`, counted from 0, to fly alone. It has the sample's noise."""
+        with jax.enable_x64(self._double):  # The range of the seeds depends on it.
+            return scenario_of_sample(self.scenario, self.seed, self.sampling, index)
 
     def parts(self, names: Sequence[str] | None = None) -> Iterator[Rows]:
         """Yield the columns of these `names`, or all, a few thousand rows at a time and in the order of the samples."""

@@ -17,7 +17,7 @@ from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import is_double
 from jaxflight.dynamics.ranges import WATCHED
 from jaxflight.montecarlo.nominal import Nominal, outputs_for_nominal
-from jaxflight.scenario.dispersions import Dispersed, gridded, resolve
+from jaxflight.scenario.dispersions import Dispersed, gridded
 from jaxflight.scenario.outputs import parse_output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -41,13 +41,17 @@ _LARGEST_GROWN_GROUP = 65536  # samples
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
-    """All that decides a sample's row, but for its index. `double` says whether it is flown in double precision."""
+    """All that decides a sample's row, but for its index.
+
+    `double` says whether it is flown in double precision. Without `records_seeds`, no row holds its sample's seed.
+    """
 
     scenario: Scenario
     seed: int
     sampling: str
     outputs: dict[str, Column]
     double: bool
+    records_seeds: bool = True
 
     @classmethod
     def checked(cls, scenario: Scenario, seed: int, sampling: str, outputs: Sequence[str] | None) -> "Design":
@@ -78,8 +82,8 @@ class Design:
         return float(self.scenario.planet.radius), float(self.scenario.planet.flattening)
 
     @functools.cached_property
-    def _dispersions(self) -> list[Dispersed]:
-        return resolve(self.scenario)
+    def _sampler(self) -> draws.Sampler:
+        return draws.Sampler(self.scenario, self.seed, self.sampling)
 
     @functools.cached_property
     def _flown_scenario(self) -> Scenario:
@@ -93,7 +97,9 @@ class Design:
     def columns(self) -> dict[str, Column]:
         """The labels, the dispersed inputs and the outputs."""
         labels: dict[str, Column] = dict.fromkeys(("sample", "status", "ended_by"), Column("label"))
-        inputs = {dispersed.name: self._input_column(dispersed) for dispersed in self._dispersions}
+        if self.records_seeds and self._sampler.draws_seeds:
+            labels["seed"] = Column("label")
+        inputs = {dispersed.name: self._input_column(dispersed) for dispersed in self._sampler.dispersions}
         return labels | inputs | self.outputs
 
     def _input_column(self, dispersed: Dispersed) -> Column:
@@ -111,13 +117,16 @@ class Design:
     def fly(self, indices: ArrayLike, workers: int | None = None) -> Rows:
         """Give the rows of the samples with these indices."""
         indices = np.asarray(indices, np.int64)
-        values = draws.draw_values(self._dispersions, self.seed, indices, self.sampling)
+        with jax.enable_x64(self.double):  # The range of the seeds depends on it.
+            values = self._sampler.values(indices)
         rows = {"sample": indices} | values | self._fly_values(values, workers)
         return {name: np.asarray(rows[name]) for name in self.columns}
 
     def fly_nominal(self, workers: int | None = None) -> Nominal:
         """Fly the scenario's own values as one more sample, so that nothing else is compiled."""
-        values = {dispersed.name: _nominal_value(dispersed) for dispersed in self._dispersions}
+        values = {dispersed.name: _nominal_value(dispersed) for dispersed in self._sampler.dispersions}
+        if self._sampler.draws_seeds:
+            values["seed"] = np.array([self.scenario.seed])
         return Nominal.of(self._flown_scenario, self._fly_values(values, workers))
 
     def _fly_values(self, values: Rows, workers: int | None) -> Rows:
@@ -128,7 +137,7 @@ class Design:
         if has_nominal_ranges:
             outputs.append("final.position")
 
-        inputs = draws.inputs_for_values(scenario, self._dispersions, values)
+        inputs = self._sampler.inputs(values)
         with jax.enable_x64(self.double):
             flown = simulate_batch(scenario, inputs, list(dict.fromkeys(outputs)), workers=workers)
             if has_nominal_ranges:

@@ -63,7 +63,7 @@ def monte_carlo(
     """Fly samples of a scenario's dispersions. A sample's inputs depend on the seed and its index alone.
 
     Args:
-        scenario: A scenario with `dispersions`.
+        scenario: A scenario with `dispersions`, or with noise.
         samples: The number of flights.
         seed: The seed from which every sample is drawn.
         out: A folder for the rows, which then take no memory. The same call resumes there, and more samples extend it.
@@ -177,7 +177,7 @@ def _with_outputs_as_begun(design: Design, folder: Path, asked: Sequence[str]) -
     if stored.version == jaxflight.__version__:
         return design
     kept = {name: column for name, column in design.outputs.items() if name in stored.columns or name in asked}
-    return dataclasses.replace(design, outputs=kept)
+    return dataclasses.replace(design, outputs=kept, records_seeds="seed" in stored.columns)
 
 
 def _as_path(folder: object) -> Path:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 from jaxflight.core.curves import Curve, Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace
+from jaxflight.guidance.commands import input_of
+from jaxflight.guidance.law import commands_of
 from jaxflight.scenario import paths
 from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.resolved import Resolved
@@ -27,12 +29,12 @@ Schedule = tuple[_Column, _Column]
 
 def _has_effect(scenario: Scenario, input_name: str) -> bool:
     """Say whether an input steers anything in the scenario of one phase."""
+    guidance = scenario.guidance
+    if any(f"{input_name}.".startswith(f"{input_of(command)}.") for command in commands_of(guidance.law)):
+        return False
     if not input_name.startswith("guidance."):
         return _has_owner(scenario, input_name)
-    guidance = scenario.guidance
     key = input_name.split(".")[1]
-    if guidance.law is not None and key in guidance.law.commands:
-        return False
     is_powered = bool(scenario.vehicle.all_engines)
     return {
         "bank": not guidance.by_sigma,

@@ -69,7 +69,7 @@ def phase_lengths(flight: Flight) -> np.ndarray:
 
 def suits_fixed_steps(resolved: Resolved, problem: Problem, endings: Sequence[Ending]) -> bool:
     """Say whether fixed steps can fly a problem. They cannot jump, nor search for where something happens."""
-    steers_by_sigma = any(phase.scenario.guidance.by_sigma for phase in resolved.phases)
+    steers_by_sigma = any(phase.flown.guidance.by_sigma for phase in resolved.phases)
 
     def is_out_of_reach(output: Output) -> bool:
         # Fixed steps integrate Cartesian coordinates, which have none of the Euler parameters that give these.

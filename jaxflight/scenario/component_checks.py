@@ -9,11 +9,11 @@ from jaxflight.dynamics.component import AbstractComponent
 from jaxflight.dynamics.components import BUILT_IN
 from jaxflight.dynamics.controls import inputs_steered_by
 from jaxflight.dynamics.hooks import defines, switches_of
-from jaxflight.guidance.law import COMMANDS
 from jaxflight.scenario.resolved import ResolvedPhase, lacks_part
 from jaxflight.vehicle.vehicle import USER_COMPONENTS
 
 _MAIN_METHODS = ("initial_state", "rates", "force", "mass_rate")
+_STEERABLE = ("bank", "angle_of_attack", "throttle")
 _LIKENESS_OF_A_TYPO = 0.85
 
 
@@ -60,5 +60,5 @@ def _check_methods(name: str, component: AbstractComponent) -> None:
     if switches_of(component) and not (defines(component, "boundaries") or defines(component, "break_times")):
         raise InputError(f"{name} has a switch, so {kind} needs `boundaries` or `break_times` to say where it flips.")
     for control in inputs_steered_by(component):
-        if control not in COMMANDS:
-            raise InputError(f'{name} cannot steer "{control}". {suggestion(control, COMMANDS)}')
+        if control not in _STEERABLE:
+            raise InputError(f'{name} cannot steer "{control}". {suggestion(control, _STEERABLE)}')

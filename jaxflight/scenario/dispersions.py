@@ -16,10 +16,12 @@ from jaxflight.core.inputs import Input, is_exactly, replace
 from jaxflight.core.located import located
 from jaxflight.environment.wind import COMPONENTS, POLAR, Wind
 from jaxflight.scenario import paths
+from jaxflight.scenario.chance import may_depend_on_seed
 from jaxflight.scenario.correlations import Weights, cholesky_rows
 from jaxflight.scenario.distributions import AbstractDistribution, Choice, Normal, RandomProfile
 from jaxflight.scenario.scenario import Scenario
 
+NO_DISPERSIONS = 'the scenario has no dispersions. Add some, such as "vehicle.mass" = { sigma = "1 %" }.'
 _FARTHEST_SCORE = 8.3  # No normal score is drawn beyond it.
 _SAME_ALTITUDE_TOLERANCE = 1e-6  # relative
 
@@ -125,10 +127,12 @@ class Dispersed:
 
 
 def resolve(scenario: Scenario) -> list[Dispersed]:
-    """Give the scenario's dispersions, checked, in the order in which they are listed."""
+    """Give the scenario's dispersions, checked and in their order. Only a flight with noise may have none."""
     distributions = scenario.dispersions
+    if not distributions and may_depend_on_seed(scenario):
+        return []
     if not isinstance(distributions, Mapping) or not distributions:
-        raise InputError('the scenario has no dispersions. Add some, such as "vehicle.mass" = { sigma = "1 %" }.')
+        raise InputError(NO_DISPERSIONS)
     scenario = _with_wind_as_dispersed(scenario)
     dispersions = []
     for name, distribution in distributions.items():

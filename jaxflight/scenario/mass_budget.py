@@ -13,7 +13,7 @@ def mass_rules(resolved: Resolved) -> Iterator[Rule]:
     """Yield the rules on the most that the vehicle can weigh. Only propellant that is sure to be burnt is taken off."""
     mass = resolved.scenario.vehicle.mass
     unburnt: dict[str, Scalar] = {}
-    for place, (phase, in_force, prefix) in enumerate(resolved.phases):
+    for place, (phase, _, prefix, in_force) in enumerate(resolved.phases):
         if "vehicle.mass" in phase.changes:
             mass = in_force.vehicle.mass
         if prefix:

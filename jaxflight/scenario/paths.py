@@ -11,7 +11,7 @@ import numpy as np
 from jaxflight.core.angles import is_angle
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array, declared, replace
-from jaxflight.core.numerics import is_traced
+from jaxflight.core.numerics import is_traced, kind_of
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.scenario import defaults
 from jaxflight.scenario.conditions import Phase, Until
@@ -226,8 +226,7 @@ def check_value(name: str, value: object, spec: Input) -> None:
 
 
 def _check_numbers(name: str, value: object, spec: Input) -> None:
-    # The type of a JAX key has no `kind`.
-    if not isinstance(value, np.generic | np.ndarray | jax.Array) or getattr(value.dtype, "kind", "O") not in "fiu":
+    if not isinstance(value, np.generic | np.ndarray | jax.Array) or kind_of(value) not in "fiu":
         in_unit = f" in {spec.unit}" if spec.unit else ""
         raise InputError(f"{name} takes a number{in_unit}, not {value!r}.")
     is_batch = value.ndim > 0 and spec.kind != "array"

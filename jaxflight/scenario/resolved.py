@@ -1,11 +1,13 @@
 """A scenario with the changes of its phases worked out once, and the quantities that it can supply."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, declared, replace
+from jaxflight.core.located import located
 from jaxflight.core.parts import Part, Place, ScenarioView, built_in_class, part_named, parts_under
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.dynamics.events import AbstractEvent
@@ -14,6 +16,7 @@ from jaxflight.dynamics.ranges import WATCHED, Range, ranges_of
 from jaxflight.environment.atmosphere import Vacuum
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.scenario import paths
+from jaxflight.scenario.commanded import with_commands
 from jaxflight.scenario.conditions import Phase, Stop
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.vehicle.aero import Aero
@@ -30,11 +33,13 @@ class ResolvedPhase(NamedTuple):
         declared: The phase as the scenario has it.
         scenario: The scenario with the changes of this phase and of all before it, and with no phases.
         prefix: How the dotted names of the phase start. It is empty if the scenario declares no phases.
+        flown: That scenario, with the inputs that its law commands handed over to the law.
     """
 
     declared: Phase
     scenario: Scenario
     prefix: str
+    flown: Scenario
 
     @property
     def where(self) -> str:
@@ -50,7 +55,7 @@ class ResolvedPhase(NamedTuple):
     def ranges(self) -> dict[str, list[Range]]:
         """The ranges of the tables that it may leave, by the quantity that watches them."""
         air = self.scenario.atmosphere
-        return {} if isinstance(air, Vacuum) else ranges_of(air, self.scenario.wind, self.scenario.vehicle)
+        return {} if isinstance(air, Vacuum) else ranges_of(air, self.flown.wind, self.flown.vehicle)
 
     def inputs(self) -> Iterator[tuple[str, object, Input]]:
         """Yield each input that is in force, and then each of the phase's own, such as "until.time"."""
@@ -82,7 +87,8 @@ class Resolved:
         self.phases: list[ResolvedPhase] = []
         for phase, in_force in zip(scenario.phases or [_ONLY_PHASE], paths.in_force(scenario), strict=True):
             prefix = f"phases.{phase.name}." if scenario.phases else ""
-            self.phases.append(ResolvedPhase(phase, in_force, prefix))
+            with located(prefix[:-1]) if prefix else contextlib.nullcontext():
+                self.phases.append(ResolvedPhase(phase, in_force, prefix, with_commands(in_force)))
 
     @property
     def names(self) -> list[str]:
@@ -91,21 +97,27 @@ class Resolved:
 
     @functools.cached_property
     def parts(self) -> list[list[PlacedPart]]:
-        """The parts that are in force in each phase. One that is set at the start sees no phase's changes."""
-        in_force = [cast(ScenarioView, phase.scenario) for phase in self.phases]
+        """The parts that are flown in each phase. One that is set at the start sees no phase's changes."""
+        flown = [cast(ScenarioView, phase.flown) for phase in self.phases]
 
-        def place_parts(scenario: ScenarioView) -> Iterator[PlacedPart]:
-            for name, part in parts_under(scenario):
-                seen = cast(ScenarioView, self.scenario) if paths.is_set_at_the_start(name) else scenario
-                yield PlacedPart(built_in_class(part), part, Place(name, seen, in_force))
+        def place_parts(phase: ResolvedPhase) -> Iterator[PlacedPart]:
+            for name, part in parts_under(phase.flown):
+                seen = self.scenario if paths.is_set_at_the_start(name) else phase.scenario
+                yield PlacedPart(built_in_class(part), part, Place(name, cast(ScenarioView, seen), flown))
 
-        return [list(place_parts(scenario)) for scenario in in_force]
+        return [list(place_parts(phase)) for phase in self.phases]
 
     @functools.cached_property
     def catalog(self) -> Catalog:
         components = [phase.scenario.vehicle.user_components for phase in self.phases]
+        laws = [phase.scenario.guidance.law for phase in self.phases]
         # A quantity is a condition under its own name, so it cannot have that of another condition.
-        return Catalog.of(components, reserved=[*declared(Stop), "thresholds"])
+        reserved = [*declared(Stop), "thresholds"]
+        # The quantity of a part that the scenario lacks leaves its name free, so a new one breaks no user's component.
+        for name, source in Catalog().sources.items() if any(components) else ():
+            if not all(lacks_part(phase.scenario, source.owner) for phase in self.phases):
+                reserved.append(name)
+        return Catalog.of(components, laws, reserved)
 
     @functools.cached_property
     def bodies(self) -> dict[int, "Resolved"]:
@@ -199,6 +211,7 @@ def _scenario_of_body(phase: ResolvedPhase) -> Scenario:
         scenario,
         vehicle=Vehicle(phase.declared.jettison, reference_area=1.0, aero=aero, heating=None),
         guidance=Guidance(),
+        navigation=None,
         launch=Launch(),
         stop=Stop(ground=scenario.stop.ground),
         solver=replace(scenario.solver, parameterization="auto"),

@@ -13,6 +13,7 @@ from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.planet import Planet
 from jaxflight.environment.wind import Wind, WindModel
 from jaxflight.guidance.guidance import Guidance
+from jaxflight.guidance.navigation import Navigation
 from jaxflight.scenario import defaults, paths, printing
 from jaxflight.scenario.conditions import Phase, Stop
 from jaxflight.scenario.corridor import Corridor
@@ -73,6 +74,13 @@ class Scenario(eqx.Module):
     )
     optimize: eqx.Module | None = declare_study("jaxflight.optimization.problem:Problem")
     fit: eqx.Module | None = declare_study("jaxflight.estimation.problem:FitProblem")
+    navigation: Navigation | None = declare(
+        "part",
+        "The errors with which the vehicle knows its own flight. Without it, a law is told the truth.",
+        None,
+        make=Navigation,
+        kw_only=True,
+    )
     seed: Scalar = declare(
         "integer",
         "The whole number from which all chance within the flight follows. A campaign gives each sample its own.",

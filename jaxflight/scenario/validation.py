@@ -18,6 +18,7 @@ from jaxflight.core.parts import Rule
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.scenario import paths
 from jaxflight.scenario.chance import seed_rules
+from jaxflight.scenario.commanded import check_commands_act
 from jaxflight.scenario.component_checks import check_components
 from jaxflight.scenario.conditions import Phase, Until
 from jaxflight.scenario.mass_budget import mass_rules
@@ -40,6 +41,7 @@ def check(scenario: Scenario) -> Resolved:
         _check_input(name, value, spec)
     for phase in resolved.phases:
         check_components(phase)
+    check_commands_act([phase.scenario for phase in resolved.phases])
     for place, phase in enumerate(resolved.phases):
         _check_curves(resolved, place)
         _check_conditions(resolved, phase)
@@ -82,7 +84,7 @@ def structure_key(scenario: Scenario) -> Hashable | None:
 def _given_inputs(resolved: Resolved) -> Iterator[tuple[str, object, Input]]:
     """Yield each input once, under the name by which it was given."""
     yield from paths.walk(resolved.scenario)
-    for phase, in_force, prefix in resolved.phases:
+    for phase, in_force, prefix, _ in resolved.phases:
         if prefix:
             yield from paths.walk(phase, prefix[:-1])
         for name in phase.changes:

@@ -16,7 +16,7 @@ _FAR_BELOW = np.float64(-1e9)
 
 def pad_phases(resolved: Resolved) -> list[Scenario]:
     """Give the scenario that is in force in each phase, padded to be as like the others as it can."""
-    phases = [phase.scenario for phase in resolved.phases]
+    phases = [phase.flown for phase in resolved.phases]
     if len(phases) == 1:
         return phases
     return _even_out_tables(_add_idle_parts(phases, resolved), resolved)

@@ -23,14 +23,15 @@ from jaxflight.simulation.state import FlightState
 # What the `repr` of a flight or a phase shows.
 _MAIN_FINALS = ("time", "altitude", "latitude", "longitude", "speed")
 _MAIN_PEAKS = ("altitude", "load", "heat_rate")
+_STATES = ("components", "law")
 _MOST_LISTED_VALUES = 4  # as many as a set of Euler parameters has
 
 
 class Quantities(eqx.Module):
     """Values by quantity, in SI units and radians, read as `values.altitude` or `values["altitude"]`.
 
-    A quantity that the scenario cannot supply is None. `keys()` and `items()` list them all, and `components` has the
-    state of each of `vehicle.components` by name.
+    A quantity that the scenario cannot supply is None. `keys()` and `items()` list them all. `components` has the
+    state of each of `vehicle.components` by name, and `law` has that of the guidance law.
     """
 
     _values: OrderedDict[str, Any] = eqx.field(converter=OrderedDict)
@@ -42,6 +43,15 @@ class Quantities(eqx.Module):
         entries = {f"vehicle.{name}": value for name, value in self.items()}
         return {label: slot.state(entries) for label, slot in self.catalog.slots if entries.keys() >= set(slot.entries)}
 
+    @property
+    def law(self) -> PyTree:
+        """The state of the guidance law, or None if there is none."""
+        slot = self.catalog.laws[-1] if self.catalog.laws else None
+        if slot is None:
+            return self._values.get("law")  # A user's component may have a quantity of this name.
+        entries = {f"guidance.{name}": value for name, value in self.items()}
+        return slot.state(entries) if entries.keys() >= set(slot.entries) else None
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -51,8 +61,8 @@ class Quantities(eqx.Module):
             raise AttributeError(str(error)) from None
 
     def __getitem__(self, name: str) -> Any:
-        if name == "components":
-            return self.components
+        if name in _STATES and name not in self._values:
+            return getattr(self, name)
         if name not in self._values:
             raise InputError(f'"{name}" is not among these results. {suggestion(name, self._values)}')
         return self._values[name]
@@ -61,7 +71,7 @@ class Quantities(eqx.Module):
         return iter(self._values)
 
     def __dir__(self) -> list[str]:
-        return [*self._values, "components", "items", "keys"]
+        return [*self._values, *_STATES, "items", "keys"]
 
     def keys(self) -> KeysView[str]:
         return self._values.keys()
@@ -168,8 +178,8 @@ class Flight(eqx.Module):
                 return node[rest]
             is_mapping = isinstance(node, Quantities | dict)
             known = list(node) if is_mapping else list(getattr(node, "__dataclass_fields__", ()))
-            names_components = isinstance(node, Quantities) and part == "components"
-            if part not in known and not names_components:
+            names_a_state = isinstance(node, Quantities) and part in _STATES
+            if part not in known and not names_a_state:
                 raise InputError(f'"{name}" is not an output. {suggestion(part, known)}')
             node = node[part] if is_mapping else getattr(node, part)
         return node

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,14 +18,16 @@ from jaxflight.core.curves import delay_tables
 from jaxflight.core.inputs import is_exactly, replace
 from jaxflight.core.numerics import Flag, Scalar, cos_sin, is_double
 from jaxflight.dynamics.built_in import BuiltIn, pushes_at_rest
+from jaxflight.dynamics.calls import CALL_COUNTS, Call
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.dynamics.component import AbstractComponent, slot_of
 from jaxflight.dynamics.components import components_of
+from jaxflight.dynamics.components.law import LAW
 from jaxflight.dynamics.controls import inputs_steered_by
 from jaxflight.dynamics.events import AbstractEvent, Apogee
 from jaxflight.dynamics.hooks import defines
 from jaxflight.dynamics.instant import Instant
-from jaxflight.dynamics.layout import Entries, Layout
+from jaxflight.dynamics.layout import Entries, Layout, Slot
 from jaxflight.dynamics.roles import Contact, state_on_entering
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.dynamics.system import PhaseSystem
@@ -106,6 +109,8 @@ class PhaseSequence:
         for components in reversed(by_phase):
             self.components |= components
         self._initial_states = {name: component.initial_state() for name, component in self.components.items()}
+        callers = [name for name, component in self.components.items() if defines(component, "update")]
+        self._initial_states[CALL_COUNTS] = dict.fromkeys(callers, 0.0)
         self.layout = self._lay_out(by_phase)
 
         events = [phase.events for phase in resolved.phases]
@@ -136,6 +141,8 @@ class PhaseSequence:
                 updated += slot.entries
             if isinstance(component, Contact):
                 transient += slot.entries
+        slots.append(Slot.of(CALL_COUNTS, self._initial_states[CALL_COUNTS]))
+        updated += slots[-1].entries
 
         form = self.setting.form
         start = self.setting.start
@@ -179,13 +186,16 @@ class PhaseSequence:
             flags[name] = np.bool_(place == 0 or phase.sets(name) or any(phase.sets(f"{name}.{key}") for key in keys))
         return flags
 
+    def _first_call(self, name: str, phase: ReadyPhase) -> Call:
+        """Give an instant at which to trace the update of a component, for the types of its results."""
+        return Call(instant_of(*self.enter(phase, self.begin())), name)
+
     def _settle_types(self, name: str, phase: ReadyPhase) -> None:
         """Find which whole numbers of a component's state stay so through its updates. The others are real numbers."""
 
         def update_once() -> PyTree:
-            system, state = self.enter(phase, self.begin())
-            now = instant_of(system, state)
-            return system.components[name].update(now.state_of(name), now)
+            now = self._first_call(name, phase)
+            return now.system.components[name].update(now.state_of(name), now)
 
         slot = self.layout.slot[name]
         try:
@@ -197,12 +207,30 @@ class PhaseSequence:
             self.layout = dataclasses.replace(self.layout, slots=slots)
             self._settle_types(name, phase)
 
-    @property
+    def _settled_memory(self, slot: Slot | None, place: int) -> Slot | None:
+        """Give the slot of the state of a phase's law, with real numbers wherever the law turns an integer into one."""
+        phase = self.phases[place]
+        if slot is None or not slot.has_whole_numbers or phase.scenario.guidance.law is None:
+            return slot
+
+        def call_once() -> PyTree:
+            now = self._first_call(LAW, phase)
+            return now.system.components[LAW].ask(now.state_of(LAW), now).memory
+
+        return slot.widened_for(jax.eval_shape(call_once))
+
+    @functools.cached_property
     def catalog(self) -> Catalog:
-        """The quantities of the flight, with the states of its components in the types that it flies."""
+        """The quantities of the flight, with the states of its components and laws in the types that it flies."""
         catalog = self.resolved.catalog
         slots = tuple((label, self.layout.slot[slot.name]) for label, slot in catalog.slots)
-        return catalog if slots == catalog.slots else dataclasses.replace(catalog, slots=slots)
+        laws = list(catalog.laws)
+        if laws and any(name.partition(".")[0] == "law" for name in self.plan.quantities):
+            for place, phase in enumerate(self.resolved.phases):
+                keeps_its_law = place > 0 and not (phase.sets(LAW) and phase.scenario.guidance.law is not None)
+                laws[place] = laws[place - 1] if keeps_its_law else self._settled_memory(laws[place], place)
+        is_same = slots == catalog.slots and tuple(laws) == catalog.laws
+        return catalog if is_same else dataclasses.replace(catalog, slots=slots, laws=tuple(laws))
 
     # Flying them
 
@@ -286,6 +314,7 @@ class PhaseSequence:
             components=components,
             constants=self._constants(state),
             start=self.setting.start,
+            seed=self.setting.seed,
             phase_start=state.phase_start,
             phase_mass=state.phase_mass,
             per_mass=1 / state.phase_mass,
@@ -336,7 +365,16 @@ def _parts_in_flight(scenario: Scenario) -> Parts:
     air = scenario.atmosphere.in_flight(scenario.planet.name)
     wind = scenario.wind.in_flight() if is_exactly(scenario.wind, Wind) else scenario.wind
     turbulence = scenario.wind.turbulence if isinstance(scenario.wind, Wind) else None
-    return Parts(scenario.planet, air, wind, turbulence, scenario.vehicle, scenario.guidance, scenario.stop.ground)
+    return Parts(
+        scenario.planet,
+        air,
+        wind,
+        turbulence,
+        scenario.vehicle,
+        scenario.guidance,
+        scenario.navigation,
+        scenario.stop.ground,
+    )
 
 
 def _has_clock(component: AbstractComponent) -> bool:
@@ -353,6 +391,7 @@ def _constant_turns(guidance: Guidance, components: Iterable[AbstractComponent])
     turns = {}
     if not callable(guidance.bank) and "bank" not in steered:
         turns["bank"] = cos_sin(guidance.bank)
-    if not callable(guidance.angle_of_attack) and "angle_of_attack" not in steered:
+    is_scheduled = callable(guidance.angle_of_attack) or callable(guidance.thrust_offset)
+    if not is_scheduled and "angle_of_attack" not in steered:
         turns["thrust"] = cos_sin(guidance.angle_of_attack + guidance.thrust_offset)
     return turns

@@ -1,7 +1,7 @@
 """What can be left out of a flight, since it is known before the flight is traced that nothing needs it."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from jaxflight.core.curves import Polynomial, Table, axes_of
 from jaxflight.core.inputs import replace
@@ -9,6 +9,8 @@ from jaxflight.core.numerics import is_known_to_be
 from jaxflight.core.parts import Part, declared_parts, is_built_in, usual_class
 from jaxflight.dynamics.component import AbstractComponent
 from jaxflight.dynamics.ranges import WATCHED
+from jaxflight.guidance.commands import input_of
+from jaxflight.guidance.law import commands_of
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import STUDIES, Scenario
 
@@ -16,13 +18,22 @@ from jaxflight.scenario.scenario import STUDIES, Scenario
 def specialize(scenario: Scenario, varied: Collection[str] = ()) -> Scenario:
     """Give the scenario without its studies, and without each term that its part knows not to be needed.
 
-    Inputs that are `varied` later, or that a phase changes, are not known.
+    Inputs that are `varied` later, that a phase changes or that a law commands are not known.
     """
     changed = [name for phase in scenario.phases for name in phase.changes]
+    changed += [input_of(command) for law in _laws_of(scenario) for command in commands_of(law)]
     # The names are joined, each after a dot and before a space, since one text is quick to search.
     unknown = "".join(f".{name} " for name in (*varied, *changed))
     absent_studies = dict.fromkeys(STUDIES)
     return replace(scenario, **absent_studies, **_lean_children(scenario, "", unknown))
+
+
+def _laws_of(scenario: Scenario) -> Iterator[object]:
+    """Yield what the scenario and each of its phases give as the law, which may be None."""
+    yield scenario.guidance.law
+    for phase in scenario.phases:
+        yield phase.changes.get("guidance.law")
+        yield getattr(phase.changes.get("guidance"), "law", None)
 
 
 # These run at every call of `simulate`, so they go past Equinox's attributes and methods, which are slow to read.

@@ -34,9 +34,11 @@ class StackedFlight(eqx.Module):
         columns, structure = jax.tree.flatten(self.phases)
         rows = zip(*map(jnp.unstack if within_kernel else _rows_of, columns), strict=True)
         phases = OrderedDict()
-        for name, row in zip(self.names, rows, strict=True):
+        for place, (name, row) in enumerate(zip(self.names, rows, strict=True)):
             released = self.bodies[name].split(within_kernel) if name in self.bodies else None
-            phases[name] = replace(structure.unflatten(row), name=name, released=released)
+            phase = structure.unflatten(row)
+            final = replace(phase.final, catalog=phase.final.catalog.in_phase(place))
+            phases[name] = replace(phase, name=name, final=final, released=released)
 
         # Each array that a kernel hands back takes time, so the results that are the same are one.
         last = phases[self.names[-1]]

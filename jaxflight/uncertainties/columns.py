@@ -25,7 +25,7 @@ class Column(NamedTuple):
     """What is known of one column of samples.
 
     Attributes:
-        role: "input", "output", or "label" for a text, such as what ended the flight.
+        role: "input", "output", or "label" for what is no measure, such as the sample's number or what ended it.
         unit: Its SI unit, or radians.
         shape: The shape of one sample's entry.
         meaning: Whether an input is the "value" itself, or a "factor" or an "offset" for all rows of a table.

@@ -19,13 +19,15 @@ from jaxtyping import Array, Float
 from jaxflight import native
 from jaxflight.core import compiled
 from jaxflight.core.angles import written_unit
-from jaxflight.core.errors import InputError
+from jaxflight.core.errors import InputError, warn
 from jaxflight.core.numerics import is_double
 from jaxflight.core.tables import Measure, ResultTable, UnitPlace, plain_numbers
 from jaxflight.core.text import as_text
 from jaxflight.dynamics.status import Status
-from jaxflight.scenario.dispersions import Dispersed, mixing, resolve
+from jaxflight.scenario.chance import noisy_parts
+from jaxflight.scenario.dispersions import NO_DISPERSIONS, Dispersed, mixing, resolve
 from jaxflight.scenario.distributions import Choice
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.model import Model
 from jaxflight.uncertainties.columns import FINAL_PLACE, choose_outputs
@@ -111,6 +113,10 @@ def linear_covariance(scenario: Scenario, outputs: Sequence[str] | None = None) 
         3488 ± 70 m
     """
     filled, units = _choose_scalar_outputs(scenario, outputs)
+    if not scenario.dispersions:
+        raise InputError(NO_DISPERSIONS)
+    for name in noisy_parts(Resolved(filled)):
+        warn(f"a linear covariance leaves out the scatter from {name}, and flies one seed. monte_carlo counts it.")
     inputs = _LinearInputs.of(resolve(scenario))
     flight = _linearize_flight(filled, list(units), inputs)
     planet = (float(scenario.planet.radius), float(scenario.planet.flattening))

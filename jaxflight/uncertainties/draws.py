@@ -4,9 +4,11 @@ Uniform numbers become independent normal scores, those are mixed to have their 
 turns its scores into values. It is done in NumPy, outside any `jit`.
 
 A *score* is a draw from the unit normal distribution. `gridded` puts a table over altitude in place of each input that
-has a random profile, so that a sample has rows to set.
+has a random profile, so that a sample has rows to set. Where a flight may draw noise, each sample gets its own `seed`.
 """
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,13 +17,18 @@ from numpy.typing import ArrayLike
 from jaxflight import limits
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import replace, whole
+from jaxflight.core.noise import seed_limit
 from jaxflight.scenario import paths
+from jaxflight.scenario.chance import may_depend_on_seed
 from jaxflight.scenario.dispersions import Dispersed, gridded, mixing, resolve
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.uncertainties.uniforms import SAMPLINGS, draw_uniforms
 
 # Arrays by dotted name, with a row for each sample.
 ByName = dict[str, np.ndarray]
+
+_MOST_SEEDS = 2**32
+_HIGH_SCORE = 8.0  # It gives about the largest value that a dispersion can.
 
 
 def check_draws(seed: object, sampling: str) -> None:
@@ -32,10 +39,52 @@ def check_draws(seed: object, sampling: str) -> None:
         raise InputError(f"sampling = {sampling!r} is not a choice. {suggestion(str(sampling), SAMPLINGS)}")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    """The samples of a scenario that follow from a campaign's `seed`."""
+
+    scenario: Scenario
+    seed: int
+    sampling: str = "random"
+
+    @functools.cached_property
+    def dispersions(self) -> list[Dispersed]:
+        return resolve(self.scenario)
+
+    @functools.cached_property
+    def draws_seeds(self) -> bool:
+        """Whether each sample gets a seed of its own. A dispersion may bring noise that the nominal flight lacks."""
+        if any(dispersed.name == "seed" for dispersed in self.dispersions):
+            return False
+        sample = self.scenario
+        for dispersed in self.dispersions:
+            if dispersed.key == dispersed.name:
+                (value,) = dispersed.value(np.full((1, dispersed.size), _HIGH_SCORE))
+                sample = paths.put(sample, dispersed.key, value, checked=False)
+        return may_depend_on_seed(self.scenario) or may_depend_on_seed(sample)
+
+    def values(self, indices: ArrayLike) -> ByName:
+        """Give the value of each dispersed input in each of these samples, and any `seed`."""
+        values = draw_values(self.dispersions, self.seed, indices, self.sampling)
+        return values | {"seed": self._seeds(_as_indices(indices))} if self.draws_seeds else values
+
+    def _seeds(self, indices: np.ndarray) -> np.ndarray:
+        """The seeds count on from a random first one, so that no two samples share one."""
+        count = min(_MOST_SEEDS, seed_limit())
+        stream = f"seeds after {int(self.scenario.seed)}"
+        first = int(draw_uniforms(int(self.seed), [stream], np.zeros(1, np.int64), "random").item() * count)
+        return (first + indices) % count
+
+    def inputs(self, values: ByName) -> ByName:
+        """Give the inputs that some values set, for `simulate_batch`."""
+        inputs = inputs_for_values(self.scenario, self.dispersions, values)
+        return inputs | {"seed": values["seed"].astype(float)} if self.draws_seeds else inputs
+
+
 def draw(scenario: Scenario, seed: int, indices: ArrayLike, sampling: str = "random") -> ByName:
     """Give the inputs of these samples, for `simulate_batch`. With a RandomProfile, fly them on `gridded(scenario)`."""
-    dispersions = resolve(scenario)
-    return inputs_for_values(scenario, dispersions, draw_values(dispersions, seed, indices, sampling))
+    sampler = Sampler(scenario, seed, sampling)
+    return sampler.inputs(sampler.values(indices))
 
 
 def scenario_of_sample(scenario: Scenario, seed: int, sampling: str, index: int) -> Scenario:
@@ -53,6 +102,8 @@ def draw_values(dispersions: list[Dispersed], seed: int, indices: ArrayLike, sam
     from scipy.special import ndtri
 
     check_draws(seed, sampling)
+    if not dispersions:
+        return {}
     streams = [f"{dispersed.name} {entry}" for dispersed in dispersions for entry in range(dispersed.size)]
     scores = ndtri(draw_uniforms(int(seed), streams, _as_indices(indices), sampling))
     return values_at_scores(dispersions, scores)

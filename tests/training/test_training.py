@@ -13,7 +13,7 @@ from pytest import approx
 from scipy.optimize import minimize_scalar
 
 import jaxflight as jf
-from jaxflight.training.train import tail_weights
+from jaxflight.training.batches import tail_weights
 from jaxflight.uncertainties.draws import draw
 
 RISE = jf.Scenario(

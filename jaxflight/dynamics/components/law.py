@@ -1,5 +1,6 @@
-"""A closed-loop guidance law, called at its own period."""
+"""A closed-loop guidance law, called at its own period. `guidance/commands.py` says what a channel is."""
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -8,71 +9,105 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxflight.core.curves import AbstractPiecewise
+from jaxflight.core.curves import AbstractPiecewise, evaluate
 from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import Flag, Scalar, Structure
 from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
+from jaxflight.dynamics.calls import BelievedCall, Call
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
-from jaxflight.dynamics.roles import ChoosesTables, Entering, Steering
+from jaxflight.dynamics.roles import ChoosesTables, Entering, Navigating, Steering
 from jaxflight.dynamics.setting import Parts, Setting
+from jaxflight.frames import Vector
+from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of, is_commanded
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.integration.masks import select
 
+LAW = "guidance.law"
+
 
 class Commands(NamedTuple):
-    """The state of a law between two calls, in which each command moves at a constant rate.
+    """The state of a law between two calls, in which each channel moves at a constant rate.
 
     Attributes:
         last: The time of the last call.
         next: The time of the next call.
-        values: The value of each command at the last call.
+        values: The value of each channel at the last call.
         rates: The rate at which each has moved since.
-        memory: The law's own state, as a row of numbers.
+        is_unset: For each channel that may have no value to start from, 1 until it has been commanded.
+        memory: The law's own state, by the entries of its `memory_slot`.
     """
 
     last: Scalar
     next: Scalar
     values: dict[str, Scalar]
     rates: dict[str, Scalar]
-    memory: tuple[Scalar, ...]
+    is_unset: dict[str, Scalar]
+    memory: dict[str, Scalar]
 
 
-@built_in("guidance.law", Stage.STEERING)
+class _Answer(NamedTuple):
+    """What a law has answered: the target of each channel, and its new state with the slot that holds that."""
+
+    targets: dict[str, Scalar]
+    memory: PyTree
+    slot: Slot
+
+
+@built_in(LAW, Stage.STEERING)
 class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
-    """The component that calls a law. Its state has room for the `commands` and the memory of every phase's law."""
+    """The component that calls a law. Its state has room for the channels and the memory of every phase's law.
+
+    Attributes:
+        law: The law of this phase.
+        channels: The channels of all laws.
+        unset_channels: Those among them to which some phase gives no value.
+        memory_entries: The entries of the memories of all laws.
+    """
 
     discrete: ClassVar[bool] = True
 
     law: AbstractLaw
-    commands: tuple[str, ...] = eqx.field(static=True)
-    memory_size: int = eqx.field(static=True)
+    channels: tuple[str, ...] = eqx.field(static=True)
+    unset_channels: tuple[str, ...] = eqx.field(static=True)
+    memory_entries: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, parts: Parts, setting: Setting) -> Self | None:
         if parts.guidance.law is None:
             return None
-        laws = [phase.guidance.law for phase in setting.phases if phase.guidance.law is not None]
-        commands = dict.fromkeys(name for law in laws for name in law.commands)
-        memory_size = max(len(_memory_slot(law).entries) for law in laws)
-        return cls(parts.guidance.law, tuple(commands), memory_size)
+        channels: set[str] = set()
+        unset_channels: set[str] = set()
+        memory_entries: set[str] = set()
+        for phase in setting.phases:
+            if (law := phase.guidance.law) is not None:
+                given = {channel for channel, curve in _commanded_curves(phase).items() if curve.is_given}
+                channels.update(_channels_of(law))
+                unset_channels.update(set(_channels_of(law)) - given)
+                memory_entries.update(memory_slot(law).entries)
+        return cls(parts.guidance.law, *(tuple(sorted(names)) for names in (channels, unset_channels, memory_entries)))
 
     def initial_state(self) -> Commands:
-        zeros: dict[str, Scalar] = dict.fromkeys(self.commands, 0.0)
-        return Commands(0.0, 0.0, zeros, zeros, (0.0,) * self.memory_size)
+        def zeros(names: tuple[str, ...]) -> dict[str, Scalar]:
+            return dict.fromkeys(names, 0.0)
 
-    def _memory_row(self, slot: Slot, memory: PyTree) -> tuple[Scalar, ...]:
-        entries = slot.flatten(memory, "__call__")
-        padding = (0.0,) * (self.memory_size - len(entries))
-        return (*(entries[name] for name in slot.entries), *padding)
+        at_rest = zeros(self.channels)
+        return Commands(0.0, 0.0, at_rest, at_rest, zeros(self.unset_channels), zeros(self.memory_entries))
 
     def enter(self, state: Commands, now: Instant, restarts: Flag) -> Commands:
         """A new law starts from the values that the scenario gives to its commands, and is called at once."""
         blank = self.initial_state()
         open_loop = now.without(self)
-        values = blank.values | {name: getattr(open_loop, name) for name in self.law.commands}
-        memory = self._memory_row(_memory_slot(self.law), self.law.initial_state())
-        first = Commands(now.t, now.t, values, blank.rates, memory)
+        # A component's copy of a curve comes last, since its tables count from the component's own clock.
+        curves = _commanded_curves((now.system.parts, now.system.components))
+        values = blank.values | {channel: evaluate(curve, open_loop) for channel, curve in curves.items()}
+        if DIRECTION in map(input_of, self.law.commands):
+            values |= _unit_direction(Vector(*(values[channel] for channel in channels_of(DIRECTION))))
+        is_unset: dict[str, Scalar] = {
+            channel: float(channel not in curves or not curves[channel].is_given) for channel in self.unset_channels
+        }
+        memory = state.memory | memory_slot(self.law).flatten(self.law.initial_state(), "initial_state")
+        first = Commands(now.t, now.t, values, blank.rates, is_unset, memory)
         return select(restarts, first, state)
 
     def tables(self) -> list[AbstractPiecewise]:
@@ -80,7 +115,7 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
         return []
 
     def steers(self) -> tuple[str, ...]:
-        return self.law.commands
+        return _channels_of(self.law)
 
     def steering(self, name: str, state: Commands, now: Instant) -> Scalar:
         return state.values[name] + state.rates[name] * (now.t - state.last)
@@ -88,45 +123,89 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
     def next_update(self, state: Commands, now: Instant) -> Scalar:
         return state.next
 
-    def update(self, state: Commands, now: Instant) -> Commands:
-        law = self.law
-        slot = _memory_slot(law)
-        stored = dict(zip(slot.entries, state.memory, strict=False))
+    def ask(self, state: Commands, now: Call) -> _Answer:
+        """Call the law, with the flight as the vehicle believes it to be."""
+        beliefs = list(now.answers("belief", Navigating).values())
+        seen = BelievedCall(now, beliefs[0]) if beliefs else now
+        slot = memory_slot(self.law)
         while True:
-            commands, memory = law(slot.state(stored), now)
-            _check_answer(law, commands, memory)
+            answer = self.law(slot.state(state.memory), seen)
+            if not isinstance(answer, tuple | list) or len(answer) != 2:
+                raise InputError(f"{LAW} must return a pair: its commands by name, and its state.")
+            commands, memory = answer
+            targets = _targets_of(self.law, commands)
+            if _structure_and_shapes(memory) != _structure_and_shapes(self.law.initial_state()):
+                raise InputError(f"{LAW} must return a state like its initial_state, in structure and in shapes.")
             # A law whose memory starts at `0` and then holds fractions is traced again, with a real number there.
             widened = slot.widened_for(memory)
             if widened == slot:
-                break
+                return _Answer(targets, memory, slot)
             slot = widened
 
+    def update(self, state: Commands, now: Instant) -> Commands:
+        assert isinstance(now, Call)
+        period = self.law.period
+        answer = self.ask(state, now)
         values = dict(state.values)
         rates = dict(state.rates)
-        for name in law.commands:
-            values[name] = self.steering(name, state, now)
-            rate = (commands[name] - values[name]) / law.period
-            limit = getattr(now.guidance, f"{name}_rate_limit")
-            rates[name] = rate if limit is None else jnp.clip(rate, -limit, limit)
-        return Commands(now.t, now.t + law.period, values, rates, self._memory_row(slot, memory))
+        for channel, target in answer.targets.items():
+            values[channel] = self.steering(channel, state, now)
+            if channel in state.is_unset:
+                values[channel] = jnp.where(state.is_unset[channel] > 0, target, values[channel])
+            rate = (target - values[channel]) / period
+            limit = getattr(now.guidance, f"{channel.removeprefix('guidance.')}_rate_limit", None)
+            rates[channel] = rate if limit is None else jnp.clip(rate, -limit, limit)
+        memory = state.memory | answer.slot.flatten(answer.memory, "__call__")
+        return Commands(now.t, now.t + period, values, rates, dict.fromkeys(state.is_unset, 0.0), memory)
 
 
-def _memory_slot(law: AbstractLaw) -> Slot:
-    """A law's memory keeps its types, and Python's integers and truth values count as such."""
+def memory_slot(law: AbstractLaw) -> Slot:
+    """Give the slot of a law's own state. It keeps its types, and Python's integers and truth values count as such."""
 
     def typed(value: object) -> object:
         return np.asarray(value) if isinstance(value, int) else value
 
-    return Slot.of("guidance.law", jax.tree.map(typed, law.initial_state()), kept_kinds="iubf")
+    return Slot.of(LAW, jax.tree.map(typed, law.initial_state()), kept_kinds="iubf")
 
 
-def _check_answer(law: AbstractLaw, commands: object, state: PyTree) -> None:
-    if not isinstance(commands, dict) or set(commands) != set(law.commands) or any(map(jnp.ndim, commands.values())):
-        raise InputError(f"guidance.law must return one number for each of: {', '.join(law.commands)}, by name.")
-    if _structure_and_shapes(state) != _structure_and_shapes(law.initial_state()):
-        raise InputError("guidance.law must return a state like its initial_state, in structure and in shapes.")
+def stored_as(memory_entry: str) -> str:
+    """Give the entry of the flight's state that holds an entry of a `memory_slot`."""
+    return f"{LAW}.memory.{memory_entry}"
+
+
+def _channels_of(law: AbstractLaw) -> tuple[str, ...]:
+    return tuple(channel for command in law.commands for channel in channels_of(command))
+
+
+def _commanded_curves(tree: PyTree) -> dict[str, Commanded]:
+    curves = filter(is_commanded, jax.tree.leaves(tree, is_leaf=is_commanded))
+    return {curve.channel: curve for curve in curves}
+
+
+def _unit_direction(direction: Vector) -> dict[str, Scalar]:
+    """Give the channels of a direction at unit length, so that it turns evenly from one command to the next."""
+    return dict(zip(channels_of(DIRECTION), direction.unit(), strict=True))
+
+
+def _targets_of(law: AbstractLaw, commands: object) -> dict[str, Scalar]:
+    """Give the value of each channel from what a law has returned, or raise InputError."""
+    wanted = f"{LAW} must return one number for each of: {', '.join(law.commands)}, by name."
+    if not isinstance(commands, Mapping) or set(commands) != set(law.commands):
+        raise InputError(wanted)
+    targets = {}
+    for command, value in commands.items():
+        if input_of(command) == DIRECTION:
+            is_triple = isinstance(value, tuple | list) and len(value) == 3 and not any(map(np.ndim, value))
+            if not is_triple and getattr(value, "shape", None) != (3,):
+                raise InputError(f"{LAW} must return three numbers for {command}, in the axes of guidance.frame.")
+            targets |= _unit_direction(Vector(*(jnp.asarray(component, float) for component in value)))
+        elif isinstance(value, tuple | list) or np.ndim(value):
+            raise InputError(wanted)
+        else:
+            targets[input_of(command)] = value
+    return targets
 
 
 def _structure_and_shapes(tree: PyTree) -> tuple[Structure, list[tuple[int, ...]]]:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, [jnp.shape(leaf) for leaf in leaves]
+    return structure, [np.shape(leaf) for leaf in leaves]

@@ -141,7 +141,7 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
         """A thrust that brakes along the airspeed turns about each time that the airspeed passes zero."""
         if not now.guidance.along_body:
             return None
-        brakes = now.thrust * jnp.cos(now.angle_of_attack + now.guidance.thrust_offset) < 0
+        brakes = now.thrust * jnp.cos(now.thrust_to_flow_angle) < 0
         return brakes & (now.airspeed < _VANISHING_AIRSPEED) & now.flies_free
 
     def _throttled_thrust(self, state: Tank, now: Instant) -> Scalar:
@@ -177,8 +177,7 @@ def _may_run_dry(name: str, phase: Parts, setting: Setting) -> bool:
         return False
     if engine.curve is None or engine.isp is not None:
         return True
-    guidance = phase.guidance
-    steered = [] if guidance.law is None else list(guidance.law.commands)
+    steered: list[str] = []
     for component in phase.vehicle.user_components.values():
         steered += inputs_steered_by(component)
-    return setting.is_steered_from_outside or guidance.throttle is not None or "throttle" in steered
+    return setting.is_steered_from_outside or phase.guidance.throttle is not None or "throttle" in steered
