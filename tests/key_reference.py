@@ -64,7 +64,7 @@ def _default(value, unit):
         return "required"
     if value is None:
         return ""
-    if isinstance(value, str | bool):
+    if isinstance(value, str | bool | tuple):
         return f"`{json.dumps(value)}`"
     return f"{math.degrees(value):g} {written_unit(unit)}" if is_angular(unit) and value else f"{value:g}"
 

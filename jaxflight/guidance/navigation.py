@@ -16,7 +16,7 @@ from jaxflight.core.numerics import Scalar, is_known_to_be
 from jaxflight.core.parts import IsKnown, Part, Place
 from jaxflight.frames import Vector
 
-_NO_ERROR = (0.0, 0.0, 0.0)
+_NO_ERROR = (0, 0, 0)
 
 
 @documented
@@ -76,14 +76,14 @@ class Navigation(Part):
 
     position_error: Float[Array, "3"] = declare(
         "array",
-        "The believed position less the true one at the start: north, east and down. Default: 0.",
+        "The believed position less the true one at the start: north, east and down.",
         _NO_ERROR,
         unit="m",
         size=3,
     )
     velocity_error: Float[Array, "3"] = declare(
         "array",
-        "The believed velocity less the true one at the start: north, east and down. Default: 0.",
+        "The believed velocity less the true one at the start: north, east and down.",
         _NO_ERROR,
         unit="m/s",
         size=3,
