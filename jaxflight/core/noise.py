@@ -1,7 +1,7 @@
 """Noise that is a function of a seed and a place, so that it can be looked up anywhere and in any order.
 
-Each draw is one block of Threefry (Salmon and others, 2011), whose key is the seed and whose counter says which draw it
-is. So it depends on none of JAX's settings, and is the same in single and in double precision but for rounding.
+Each draw is one block of Threefry (Salmon and others, 2011), with the seed and the stream as its key and the place as
+its counter. So it depends on none of JAX's settings, and is the same in single and double precision but for rounding.
 
 A *stream* is the draws of one source of noise, which its name tells from all others.
 """
@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxflight.core.numerics import Scalar
@@ -34,15 +33,6 @@ def seed_limit() -> int:
     return 2 ** (jnp.finfo(jnp.result_type(float)).nmant + 1)
 
 
-def _random_block(seed: Scalar, stream: str, index: Word) -> tuple[Word, Word]:
-    seed = lax.stop_gradient(jnp.asarray(seed, float))
-    high = jnp.floor(seed / _WORD_RANGE)
-    low = seed - high * _WORD_RANGE
-    stream_word = np.uint32(zlib.crc32(stream.encode()))
-    first, second = threefry2x32_p.bind(high.astype(np.uint32), low.astype(np.uint32), stream_word, index)
-    return first, second
-
-
 def as_word(count: Scalar) -> Word:
     """Give a whole number that is held as a real one as an unsigned integer."""
     return jnp.asarray(lax.stop_gradient(count)).astype(np.uint32)
@@ -50,12 +40,16 @@ def as_word(count: Scalar) -> Word:
 
 def key_at(seed: Scalar, stream: str, index: Word) -> PRNGKeyArray:
     """Give the JAX key at one place of a stream."""
-    return jax.random.wrap_key_data(jnp.stack(_random_block(seed, stream, index)), impl="threefry2x32")
+    seed = lax.stop_gradient(jnp.asarray(seed, float))
+    high = jnp.floor(seed / _WORD_RANGE)
+    low = seed - high * _WORD_RANGE
+    words = jnp.stack([as_word(high) ^ np.uint32(zlib.crc32(stream.encode())), as_word(low)])
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
 
 
 def normals_at(seed: Scalar, stream: str, index: Word) -> Triple:
     """Give the three independent unit normals at one place of a stream. None is larger than 5.04."""
-    first, second = _random_block(seed, stream, index)
+    first, second = jax.random.key_data(key_at(seed, stream, index))
     spare_bits = 32 - _UNIFORM_BITS
     # The third number is made of the low bits, which the other two leave.
     third = (first << _UNIFORM_BITS) | ((second << _UNIFORM_BITS) >> spare_bits)

@@ -106,9 +106,73 @@ def test_a_law_is_trained_but_for_its_period():
         ({"inputs": ["stop", "stop.time"]}, "already includes"),
         ({"scenario": RISE.replace({"dispersions": None})}, "no dispersions"),
         ({"cvar": 90}, "give 0.9"),
+        ({"cvar": 0.5, "batch_loss": jnp.mean}, "Give one of them"),
+        ({"batch_loss": jnp.abs}, "batch_loss must give one real number"),
+        ({"fixed": "initial.speed"}, "nothing to train"),
+        ({"fixed": "initial.heading"}, "fixed: initial.heading is not among the inputs that are trained"),
+        ({"bounds": {"initial.speed": 3}}, "takes a pair"),
+        ({"bounds": {"initial.speed": (3, 2)}}, "lies above its greatest"),
         ({"steps": 0}, "steps must be"),
     ],
 )
 def test_bad_input_is_named(options, message):
     with pytest.raises(jf.InputError, match=message):
         train(**options)
+
+
+class Pushes(jf.AbstractLaw):
+    """Its throttle is a sum, so that all of its numbers have the same derivative."""
+
+    commands: ClassVar = ("throttle",)
+    parts: jax.Array
+    other: jax.Array
+
+    def __call__(self, state, now):
+        return {"throttle": self.parts.sum() + self.other}, state
+
+
+PUSHED = RISE.replace(
+    {
+        "vehicle.engine": jf.Engine(thrust=1, isp=1e9),
+        "guidance": jf.Guidance(throttle=0, law=Pushes(jnp.ones(3), jnp.ones(()))),
+        "dispersions": {"initial.speed": jf.Normal(0)},
+    }
+)
+
+
+def test_fixed_numbers_stay_and_bounded_ones_stop_at_their_bounds():
+    """Weight decay would move a number whose gradient is zero."""
+    optimizer = optax.chain(optax.add_decayed_weights(1e-9), optax.sgd(9))
+    held = {"fixed": ["guidance.law.parts.0", "guidance.law.other"], "bounds": {"guidance.law.parts.1": (None, 5)}}
+    law = jf.train(PUSHED, loss, optimizer=optimizer, steps=40, batch_size=2, **held).scenario.guidance.law
+    assert (law.parts[0], law.parts[1], law.other) == (1, 5, 1)
+    assert law.parts[2] == approx(120 - 7, rel=1e-5)
+
+
+def test_a_loss_of_the_whole_batch_sees_the_flights_that_did_not_fail():
+    def ends(flight):
+        return {"altitude": flight.final.altitude, "pair": jnp.stack([flight.final.time, flight.final.speed])}
+
+    def spread_and_miss(rows):
+        return rows["altitude"].std() + (rows["altitude"].mean() - 130) ** 2 + 0 * rows["pair"].sum()
+
+    training = jf.train(
+        RISE, ends, "initial.speed", batch_loss=spread_and_miss, optimizer=optax.sgd(0.1), steps=1, batch_size=256
+    )
+    drawn = draw(RISE, 0, np.arange(256))
+    altitudes = (drawn["initial.altitude"] + drawn["initial.speed"])[drawn["vehicle.mass"] > 0]
+    assert training.losses[0] == approx(altitudes.std() + (altitudes.mean() - 130) ** 2)
+    assert training.scenario.initial.speed == approx(10 - 0.2 * (altitudes.mean() - 130))
+
+
+def test_flights_whose_loss_or_gradient_is_not_finite_are_left_out():
+    def treacherous(flight):
+        """The root of zero has no finite slope, and that of a negative number no value."""
+        is_high = flight.final.altitude > 115
+        return loss(flight) + 0 * jnp.sqrt(flight.final.speed - 9.9) + jnp.sqrt(~is_high + 0 * flight.final.speed)
+
+    training = jf.train(RISE, treacherous, "initial.speed", optimizer=optax.sgd(0.1), steps=1, batch_size=40)
+    drawn = draw(RISE, 0, np.arange(40))
+    is_kept = (drawn["vehicle.mass"] > 0) & (drawn["initial.speed"] > 9.9) & (drawn["initial.altitude"] == 100)
+    assert training.failed[0] == (~is_kept).sum() > (drawn["vehicle.mass"] <= 0).sum() + 5
+    assert training.scenario.initial.speed == approx(10 - 0.2 * (drawn["initial.speed"][is_kept] - 30).mean())
