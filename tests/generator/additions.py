@@ -25,7 +25,7 @@ def _zero_wind(scenario, draft):
         return None
     over_time = jf.Table(time=np.arange(0.0, 26, 2), value=np.zeros(13))
     over_altitude = jf.Table(altitude=ALTITUDES, value=np.zeros(len(ALTITUDES)))
-    return {"wind": jf.Wind(north=over_altitude, east=over_time)}
+    return {"wind.north": over_altitude, "wind.east": over_time}
 
 
 def _empty_phase(scenario, draft):

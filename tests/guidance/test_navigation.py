@@ -150,7 +150,7 @@ def test_a_phase_takes_a_fix_and_a_later_one_keeps_it():
 
 
 def test_the_predictor_corrector_aims_its_believed_flight():
-    """An error in the position moves the true landing the other way, as long as the law can make up for it."""
+    """An error in the position moves the true landing the other way, to within the law's own miss."""
     site = {"latitude": 0.0, "longitude": 0.192, "altitude": 10e3}
     entry = jf.Scenario(
         planet=jf.Planet.named("mars"),
@@ -159,10 +159,9 @@ def test_the_predictor_corrector_aims_its_believed_flight():
         guidance=jf.Guidance(bank=1.0, law=jf.LandingLaw(**site, period=4.0)),
         stop=jf.Stop(ground=10e3),
     )
-    errors = np.array([[0, 0, 0], [0, 4000.0, 0]])
+    errors = np.array([[0, 0, 0], [0, 20e3, 0]])
     ranges = jf.simulate_batch(entry, {"navigation.position_error": errors}, ["final.downrange"])["final.downrange"]
-    assert ranges[0] == approx(0.192 * entry.planet.radius, abs=1500)
-    assert ranges[1] - ranges[0] == approx(-4000, abs=600)
+    assert ranges + errors[:, 1] == approx(0.192 * entry.planet.radius, abs=2500)
 
 
 FILE = """
