@@ -12,6 +12,7 @@ import sys
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -24,6 +25,8 @@ REGISTERS_OF_A_KIND = 3
 REGISTERS = 4 * REGISTERS_OF_A_KIND
 # By the depth of a block, the chance of each loop, branch or call that it may hold.
 CONTROL_CHANCES = {0: [1, 0.3], 1: [0.7, 0.1], 2: [0.3]}
+# From this seed on, programs also sort, factorize and draw random numbers. Tests keep some earlier seeds as they are.
+FIRST_WITH_ALGORITHMS = 100
 
 
 class State(NamedTuple):
@@ -90,12 +93,14 @@ class Writer:
     Attributes:
         smooth: Whether real numbers never steer, so that the program can be differentiated.
         reversible: Whether to leave out `while_loop`, which has no reverse mode.
+        has_algorithms: Whether the program may sort, factorize and draw random numbers.
     """
 
     def __init__(self, seed, smooth=False, reversible=False):
         self.random = random.Random(seed)
         self.smooth = smooth
         self.reversible = reversible
+        self.has_algorithms = seed >= FIRST_WITH_ALGORITHMS
 
     def bound(self, x):
         """Keep a result small."""
@@ -199,8 +204,44 @@ class Writer:
                 lambda *scope: lax.broadcast(short(*scope), [LONG // SHORT]).reshape(-1),
                 lambda *scope: lax.dynamic_slice(lax.concatenate([a(*scope), b(*scope)], 0), [index(*scope)], [LONG]),
             ]
+        if self.has_algorithms and target is None and self.happens(0.5):
+            return self.algorithm(a, b, long, index)
         is_update = target is not None or self.happens(0.3)
         return self.random.choice(updates if is_update else others)
+
+    def algorithm(self, a, b, long, index):
+        """Draw an expression that sorts, solves or draws, and gives an array like that of `a`."""
+        size = self.random.choice([2, 3, SHORT])
+
+        def key(*scope):
+            return jax.random.split(jax.random.fold_in(jax.random.key(size), index(*scope)))[1]
+
+        def lower(*scope):
+            """Give a triangular matrix with ones on its diagonal. If its numbers are whole, no solve has to round."""
+            entries = long(*scope)[: size * size].reshape(size, size)
+            small = lax.sin(entries) if self.smooth else _remainder(entries, 2).astype(np.float32)
+            return jnp.tril(small, -1) + jnp.eye(size, dtype=small.dtype)
+
+        def solved_by(solve):
+            def expression(*scope):
+                L = lower(*scope)
+                columns = self.bound(a(*scope)).reshape(size, -1)
+                return self.bound(solve(L, columns.astype(L.dtype)).astype(columns.dtype)).reshape(-1)
+
+            return expression
+
+        options = [
+            lambda *scope: jnp.sort(a(*scope).reshape(size, -1), axis=0).reshape(-1),
+            lambda *scope: lax.sort_key_val(a(*scope), b(*scope))[1],
+            lambda *scope: jnp.concatenate([lax.top_k(a(*scope), size)[0], b(*scope)[size:]]),
+            lambda *scope: jax.random.permutation(key(*scope), a(*scope)),
+            lambda *scope: jnp.where(jax.random.bernoulli(key(*scope), shape=a(*scope).shape), a(*scope), b(*scope)),
+            solved_by(lambda L, columns: jnp.linalg.solve(L.T[::-1], columns)),
+            solved_by(lambda L, columns: jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(L @ L.T), True), columns)),
+        ]
+        if self.smooth:
+            options.append(lambda *scope: a(*scope) * jax.random.normal(key(*scope), a(*scope).shape))
+        return self.random.choice(options)
 
     def assignment(self):
         """Draw a statement that swaps two registers, copies one, or gives one a new value."""

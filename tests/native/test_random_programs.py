@@ -13,7 +13,7 @@ from tests.native.comparison import as_kernel, assert_same, compare
 
 
 # Seeds 11, 14, 20 and 30 overwrite a buffer too early, or from an idle lane, unless the compiler guards against it.
-@pytest.mark.parametrize("seed", [*range(1, 15), 20, 30])
+@pytest.mark.parametrize("seed", [*range(1, 15), 20, 30, 101, 102])
 def test_a_random_program_agrees_with_xla(seed):
     random_programs.check(seed, others=seed % 3 == 0)
 
