@@ -15,7 +15,6 @@ from jaxflight.integration.cubic import Cubic
 from tests.scenarios import capsule, capsule_reference, on_the_ball
 
 
-@pytest.mark.falls_back
 @pytest.mark.parametrize("method", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["explicit", "implicit"])
 def test_any_diffrax_solver(method):
     flight = jf.simulate(capsule(solver=jf.Solver(method=method), stop=jf.Stop()), peaks=[])
