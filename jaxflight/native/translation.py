@@ -48,11 +48,12 @@ _COSTLY_OPERATIONS = 30  # in an elementary function, roughly
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 _IDENTITIES = ("copy", "device_put", "reshard", "stop_gradient", "optimization_barrier", "name", "stage")
 _IDENTITIES += ("random_clone",)
-# These primitives of Equinox guide JAX's transformations. With only one case here, their plain implementations serve.
+# These primitives of Equinox guide JAX's transformations, which are over by now. So their plain implementations serve.
 _IDENTITIES += ("nonbatchable", "nontraceable", "nondifferentiable_backward")
 _BY_IMPLEMENTATION = ("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", "maybe_set")
 # These solves of JAX and of Lineax only call their solvers. They are primitives for the sake of their derivatives.
 _BY_IMPLEMENTATION += ("custom_linear_solve", "linear_solve")
+# The rules of these make new arrays, and neither overwrite an operand nor fuse into a reader.
 _ALGORITHMS = {**random_numbers.RULES, **linear_algebra.RULES, **sorting.RULES}
 # These primitives are written as JAX functions of simpler ones. Each takes its operands, and its parameters by name.
 _EXPANSIONS: dict[str, Callable[..., object]] = {"random_gamma": random_numbers.draw_gamma}

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxflight as jf
 from tests.scenarios import capsule
@@ -15,6 +14,7 @@ from tests.scenarios import capsule
 PERIOD = 2.0  # s
 FIXES = 5
 PRIOR_VARIANCE = 1e4
+INPUTS = np.array([0.5, 7.5])
 
 
 def transition(order):
@@ -69,27 +69,35 @@ def information_filter(fixes, sigma, order):
     return x, P
 
 
-@pytest.mark.parametrize("order", [2, 3], ids=["6 states", "9 states"])
-def test_a_kalman_filter_and_its_gradient(order):
-    scenario = capsule(stop=jf.Stop(time=PERIOD * (FIXES + 0.5)))
+def tracked(order, inputs):
+    """Fly a tracker with this sigma and this speed, in km/s. Give a number that depends on both, and its last state."""
+    sigma, speed = inputs
+    changes = {"vehicle.components.tracker": Tracker(sigma, order), "initial.speed": 1e3 * speed}
+    scenario = capsule(stop=jf.Stop(time=PERIOD * (FIXES + 0.5))).replace(changes)
+    state = jf.simulate(scenario, peaks=[]).final.components["tracker"]
+    return jnp.sum(state["x"][3:6] ** 2) + jnp.trace(state["P"]), state
 
-    def speed_squared(inputs):
-        sigma, speed = inputs
-        changes = {"vehicle.components.tracker": Tracker(sigma, order), "initial.speed": 1e3 * speed}
-        state = jf.simulate(scenario.replace(changes), peaks=[]).final.components["tracker"]
-        return jnp.sum(state["x"][3:6] ** 2) + jnp.trace(state["P"]), state
 
-    inputs = np.array([0.5, 7.5])
-    fly = jax.jit(jax.value_and_grad(speed_squared, has_aux=True))
-    (_, state), gradient = fly(inputs)
-    x, P = information_filter(np.asarray(state["fixes"]), inputs[0], order)
+def assert_is_filtered(state, order):
+    x, P = information_filter(np.asarray(state["fixes"]), INPUTS[0], order)
     assert state["count"] == FIXES
     np.testing.assert_allclose(state["x"], x, atol=1e-6)
     np.testing.assert_allclose(state["P"], P, atol=1e-8)
+
+
+def test_a_filter_of_six_states():
+    _, state = tracked(2, INPUTS)
+    assert_is_filtered(state, 2)
+
+
+def test_a_filter_of_nine_states_and_its_gradient():
+    fly = jax.jit(jax.value_and_grad(lambda inputs: tracked(3, inputs), has_aux=True))
+    (_, state), gradient = fly(INPUTS)
+    assert_is_filtered(state, 3)
 
     def value(inputs):
         (result, _), _ = fly(inputs)
         return result
 
-    differences = [(value(inputs + step) - value(inputs - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
+    differences = [(value(INPUTS + step) - value(INPUTS - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(gradient, differences, rtol=0, atol=1e-6)

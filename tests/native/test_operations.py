@@ -75,6 +75,7 @@ def exact(x, y):
 def rounded(x, y):
     """The elementwise operations that may differ in their last bits, or in the sign of a zero."""
     results = named("exp expm1 exp2 log log1p log2 sin cos tan asin acos atan tanh logistic rsqrt erf erfc", x)
+    results |= named("erf_inv", x) | named("nextafter", x, y)
     results |= named("atan2 pow min max", x, y) | named("asinh acosh atanh", x)
     # XLA is less exact than the C library at the far end of these.
     near = lax.select(lax.is_finite(x), lax.clamp(x.dtype.type(-41), x, x.dtype.type(41)), x)
