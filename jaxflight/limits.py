@@ -3,6 +3,7 @@
 FILE_BYTES = 50_000_000
 SCENARIO_BYTES = 5_000_000
 TABLE_ROWS = 200_000
+TABLE_VALUES = 30_000_000
 LOG_BYTES = 2_000_000_000
 LOG_LINES = 5_000_000
 SHEET_CELLS = 5_000_000  # from the first cell of a workbook's sheet to its last

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,15 +14,18 @@ from numpy.typing import ArrayLike
 
 from jaxflight import limits
 from jaxflight.core import hermite
-from jaxflight.core.errors import InputError, suggestion
-from jaxflight.core.inputs import as_array, replace
+from jaxflight.core.cells import TURN, Span, across_the_date_line, find_span, near_cell
+from jaxflight.core.cells import Cell as Cell
+from jaxflight.core.errors import InputError, suggestion, warn
+from jaxflight.core.inputs import as_array, as_arrays, replace
 from jaxflight.core.numerics import Scalar, horner, is_traced
+from jaxflight.core.patches import Patch, cubic_patch, linear_patch
 
 _Tree = TypeVar("_Tree")
-# In a table with more rows than this over anything but time, rows are too close for their kinks to matter.
+MOST_AXES = 4
+# In a table of one or two axes, more rows than this are too close for their kinks to matter. That is not so of rows
+# over time, latitude or longitude, of which a flight may cross only a few.
 DENSE_ROWS = 512
-# Below this many rows, comparing with all of them takes fewer operations than a bisection.
-_FEW_ROWS = 64
 _MOST_TERMS = 32  # of a polynomial
 INTERPOLATIONS = ("linear", "smooth")
 
@@ -46,47 +49,6 @@ def evaluate(curve: Curve, now: object) -> Scalar:
     return curve(now) if callable(curve) else curve
 
 
-class Cell(NamedTuple):
-    """The span between two rows of a table, or beyond its first or last row.
-
-    Attributes:
-        low: The lower end, which is minus infinity below the first row.
-        high: The upper end, which is infinity above the last row.
-        base: The row from which distances count. It is finite.
-        width: The distance between the two rows or, beyond the ends, a typical one. It is finite, and never 0.
-    """
-
-    low: Scalar
-    high: Scalar
-    base: Scalar
-    width: Scalar
-
-
-def locate(points: Float[Array | np.ndarray, " rows"], x: Scalar) -> tuple[Array, Array, Cell]:
-    """Find the rows below and above `x`, which are one and the same beyond the ends, and the cell between them."""
-    points = jnp.asarray(points)
-    last = len(points) - 1
-    if last < _FEW_ROWS:
-        rows_below = (points <= jnp.asarray(x)[..., None]).sum(axis=-1)
-    else:
-        rows_below = jnp.searchsorted(points, x, side="right", method="scan_unrolled")
-    lower = jnp.maximum(rows_below - 1, 0)
-    upper = jnp.minimum(rows_below, last)
-    base = points[lower]
-    top = points[upper]
-
-    typical_width = (points[-1] - points[0]) / (last + 1) + (points[-1] == points[0])
-    width = jnp.where(top > base, top - base, typical_width)
-    low = jnp.where(rows_below > 0, base, -jnp.inf)
-    high = jnp.where(rows_below <= last, top, jnp.inf)
-    return lower, upper, Cell(low, high, base, width)
-
-
-def four_rows(lower: Array, upper: Array, count: int) -> tuple[Array, ...]:
-    """Give the two rows of a cell, between the one on either side of them. At an end, a row is repeated."""
-    return jnp.maximum(lower - 1, 0), lower, upper, jnp.minimum(upper + 1, count - 1)
-
-
 class HasCells(Protocol):
     """A smooth piece of a model, which has a cell for each quantity that the model is over."""
 
@@ -104,46 +66,19 @@ class AbstractPiecewise(eqx.Module):
         """Give the smooth model that holds around `x`. It has `cells`, and is otherwise the subclass's own."""
 
 
-class Patch(NamedTuple):
-    """A line or a cubic in the first quantity, and over two quantities one of those for each power of the second."""
-
-    cells: tuple[Cell, ...]
-    coefficients: tuple[Scalar, ...]
-
-    def at(self, *x: Scalar) -> Scalar:
-        first_offset = x[0] - self.cells[0].base
-        if len(x) == 1:
-            return horner(self.coefficients, first_offset)
-        starts = range(0, len(self.coefficients), self._terms)
-        along_first = [horner(self.coefficients[start : start + self._terms], first_offset) for start in starts]
-        return horner(along_first, x[1] - self.cells[1].base)
-
-    @property
-    def _terms(self) -> int:
-        """The number of powers of each quantity."""
-        return len(self.coefficients) if len(self.cells) == 1 else math.isqrt(len(self.coefficients))
-
-    def level_beyond_the_rows(self) -> "Patch":
-        """Cut off the terms that vanish there. In reverse mode they would cancel, and far away take all the digits."""
-        are_inside = [(cell.low > -math.inf) & (cell.high < math.inf) for cell in self.cells]
-        coefficients = []
-        for place, coefficient in enumerate(self.coefficients):
-            second_power, first_power = divmod(place, self._terms)
-            for power, is_inside in zip((first_power, second_power), are_inside, strict=False):
-                if power > 0:
-                    coefficient = jnp.where(is_inside, coefficient, 0)
-            coefficients.append(coefficient)
-        return Patch(self.cells, tuple(coefficients))
+def place_in_patch(model: AbstractPiecewise, patch: HasCells, now: Readings) -> list[Scalar]:
+    """Give the quantities that a model is over, as they are compared with the cells of one of its patches."""
+    return [near_cell(name, cell, getattr(now, name)) for name, cell in zip(model.over, patch.cells, strict=True)]
 
 
 class Table(AbstractPiecewise):
-    """Values over one or two quantities: linear between rows, and held beyond the ends.
+    """Values over one to four quantities: linear between rows, and held beyond the ends.
 
-    Any input that may vary takes one. Two rows at one point make a step.
+    Any input that may vary takes one. Two rows at one point make a step. Longitudes may lie in any turn, and close on
+    themselves if they go round the planet.
 
     Args:
-        value: The values, in the input's SI unit or in radians. Over two quantities, it has a row for each point of the
-            first.
+        value: The values, in the input's SI unit or in radians. It has an axis for each quantity, in their order.
         interpolation: "linear", or "smooth" for cubics with continuous slopes and no overshoot.
         **points: The rising points of each quantity by its name, such as `mach` or `time`, in SI units or radians.
 
@@ -157,21 +92,32 @@ class Table(AbstractPiecewise):
     points: tuple[Float[Array, " _rows"], ...]
     value: Float[Array, "*rows"]
     interpolation: str = eqx.field(static=True)
+    # A field is too large to be copied for each flight of a batch, so these two vary all of its values at once.
+    factor: Scalar | None = eqx.field(repr=False)
+    offset: Scalar | None = eqx.field(repr=False)
 
     def __init__(self, *, value: ArrayLike, interpolation: str = "linear", **points: ArrayLike):
+        axes = as_arrays(points)
+        if "longitude" in axes:
+            axes["longitude"] = across_the_date_line(axes["longitude"])
         self.interpolation = interpolation
-        self.over = tuple(points)
-        self.points = tuple(map(as_array, points.values()))
+        self.over = tuple(axes)
+        self.points = tuple(axes.values())
         self.value = as_array(value)
+        self.factor = None
+        self.offset = None
         self.check()
+        self._warn_of_degrees()
 
     def check(self) -> None:
         """Raise InputError unless the rows make a table."""
         if not isinstance(self.interpolation, str) or self.interpolation not in INTERPOLATIONS:
             hint = suggestion(str(self.interpolation), INTERPOLATIONS)
             raise InputError(f"interpolation = {self.interpolation!r} is not a choice. {hint}")
-        if len(self.over) not in (1, 2):
-            raise InputError("a table needs `value` and one or two quantities, such as `mach` or `time`.")
+        if not 1 <= len(self.over) <= MOST_AXES:
+            raise InputError("a table needs `value` and one to four quantities, such as `mach` or `time`.")
+        if self.is_field and self.interpolation == "smooth":
+            raise InputError('a table over more than two quantities is linear. Remove interpolation = "smooth".')
         for name, numbers in [*zip(self.over, self.points, strict=True), ("value", self.value)]:
             if not eqx.is_array(numbers) or not numbers.size or (name != "value" and numbers.ndim != 1):
                 raise InputError(f"a table's `{name}` must be a list of numbers.")
@@ -180,48 +126,52 @@ class Table(AbstractPiecewise):
             sizes = ", ".join(f"`{name}` has {size}" for name, size in zip(self.over, shape, strict=True))
             value_size = " by ".join(map(str, self.value.shape))
             raise InputError(f"the lists differ in length: {sizes}, `value` has {value_size}.")
-        if self.value.size > limits.TABLE_ROWS:
-            raise InputError(f"a table may have at most {limits.TABLE_ROWS} values.")
+        if max(shape) > limits.TABLE_ROWS:
+            raise InputError(f"a table may have at most {limits.TABLE_ROWS:,} rows along each quantity.")
+        if self.value.size > limits.TABLE_VALUES:
+            raise InputError(f"a table may have at most {limits.TABLE_VALUES:,} values.")
         for name, points in zip(self.over, self.points, strict=True):
             if not is_traced(points) and not (np.isfinite(points).all() and (np.diff(points) >= 0).all()):
                 raise InputError(f"a table's `{name}` must be finite and in rising order.")
 
+    def _warn_of_degrees(self) -> None:
+        """The bounds leave room for rows that only pad an axis."""
+        largest_angles = {"latitude": math.pi, "longitude": 2 * TURN}
+        for name, points in zip(self.over, self.points, strict=True):
+            if name in largest_angles and not is_traced(points):
+                largest = np.abs(points).max()
+                if largest > largest_angles[name]:
+                    warn(f"a table's `{name}` reaches {largest:g} rad. If it is in degrees, convert it to radians.")
+
+    @property
+    def is_field(self) -> bool:
+        """Whether it is over three or four quantities."""
+        return len(self.over) > 2
+
+    def spans(self, *x: Scalar) -> list[Span]:
+        """Find where a place lies along each axis."""
+        if len(x) != len(self.over):
+            raise InputError(f"a place in this table has a number for each of {', '.join(self.over)}.")
+        return list(map(find_span, self.over, self.points, x))
+
+    @property
+    def is_varied(self) -> bool:
+        """Whether it has a `factor` or an `offset`."""
+        return self.factor is not None or self.offset is not None
+
+    def unvaried(self) -> "Table":
+        """Give the table without its `factor` and its `offset`."""
+        return replace(self, factor=None, offset=None)
+
+    def varied(self, values: Scalar) -> Scalar:
+        """Give some of its values with the `factor` and the `offset` applied."""
+        scaled = values if self.factor is None else values * self.factor
+        return scaled if self.offset is None else scaled + self.offset
+
     def patch(self, *x: Scalar) -> Patch:
-        patch = self._smooth_patch(*x) if self.interpolation == "smooth" else self._linear_patch(*x)
-        return patch.level_beyond_the_rows()
-
-    def _linear_patch(self, *x: Scalar) -> Patch:
         value = jnp.asarray(self.value)
-        row, next_row, cell = locate(self.points[0], x[0])
-        if len(x) == 1:
-            return Patch((cell,), (value[row], (value[next_row] - value[row]) / cell.width))
-        column, next_column, second_cell = locate(self.points[1], x[1])
-
-        def line_in(column: Array) -> tuple[Scalar, Scalar]:
-            return value[row, column], (value[next_row, column] - value[row, column]) / cell.width
-
-        line = line_in(column)
-        next_line = line_in(next_column)
-        line_slopes = [(far - near) / second_cell.width for near, far in zip(line, next_line, strict=True)]
-        return Patch((cell, second_cell), (*line, *line_slopes))
-
-    def _smooth_patch(self, *x: Scalar) -> Patch:
-        value = jnp.asarray(self.value)
-        # For each quantity: the cell, the four rows around it, and their points.
-        cells = []
-        rows = []
-        places = []
-        for points, coordinate in zip(self.points, x, strict=True):
-            lower, upper, cell = locate(points, coordinate)
-            cells.append(cell)
-            rows.append(four_rows(lower, upper, len(points)))
-            places.append([jnp.asarray(points)[row] for row in rows[-1]])
-        if len(x) == 1:
-            near = [value[row] for row in rows[0]]
-            slopes = hermite.slopes(places[0], near)
-            return Patch((cells[0],), hermite.cubic(cells[0].width, near[1], near[2], *slopes))
-        grid = [[value[row, column] for column in rows[1]] for row in rows[0]]
-        return Patch(tuple(cells), hermite.bicubic(places[0], places[1], grid, (cells[0].width, cells[1].width)))
+        make_patch = cubic_patch if self.interpolation == "smooth" else linear_patch
+        return make_patch(self.spans(*x), lambda rows: self.varied(value[rows]))
 
     @property
     def integral(self) -> Scalar:
@@ -246,7 +196,13 @@ class Table(AbstractPiecewise):
         return np.asarray(self.at(*map(jnp.asarray, x)))
 
     def __call__(self, now: Readings) -> Scalar:
-        return now.patch_of(self).at(*(getattr(now, name) for name in self.over))
+        patch = now.patch_of(self)
+        return patch.at(*place_in_patch(self, patch, now))
+
+    @property
+    def can_be_padded(self) -> bool:
+        """Whether `padded` leaves it the same function. The last cell of longitudes tells if they go round."""
+        return len(self.over) == 1 and self.over != ("longitude",)
 
     def padded(self, rows: int) -> "Table":
         """Give the same function with its last row repeated, so that tables of any length can share compiled code."""
@@ -275,7 +231,7 @@ class Delayed(AbstractPiecewise):
             Cell(cell.low + shift, cell.high + shift, cell.base + shift, cell.width)
             for cell, shift in zip(patch.cells, shifts, strict=True)
         )
-        return Patch(tuple(cells), patch.coefficients)
+        return patch._replace(cells=tuple(cells))
 
     __call__ = Table.__call__
 
@@ -323,7 +279,8 @@ def tables_with_kinks(
         if not isinstance(node, Table):
             return is_piecewise(node)
         axes = zip(node.over, node.points, strict=True)
-        return all(name.endswith("time") or len(points) <= DENSE_ROWS for name, points in axes)
+        long_axes = [name for name, points in axes if len(points) > DENSE_ROWS]
+        return node.is_field or all(name.endswith("time") or name in ("latitude", "longitude") for name in long_axes)
 
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: is_piecewise(node) or is_skipped(node))
     return list(filter(has_kinks, nodes))

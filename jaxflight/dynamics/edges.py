@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxflight.core.curves import AbstractPiecewise, Cell
+from jaxflight.core.cells import Cell, near_cell
+from jaxflight.core.curves import AbstractPiecewise
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.dynamics.built_in import BuiltIn
@@ -33,7 +34,7 @@ def edges_at(now: Instant, break_times: Mapping[str, Sequence[Scalar]]) -> list[
     edges = []
     for table, patch in zip(now.system.piecewise_models(), now.patches, strict=True):
         for axis, (quantity, cell) in enumerate(zip(table.over, patch.cells, strict=True)):
-            height = cell.high - now.soon if quantity == "time" else _room_in(cell, getattr(now, quantity))
+            height = cell.high - now.soon if quantity == "time" else _room_in(cell, quantity, now)
             edges.append(Edge((id(table), axis), height))
     for name, times in break_times.items():
         edges += [Edge(name, time - now.soon) for time in times]
@@ -73,8 +74,9 @@ def _move_with_phase_start(now: Instant) -> list[Flag]:
     return [slope != 0 for slope in slopes]
 
 
-def _room_in(cell: Cell, place: Scalar) -> Scalar:
+def _room_in(cell: Cell, quantity: str, now: Instant) -> Scalar:
     """Give the distance to the nearer end of a cell."""
+    place = near_cell(quantity, cell, getattr(now, quantity))
     below = place - cell.low
     above = cell.high - place
     return jnp.where(below < above, below, above)

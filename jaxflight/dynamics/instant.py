@@ -20,6 +20,7 @@ from jaxflight.frames import Vector
 
 _TIME_SCALE = 800.0  # s; an error in speed counts as the error in position that it makes in this time.
 _LONGEST_SCALE = 1e7  # m; the flights over a giant planet are held to the same error as those over a small one.
+_POLAR_ROUNDINGS = 10  # At a pole itself, a longitude is taken to be known to one over this, in radians.
 _INTEGRATED_ALTITUDE_SIZE = 100.0  # m; an altitude that is a state of its own is not rounded as a position is.
 # The tolerance of a boundary that gives none, in its own unit, in double and in single precision.
 _BOUNDARY_TOLERANCE = 1e-7
@@ -92,6 +93,8 @@ class Instant(Controls):
         size = size_by_unit.get(self.system.catalog[name].unit, 0.0)
         if name in ("altitude", "height") and "altitude" in self.entries:
             size = _INTEGRATED_ALTITUDE_SIZE
+        if name == "longitude":  # The meridians draw together toward a pole.
+            size = 1 / (jnp.sqrt(self.up.x**2 + self.up.y**2) + _POLAR_ROUNDINGS * roundoff())
         return roundoff() * (size + jnp.where(jnp.isfinite(level), jnp.abs(level), 0)) + tiny()
 
     # The mass and the engines

@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
+
+from jaxflight.core.cells import goes_round, near_longitude
 from jaxflight.core.curves import Delayed, Table
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.core.parts import Part, declared_parts, usual_class
 from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.tabulated import TabulatedAtmosphere
@@ -29,16 +32,27 @@ _WHOLLY_OUTSIDE = 0.05
 
 
 class Range(NamedTuple):
-    """The rows of the table of the input `key`, which run from `first` to `last` of a `quantity`."""
+    """The rows of the table of the input `key`, which run from `first` to `last` of a `quantity`.
+
+    One that is `endless`, as are longitudes that go round the planet, cannot be left.
+    """
 
     key: str
     quantity: str
     first: Scalar
     last: Scalar
+    endless: Flag = False
+
+    def beside_rows(self, value: Scalar) -> Scalar:
+        """Give a value as it is compared with the rows. For a longitude, that is in their own turn."""
+        return near_longitude(value, (self.first + self.last) / 2) if self.quantity == "longitude" else value
 
     def overshoots(self, value: Scalar) -> tuple[Scalar, Scalar]:
         """Give how far a value is below the rows, and above them, in units of the distance that counts in full."""
+        value = self.beside_rows(value)
         span = self.last - self.first
+        if self.quantity == "longitude":
+            span = jnp.where(self.endless, 0, span)
         # Rows that span nothing are a constant, such as the one that pads a phase with no table.
         weight_below = weight_above = (span > 0) / (_WHOLLY_OUTSIDE * (span + (span <= 0)))
         if self.quantity == "mach":
@@ -75,12 +89,14 @@ def _watched_inputs(name: str, model: object, kind: type[Part]) -> Iterator[tupl
 
 
 def _ranges_of_table(key: str, curve: object) -> list[Range]:
-    """A table over time has none, since it is a schedule whose last value is meant to hold."""
+    """Give a range for each axis. Only a field has one in time: any other table is a schedule, whose end holds."""
     table = curve.table if isinstance(curve, Delayed) else curve
     if not isinstance(table, Table):
         return []
-    return [
-        Range(key, quantity, points[0], points[-1])
-        for quantity, points in zip(table.over, table.points, strict=True)
-        if not quantity.endswith("time") and quantity != "profile"
-    ]
+    ranges = []
+    for quantity, points in zip(table.over, table.points, strict=True):
+        is_schedule = quantity.endswith("time") and not (table.is_field and quantity == "time")
+        if not is_schedule and quantity != "profile":
+            endless = goes_round(points) if quantity == "longitude" else False
+            ranges.append(Range(key, quantity, points[0], points[-1], endless))
+    return ranges

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxflight.core.cells import near_cell
 from jaxflight.core.curves import Cell, HasCells
 from jaxflight.core.numerics import Flag, Scalar, is_double, roundoff
 from jaxflight.dynamics.boundary import Boundary, clearance
@@ -87,7 +88,7 @@ class PhaseSystem(PhaseContext, AbstractSystem):
         now = Instant(self, t, coordinates, self.constants | entries, patches=piece.data.patches)
         flags = []
         for quantity, cell in self._cells(now):
-            place = now.soon if quantity == "time" else getattr(now, quantity)
+            place = now.soon if quantity == "time" else near_cell(quantity, cell, getattr(now, quantity))
             flags.append((cell.low <= place) & (place < cell.high))
 
         def decided_in(piece: Piece) -> list[Scalar]:
@@ -244,8 +245,9 @@ class PhaseSystem(PhaseContext, AbstractSystem):
             width = functools.reduce(jnp.minimum, (cell.width for cell in cells))
             # Land further past a kink than a step's own error, or the next step may start short of it.
             overshoot = width * jnp.minimum(_ERRORS_PAST_ROW * self.tolerance, _MOST_PAST_ROW)
+            place = near_cell(quantity, cells[0], getattr(now, quantity))
             for level, side in [(low, "below"), (high, "above")]:
-                room = clearance(getattr(now, quantity), level, side)
+                room = clearance(place, level, side)
                 yield Boundary(room, overshoot + now.rounding_of(quantity, level))
         for boundaries in now.all_boundaries().values():
             yield from boundaries

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxflight.core.curves import Cell, Curve, locate
+from jaxflight.core.cells import Cell, locate
+from jaxflight.core.curves import Curve
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, is_exactly
 from jaxflight.core.numerics import Flag, Scalar, in_present_precision

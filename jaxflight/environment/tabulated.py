@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflight.core import hermite
-from jaxflight.core.curves import INTERPOLATIONS, Cell, Table, four_rows, locate
+from jaxflight.core.cells import Cell, four_rows, locate
+from jaxflight.core.curves import INTERPOLATIONS, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, is_exactly, replace
 from jaxflight.core.numerics import Flag, Scalar, is_traced

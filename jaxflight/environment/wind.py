@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxflight.core.curves import AbstractPiecewise, Curve, Readings, Table, evaluate
+from jaxflight.core.curves import AbstractPiecewise, Curve, Delayed, Readings, Table, evaluate
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, replace
 from jaxflight.core.numerics import Scalar, cos_sin
@@ -21,6 +21,7 @@ WindModel: TypeAlias = Callable[[Readings], tuple[Scalar, Scalar] | tuple[Scalar
 COMPONENTS = {"north": 0.0, "east": 0.0}
 POLAR = {"speed": None, "direction": None}
 _CALM = 1e-9  # m/s; it leaves a direction to two calm rows.
+_BEFORE_EDGE = 1e-12  # The edge of a cell of latitude or longitude lies short of its row, by less than this.
 
 
 class _GridReadings:
@@ -47,7 +48,7 @@ def _merge_rows(axes: Sequence[Array]) -> np.ndarray:
 def _part_steps(points: np.ndarray) -> np.ndarray:
     """Move the first of the two rows of each step to just before it, where a table has that row's value."""
     starts_step = np.diff(points, append=np.inf) == 0
-    return np.where(starts_step, np.nextafter(points, -np.inf), points)
+    return np.where(starts_step, np.nextafter(points - _BEFORE_EDGE, -np.inf), points)
 
 
 @documented
@@ -125,15 +126,10 @@ class Wind(Part):
         if has_other_functions or len({table.over for table in tables}) > 1:
             raise InputError("the two inputs of the wind must be over one quantity to be dispersed the other way.")
 
-        points_by_axis = zip(*(table.points for table in tables), strict=True)
-        axes = tuple(map(_merge_rows, points_by_axis))
-        grid = np.meshgrid(*map(_part_steps, axes), indexing="ij")
-        quantities = tables[0].over if tables else ()
-        readings = _GridReadings(dict(zip(quantities, map(jnp.asarray, grid), strict=True)))
-        north, east, *_ = np.broadcast_arrays(*self(readings), *grid)
+        axes, north, east = self._components_on_grid(tables)
 
         def curve_of(values: np.ndarray) -> Curve:
-            return replace(tables[0], points=axes, value=values.copy()) if tables else float(values)
+            return replace(tables[0].unvaried(), points=axes, value=values.copy()) if tables else float(values)
 
         if self.is_polar:
             return Wind(north=curve_of(north), east=curve_of(east), down=self.down, turbulence=self.turbulence)
@@ -142,6 +138,22 @@ class Wind(Part):
         direction = np.arctan2(-east, -north) % (2 * np.pi)
         speed = np.hypot(north, east)
         return Wind(speed=curve_of(speed), direction=curve_of(direction), down=self.down, turbulence=self.turbulence)
+
+    def _components_on_grid(self, tables: Sequence[Table]) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+        """Give the rows of all its tables together, and the north and east components at each node of those."""
+        fields = [curve for curve in (self.north, self.east) if isinstance(curve, Table) and curve.is_field]
+        if len(fields) == 2 and all(map(np.array_equal, fields[0].points, fields[1].points)):
+            # Looking up each node of a field would take many times its memory.
+            north, east = (np.asarray(field.varied(field.value)) for field in fields)
+            return tuple(map(np.asarray, fields[0].points)), north, east
+
+        points_by_axis = zip(*(table.points for table in tables), strict=True)
+        axes = tuple(map(_merge_rows, points_by_axis))
+        grid = np.meshgrid(*map(_part_steps, axes), indexing="ij")
+        quantities = tables[0].over if tables else ()
+        readings = _GridReadings(dict(zip(quantities, map(jnp.asarray, grid), strict=True)))
+        north, east, *_ = np.broadcast_arrays(*self(readings), *grid)
+        return axes, north, east
 
     def in_flight(self) -> WindModel:
         """Give the wind as it is flown, with all worked out that stays the same in flight."""
@@ -170,6 +182,7 @@ class PolarWind(eqx.Module):
         north: The northward component that the wind has at the speed `weight`.
         east: The eastward component at that speed.
         weight: The speed at the rows of the directions if both are tables over the same quantities, and otherwise 1.
+        veer: The offset of a field of directions, by which those components have yet to be turned, if it has one.
         down: The speed at which the air sinks, or None if it is known not to.
     """
 
@@ -178,6 +191,7 @@ class PolarWind(eqx.Module):
     north: Curve
     east: Curve
     weight: Curve
+    veer: Scalar | None
     down: Curve | None
 
     def __init__(self, speed: Curve, direction: Curve, down: Curve | None):
@@ -185,28 +199,52 @@ class PolarWind(eqx.Module):
         self.down = down
         self.direction = None
         self.weight = 1.0
+        self.veer = None
         if not callable(direction):
             cos, sin = cos_sin(direction)
             self.north = -cos
             self.east = -sin
         elif isinstance(direction, Table):
-            weights = 1.0
-            if isinstance(speed, Table) and speed.over == direction.over:
-                weights = speed.at(*jnp.meshgrid(*direction.points, indexing="ij")) + _CALM
-                self.weight = replace(direction, value=weights)
-            cos, sin = cos_sin(direction.value)
-            self.north = replace(direction, value=-weights * cos)
-            self.east = replace(direction, value=-weights * sin)
+            self.veer = direction.offset
+            rows = direction.unvaried()
+            weights = _speeds_at_nodes(speed, direction)
+            if weights is None:
+                weights = 1.0
+            else:
+                self.weight = replace(rows, value=weights)
+            cos, sin = cos_sin(replace(direction, offset=None).varied(direction.value))
+            self.north = replace(rows, value=-weights * cos)
+            self.east = replace(rows, value=-weights * sin)
         else:
             self.direction = direction
             self.north = self.east = 0.0
 
     def __call__(self, now: Readings) -> tuple[Scalar, Scalar]:
-        speed = evaluate(self.speed, now) / evaluate(self.weight, now)
-        if self.direction is None:
-            return speed * evaluate(self.north, now), speed * evaluate(self.east, now)
-        cos, sin = cos_sin(evaluate(self.direction, now))
-        return -speed * cos, -speed * sin
+        speed = evaluate(self.speed, now)
+        table = self.speed.table if isinstance(self.speed, Delayed) else self.speed
+        if isinstance(table, Table) and table.is_varied:
+            speed = jnp.maximum(speed, 0)  # A wind that is drawn below zero is a calm.
+        speed = speed / evaluate(self.weight, now)
+        if self.direction is not None:
+            cos, sin = cos_sin(evaluate(self.direction, now))
+            return -speed * cos, -speed * sin
+
+        north = speed * evaluate(self.north, now)
+        east = speed * evaluate(self.east, now)
+        if self.veer is None:
+            return north, east
+        cos, sin = cos_sin(self.veer)
+        return north * cos - east * sin, east * cos + north * sin
+
+
+def _speeds_at_nodes(speed: Curve, direction: Table) -> Scalar | None:
+    """Give the speed at each node of a table of directions, if it is a table over the same quantities."""
+    if not isinstance(speed, Table) or speed.over != direction.over:
+        return None
+    # Two fields of one shape are taken to share their rows. If they do not, these are still fair weights.
+    if speed.is_field and speed.value.shape == direction.value.shape:
+        return speed.value + _CALM
+    return speed.unvaried().at(*jnp.meshgrid(*direction.points, indexing="ij")) + _CALM
 
 
 def wind_components(wind: WindModel, now: Readings) -> tuple[Scalar, Scalar, Scalar | None]:

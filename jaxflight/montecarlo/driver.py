@@ -23,6 +23,7 @@ from jaxflight import limits
 from jaxflight.core.errors import InputError, InputWarning, warn
 from jaxflight.core.inputs import whole
 from jaxflight.io.scenario import loads
+from jaxflight.io.scenario.table_archives import write_archives
 from jaxflight.montecarlo import cluster
 from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.montecarlo.design import Design, Rows, fly_here
@@ -147,6 +148,8 @@ def _open_folder(path: Path, design: Design, samples: int) -> Iterator[tuple[Fol
     """Claim a folder for a design, with its manifest up to date, and give the parts that it has."""
     with claimed(path, Manifest.of(design, samples, PART_ROWS)) as (folder, stored_parts):
         _check_same_flights(folder, stored_parts, design)
+        if folder.manifest.scenario is not None:
+            write_archives(design.scenario, folder.path)
         if not stored_parts or Manifest.read(folder.path) != folder.manifest:
             folder.manifest.write(folder.path)
         yield folder, stored_parts

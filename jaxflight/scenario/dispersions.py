@@ -181,9 +181,15 @@ def _resolve_curve(name: str, distribution: AbstractDistribution, curve: Table |
     )
     if not distribution.relative and not (is_plain_normal and isinstance(curve, Table)):
         raise InputError('it is a curve. Scale it by percentages, such as sigma = "5 %" (relative=True in Python).')
+    meaning = "factor" if distribution.relative else "offset"
+    if isinstance(curve, Table) and curve.is_field:
+        # The samples share the values of a field, and differ only in its own factor or offset.
+        given = getattr(curve, meaning)
+        nominal = np.asarray(float(distribution.relative) if given is None else given, float)
+        unclipped = dataclasses.replace(spec, clips_draws_at_zero=False)
+        return Dispersed(name, f"{name}.{meaning}", distribution, unclipped, nominal, meaning)
     field = "value" if isinstance(curve, Table) else "polynomial"
     nominal = np.asarray(getattr(curve, field), float)
-    meaning = "factor" if distribution.relative else "offset"
     return Dispersed(name, f"{name}.{field}", distribution, spec, nominal, meaning)
 
 

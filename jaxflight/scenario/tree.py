@@ -61,6 +61,10 @@ def _columns_of(table: Table, spec: Input | None) -> dict[str, InputNode]:
         unit = QUANTITIES[quantity].unit if quantity in QUANTITIES else ""
         columns[quantity] = InputNode(points, Input("array", "Rows.", unit, required=True))
     columns["value"] = InputNode(table.value, dataclasses.replace(spec or UNDECLARED, kind="array", required=True))
+    if table.is_field:
+        unit = (spec or UNDECLARED).unit
+        columns.setdefault("factor", InputNode(table.factor, Input("number", "A factor on all values.")))
+        columns.setdefault("offset", InputNode(table.offset, Input("number", "An offset of all values.", unit)))
     return columns
 
 
@@ -90,7 +94,7 @@ def has_places(value: object) -> TypeGuard[np.ndarray]:
 
 
 def entry_of(numbers: np.ndarray, spec: Input | None, place: str, full_name: str) -> InputNode:
-    """Give one number of a list, or one row of a table over two quantities."""
+    """Give one number of a list, or one row of a table over several quantities."""
     if not (place.isascii() and place.isdigit() and int(place) < len(numbers)):
         advice = f'in place of "{place}", write a place from 0 to {len(numbers) - 1}'
         raise InputError(f"{full_name} is not an input: {advice}.")

@@ -3,6 +3,8 @@
 The checks here hold for any input. Each part has its own in `check_needs` and `number_rules`.
 """
 
+import functools
+import operator
 from collections.abc import Collection, Hashable, Iterator
 
 import equinox as eqx
@@ -60,7 +62,10 @@ def rules(resolved: Resolved) -> Iterator[Rule]:
             yield Rule(spec.allows(value).all(), f"{name} must be {spec.range}")  # pyright: ignore[reportArgumentType]
         elif isinstance(value, Table):
             axes_rise = [(points[1:] >= points[:-1]).all() for points in value.points]
-            yield Rule(axes_rise[0] & axes_rise[-1], f"the rows of {name} must be in rising order")
+            yield Rule(functools.reduce(operator.and_, axes_rise), f"the rows of {name} must be in rising order")
+            if value.is_varied and not spec.clips_draws_at_zero:
+                are_allowed = [spec.allows(value.varied(end)) for end in (value.value.min(), value.value.max())]
+                yield Rule(are_allowed[0] & are_allowed[1], f"{name} must be {spec.range}")
     yield from _rules_between_inputs(resolved)
 
 

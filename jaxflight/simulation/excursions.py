@@ -1,5 +1,6 @@
 """Which tables a flight left where that matters, and by how much."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -107,15 +108,22 @@ def _excursions_of_one(resolved: Resolved, flight: Flight) -> Iterator[Excursion
 def _extremes_past(rows: Range, phase: PhaseResult) -> list[float] | None:
     """Give those extremes of a phase that are known to lie past the rows, or None if it has surely kept within them."""
     extremes = [dict(values.items()).get(rows.quantity) for values in (phase.lowest, phase.peak)]
+    lowest, peak = extremes
+    if rows.quantity == "longitude" and lowest is not None and peak is not None:
+        # The extremes of a flight that has crossed ±180° say nothing.
+        longitudes = [phase.final.longitude] if peak - lowest > math.pi else [lowest, peak]
+        extremes = list(map(rows.beside_rows, longitudes))
     past = []
-    for side, extreme in enumerate(extremes):
-        if extreme is not None and rows.overshoots(extreme)[side] > _NOTABLE_OVERSHOOT:
+    for extreme in extremes:
+        if extreme is not None and max(rows.overshoots(extreme)) > _NOTABLE_OVERSHOOT:
             past.append(float(extreme))
     is_unknown = any(extreme is None for extreme in extremes)
     return past if past or is_unknown else None
 
 
 def _describe_rule(key: str, quantity: str, scenario: Scenario) -> str:
+    if quantity in ("latitude", "longitude", "time"):
+        return "There the values at its edge were held. Give a table or a weather file that goes further."
     if key == "atmosphere":
         beyond = "its last scale height was kept" if scenario.planet.name is None else "the planet's own air was flown"
         return f"There {beyond}. A table that goes further would be surer."

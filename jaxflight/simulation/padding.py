@@ -48,7 +48,7 @@ def _even_out_tables(phases: list[Scenario], resolved: Resolved) -> list[Scenari
             like = longest.get(name)
             if like is None or value is like:
                 continue
-            if isinstance(value, Table) and len(value.over) == 1:
+            if isinstance(value, Table) and value.can_be_padded:
                 table = value.padded(len(like.value))
             elif isinstance(value, np.generic | np.ndarray | jax.Array):
                 if name in unpadded or resolved.lacking_in(resolved_phase, like.over[0]):
@@ -66,7 +66,7 @@ def _longest_tables(phases: list[Scenario]) -> dict[str, Table]:
     longest: dict[str, Table] = {}
     for phase in phases:
         for name, table, _ in paths.walk(phase):
-            is_line = isinstance(table, Table) and len(table.over) == 1
+            is_line = isinstance(table, Table) and table.can_be_padded
             if is_line and (name not in longest or len(table.value) > len(longest[name].value)):
                 longest[name] = table
     return longest

@@ -20,6 +20,7 @@ from jaxflight.guidance.law import AbstractLaw
 from jaxflight.io.scenario.declarations import default_of, models_of
 from jaxflight.io.scenario.document import join_key, nest_table
 from jaxflight.io.scenario.polynomials import write_coefficients
+from jaxflight.io.scenario.table_archives import archive_name, needs_archive
 from jaxflight.io.scenario.values import AXES
 from jaxflight.io.units import conversion
 from jaxflight.scenario.conditions import Until
@@ -102,9 +103,15 @@ def _code_error(key: str) -> InputError:
 
 def _write_table(curve: Table, unit: str) -> TomlTable:
     table: TomlTable = {}
-    for quantity, points in zip(curve.over, curve.points, strict=True):
-        table[quantity] = write_numbers(points, AXES[quantity])
-    table["value"] = write_numbers(curve.value, unit)
+    if needs_archive(curve):
+        table["file"] = archive_name(curve)
+    else:
+        for quantity, points in zip(curve.over, curve.points, strict=True):
+            table[quantity] = write_numbers(points, AXES[quantity])
+        table["value"] = write_numbers(curve.value, unit)
+    for name, number, number_unit in [("factor", curve.factor, ""), ("offset", curve.offset, unit)]:
+        if number is not None:
+            table[name] = write_numbers(number, number_unit)
     if curve.interpolation != "linear":
         table["interpolation"] = curve.interpolation
     return table

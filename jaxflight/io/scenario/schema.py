@@ -81,6 +81,10 @@ _COEFFICIENTS: Schema = {
     "description": 'The coefficients, with the constant term first. Each may have its unit, as in ["90 deg", '
     '"-0.5 deg/s"]. A bare number is in SI units and radians.',
 }
+_VARIATION: dict[str, Schema] = {
+    "factor": {"type": ["number", "string"], "description": "A factor on all values of a field."},
+    "offset": {"type": ["number", "string"], "description": "What is added to all values of a field."},
+}
 _REPLACE: Schema = {"type": "boolean", "description": "If true in a phase, nothing of the earlier part is kept."}
 # What the key of a study takes, by its kind. A number may be a text with a unit.
 _JSON_TYPES: dict[Kind, tuple[str, ...]] = {
@@ -144,9 +148,10 @@ def _describe_file_keys(options: tuple[str, ...]) -> dict[str, Schema]:
 def _describe_values() -> dict[str, Schema]:
     """Describe the forms of a value that many inputs share. The definitions of the parts join them later."""
     rows = _reference("rows")
-    table = _table_of({"value": rows, "interpolation": FILE_KEYS["interpolation"], **dict.fromkeys(AXES, rows)})
+    columns = {"value": rows, "interpolation": FILE_KEYS["interpolation"], **dict.fromkeys(AXES, rows)}
+    table = _table_of(columns | _VARIATION)
     polynomial = _table_of({"polynomial": _COEFFICIENTS, "over": FILE_KEYS["over"]})
-    file = _table_of(_describe_file_keys(file_options("thrust")))
+    file = _table_of(_describe_file_keys(file_options("thrust")) | _VARIATION)
     level: Schema = {"type": ["number", "string", "boolean"]}
     return {
         "rows": {"type": "array", "minItems": 1, "items": {"type": ["number", "string", "array"]}},

@@ -13,12 +13,14 @@ import numpy as np
 
 from jaxflight import limits
 from jaxflight.core.angles import is_angular
-from jaxflight.core.curves import INTERPOLATIONS, Curve, Polynomial, Table
+from jaxflight.core.cells import across_the_date_line
+from jaxflight.core.curves import INTERPOLATIONS, MOST_AXES, Curve, Polynomial, Table
 from jaxflight.core.errors import InputError
-from jaxflight.core.inputs import Input, Key
+from jaxflight.core.inputs import Input, Key, replace
 from jaxflight.core.located import located
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.io import readers
+from jaxflight.io.scenario import table_archives
 from jaxflight.io.scenario.document import check_keys
 from jaxflight.io.scenario.polynomials import read_coefficients
 from jaxflight.io.units import quoted, to_si
@@ -54,7 +56,7 @@ def read_value(raw: object, spec: Input, key: str, folder: Path) -> object:
         return raw
 
     if spec.kind == "curve" and isinstance(raw, dict):
-        value = _read_curve(raw, spec.unit, key, folder)
+        value = _read_varied_curve(raw, spec.unit, key, folder)
     elif spec.kind in ("flag", "choice"):
         value = raw.strip() if isinstance(raw, str) else raw
     elif spec.kind == "array":
@@ -70,16 +72,19 @@ def read_value(raw: object, spec: Input, key: str, folder: Path) -> object:
 
 
 def read_array(raw: object, unit: str, key: str) -> np.ndarray:
-    """Read a number, a list of numbers, or a list of such lists."""
+    """Read a number, a list of numbers, a list of such lists, and so on."""
     if not isinstance(raw, list):
         return np.asarray(to_si(raw, unit, key))
-    is_grid = bool(raw) and all(isinstance(row, list) for row in raw)
-    rows = raw if is_grid else [raw]
-    if len({len(row) for row in rows}) > 1:
-        raise InputError(f"{key} has rows that differ in length.")
-    if not rows[0]:
+    cells = raw
+    shape = [len(raw)]
+    while cells and all(isinstance(row, list) for row in cells):
+        if len({len(row) for row in cells}) > 1:
+            raise InputError(f"{key} has rows that differ in length.")
+        shape.append(len(cells[0]))
+        cells = [cell for row in cells for cell in row]
+    if not cells:
         raise InputError(f"{key} is empty. It needs at least one number.")
-    if len(rows) * len(rows[0]) > limits.TABLE_ROWS:
+    if len(cells) > limits.TABLE_ROWS:
         raise InputError(f"{key} has more than the limit of {limits.TABLE_ROWS:,} values.")
     needs_its_unit = is_angular(unit)
 
@@ -89,8 +94,7 @@ def read_array(raw: object, unit: str, key: str) -> np.ndarray:
             return cell
         return to_si(cell, unit, key)
 
-    numbers = np.array([list(map(read_cell, row)) for row in rows])
-    return numbers if is_grid else numbers[0]
+    return np.array(list(map(read_cell, cells))).reshape(shape)
 
 
 def rising_order(points: np.ndarray) -> np.ndarray:
@@ -107,10 +111,25 @@ def make_curve(value: np.ndarray, interpolation: str, axes: Mapping[str, np.ndar
     # Lists whose shapes do not agree stay as they are, for `Table` to say what is wrong.
     are_lists = all(points.ndim == 1 for points in axes.values())
     if value.ndim and are_lists and value.shape == tuple(points.size for points in axes.values()):
+        if "longitude" in axes:
+            axes = {**axes, "longitude": np.asarray(across_the_date_line(axes["longitude"]))}
         orders = {name: rising_order(points) for name, points in axes.items()}
         value = value[np.ix_(*orders.values())]
         axes = {name: points[orders[name]] for name, points in axes.items()}
     return Table(value=value, interpolation=interpolation, **axes)
+
+
+def _read_varied_curve(table: TomlTable, unit: str, key: str, folder: Path) -> Curve:
+    """Read a curve, with the factor and the offset that a field may have."""
+    units = {"factor": "", "offset": unit}
+    variation = {name: np.float64(to_si(table[name], units[name], f"{key}.{name}")) for name in units if name in table}
+    rest = {name: raw for name, raw in table.items() if name not in units}
+    curve = _read_curve(rest, unit, key, folder) if rest or not variation else None
+    if isinstance(curve, Table) and curve.is_field:
+        return replace(curve, **variation)
+    if variation or curve is None:
+        raise InputError(f"{key}.{min(variation)} goes only beside a table over three or four quantities.")
+    return curve
 
 
 def _read_curve(table: TomlTable, unit: str, key: str, folder: Path) -> Curve:
@@ -127,9 +146,9 @@ def _read_curve(table: TomlTable, unit: str, key: str, folder: Path) -> Curve:
     check_keys(table, ("value", "file", "polynomial", "interpolation", *AXES), key)
     lists = dict(table)
     interpolation = pop_interpolation(lists, key)
-    if "value" not in lists or len(lists) not in (2, 3):
+    if "value" not in lists or not 1 < len(lists) <= 1 + MOST_AXES:
         raise InputError(
-            f"{key}: a table needs `value` and one or two quantities, such as {{ mach = [0, 2], value = [0.4, 0.7] }}."
+            f"{key}: a table needs `value` and one to four quantities, such as {{ mach = [0, 2], value = [0.4, 0.7] }}."
         )
     columns = {name: read_array(raw, AXES.get(name, unit), f"{key}.{name}") for name, raw in lists.items()}
     value = columns.pop("value")
@@ -173,6 +192,8 @@ def read_curve_file(table: TomlTable, unit: str, key: str, folder: Path) -> tupl
     over = _read_axis(options.pop("over"), f"{key}.over") if "over" in options else None
     interpolation = pop_interpolation(options, key)
     with located(key):
+        if path.suffix.lower() == table_archives.SUFFIX:
+            return _read_archived_curve(path, interpolation, table.keys() - {"file", "interpolation"}), None
         if name == "thrust" and over in (None, "time"):
             burn = readers.read_thrust(path, **options)
             return make_curve(burn.thrust, interpolation, {"time": burn.time}), burn.propellant_mass
@@ -189,3 +210,18 @@ def read_curve_file(table: TomlTable, unit: str, key: str, folder: Path) -> tupl
         column_name = f"wind_{name}" if key.endswith(("wind.speed", "wind.direction")) else name
         rows = readers.read_schedule(path, unit, name=column_name, over=over, quantities=quantities, **options)
         return make_curve(rows.value, interpolation, {rows.over: rows.points}), None
+
+
+def _read_archived_curve(path: Path, interpolation: str, other_keys: set[str]) -> Curve:
+    if other_keys:
+        raise InputError(f"{path} is a NumPy archive, which names its own quantities. Remove {min(other_keys)}.")
+    axes = table_archives.read_archive(path)
+    with located(path):
+        if "value" not in axes or len(axes) == 1:
+            raise InputError("it needs an array `value`, and one for each quantity, such as `altitude`.")
+        value = axes.pop("value")
+        for name, points in axes.items():
+            _read_axis(name, "the name of an array")
+            if not points.size:
+                raise InputError(f"its array `{name}` is empty.")
+        return make_curve(value, interpolation, axes)

@@ -1,16 +1,20 @@
 """`save`: a scenario as self-contained TOML that reads back to the same numbers."""
 
 import os
+from pathlib import Path
 
 import tomli_w
 
 from jaxflight import limits
+from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario import heating
 from jaxflight.io.scenario.document import FORMAT, nest_table
 from jaxflight.io.scenario.part_writing import write_inputs, write_value
 from jaxflight.io.scenario.study_writing import write_study
+from jaxflight.io.scenario.table_archives import needs_archive, write_archives
+from jaxflight.io.scenario.values import AXES
 from jaxflight.scenario import paths, validation
 from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.entries import TomlTable
@@ -18,9 +22,9 @@ from jaxflight.scenario.scenario import STUDIES, Scenario
 
 
 def save(scenario: Scenario, path: str | os.PathLike) -> None:
-    """Write a scenario file with every table in it, so that it needs no other file.
+    """Write a scenario file with every table in it, so that it needs none of the files that it was read from.
 
-    The file reads back to the same numbers, bit for bit.
+    The file reads back to the same numbers, bit for bit. A large field goes into a file `_table-*.npz` beside it.
 
     Args:
         scenario: The scenario to write.
@@ -36,6 +40,7 @@ def save(scenario: Scenario, path: str | os.PathLike) -> None:
     if len(text) > limits.SCENARIO_BYTES:
         raise InputError(f"{path} would pass the limit of {limits.SCENARIO_BYTES:,} bytes, and could not be read back.")
     with atomic_path(path) as temporary:
+        write_archives(scenario, Path(path).parent)
         temporary.write_bytes(text)
 
 
@@ -75,7 +80,12 @@ def _write_phase(phase: Phase, in_force: Scenario) -> TomlTable:
 
 
 def _name_in_a_file(name: str, in_force: Scenario) -> str:
-    """Give the input to write for a change, since a file gives a list of components, or a polynomial, only whole."""
+    """Give the input to write for a change, since a file gives components, a polynomial or a large table whole."""
     owner, _, last = name.rpartition(".")
     is_component = last.isdigit() and isinstance(in_force[owner], tuple)
-    return owner if last == "polynomial" or is_component else name
+    is_column = last in ("value", "factor", "offset", *AXES) and bool(owner) and _is_written_whole(in_force[owner])
+    return owner if last == "polynomial" or is_component or is_column else name
+
+
+def _is_written_whole(value: object) -> bool:
+    return isinstance(value, Table) and (value.is_field or needs_archive(value))

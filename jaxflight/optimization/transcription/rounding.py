@@ -6,12 +6,14 @@ distance d < a from a corner, that adds (a - d)³ / 6a² times the jump of the s
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxflight.core.curves import Cell, Table
+from jaxflight.core.cells import Cell, find_span
+from jaxflight.core.curves import Table
 from jaxflight.core.inputs import is_exactly
 from jaxflight.core.numerics import Scalar, safe_ratio
 
@@ -25,23 +27,47 @@ def has_corners(model: object) -> bool:
     return not any("time" in quantity for quantity in model.over)
 
 
-def _weighted_rows(points: Array, x: Scalar, rounding: Scalar) -> list[tuple[Array, Scalar]]:
-    """Give the row that is nearest to x and its two neighbours, each with its weight."""
+class _Neighbours(NamedTuple):
+    """The row that is nearest to a place, between its two neighbours, with their points and the offset from it."""
+
+    rows: Sequence[Array]
+    points: Sequence[Array]
+    offset: Scalar
+
+
+def _neighbours_on_line(points: Array, x: Scalar) -> _Neighbours:
     last_row = len(points) - 1
     middles = (points[1:] + points[:-1]) / 2
     if last_row < _LONG_AXIS:
         row = (middles <= x).sum()
     else:
         row = jnp.searchsorted(middles, x, side="right", method="scan_unrolled")
-    previous_row = jnp.maximum(row - 1, 0)
-    next_row = jnp.minimum(row + 1, last_row)
-    left_width = points[row] - points[previous_row]
-    right_width = points[next_row] - points[row]
-    offset = x - points[row]
+    rows = (jnp.maximum(row - 1, 0), row, jnp.minimum(row + 1, last_row))
+    return _Neighbours(rows, [points[neighbour] for neighbour in rows], x - points[row])
+
+
+def _neighbours_in_longitude(points: Array, x: Scalar) -> _Neighbours:
+    span = find_span("longitude", points, x)
+    past_base = x - span.cell.base
+    is_nearer_to_base = jnp.where(span.is_inside, past_base < span.cell.width / 2, past_base > 0)
+
+    def three_of(four: Sequence[Array]) -> list[Array]:
+        return [jnp.where(is_nearer_to_base, lower, upper) for lower, upper in itertools.pairwise(four)]
+
+    near_points = three_of(span.points)
+    return _Neighbours(three_of(span.rows), near_points, past_base + (span.points[1] - near_points[1]))
+
+
+def _weighted_rows(quantity: str, points: Array, x: Scalar, rounding: Scalar) -> list[tuple[Array, Scalar]]:
+    """Give the row that is nearest to x and its two neighbours, each with its weight."""
+    find = _neighbours_in_longitude if quantity == "longitude" else _neighbours_on_line
+    (previous_row, row, next_row), near_points, offset = find(points, x)
+    left_width = near_points[1] - near_points[0]
+    right_width = near_points[2] - near_points[1]
 
     # The first and the last row have a cell on one side only.
     narrower_cell = jnp.minimum(
-        jnp.where(row > 0, left_width, right_width), jnp.where(row < last_row, right_width, left_width)
+        jnp.where(row != previous_row, left_width, right_width), jnp.where(row != next_row, right_width, left_width)
     )
     half_width = rounding * narrower_cell
     depth = jnp.maximum(half_width - jnp.where(offset < 0, -offset, offset), 0)
@@ -67,12 +93,12 @@ class RoundedTable(NamedTuple):
 
     def at(self, *place: Scalar) -> Scalar:
         by_axis = [
-            _weighted_rows(jnp.asarray(points), x, self.rounding)
-            for points, x in zip(self.table.points, place, strict=True)
+            _weighted_rows(quantity, jnp.asarray(points), x, self.rounding)
+            for quantity, points, x in zip(self.table.over, self.table.points, place, strict=True)
         ]
         values = jnp.asarray(self.table.value)
         total = 0.0
         for combination in itertools.product(*by_axis):
             rows, weights = zip(*combination, strict=True)
             total += values[rows] * math.prod(weights[1:], start=weights[0])
-        return total
+        return self.table.varied(total)
