@@ -71,6 +71,7 @@ nav:
       - tutorials/jax.md
       - tutorials/optimum.md
       - tutorials/fit.md
+      - tutorials/learning.md
   - Guides:
       - scenarios.md
       - files.md
@@ -83,6 +84,7 @@ nav:
       - logs.md
       - corridors.md
       - guidance.md
+      - chance.md
       - models.md
       - components.md
       - platforms.md

@@ -18,7 +18,7 @@ def command(
         int, typer.Option(metavar="N", min=1, max=limits.SAMPLES, help="The number of flights to fly.")
     ] = 1000,
     seed: Annotated[
-        int, typer.Option(metavar="S", min=0, help="The seed, which decides the inputs of every sample.")
+        int, typer.Option(metavar="S", min=0, help="The seed, which decides the inputs and the noise of every sample.")
     ] = 0,
     out: Annotated[
         list[str] | None,

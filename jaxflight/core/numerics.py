@@ -63,6 +63,11 @@ def kind_of(array: Array | np.ndarray | np.generic) -> str:
     return getattr(array.dtype, "kind", "O")
 
 
+def is_key(value: object) -> bool:
+    """Say whether a value is a JAX key, or an array of them."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def numerics_for(*values: object) -> ModuleType:
     """Give `numpy`, which compiles nothing, or `jax.numpy` if one of the values is traced."""
     return jnp if any(map(is_traced, values)) else np

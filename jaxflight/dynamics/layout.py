@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxflight.core.errors import InputError
-from jaxflight.core.numerics import Scalar, Structure, kind_of
+from jaxflight.core.numerics import Scalar, Structure, is_key, kind_of
 from jaxflight.dynamics import whole_numbers
 from jaxflight.integration.system import State
 from jaxflight.parameterizations import AbstractParameterization
@@ -48,7 +48,7 @@ class _Leaf(NamedTuple):
     def fits(self, value: object) -> bool:
         """Say whether it can hold a value."""
         if self.key_impl is not None:
-            return _is_key(value) and _key_impl(value) == self.key_impl and _key_data(value).shape == self.shape
+            return is_key(value) and _key_impl(value) == self.key_impl and _key_data(value).shape == self.shape
         return _is_real(value) and np.shape(value) == self.shape  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     def read(self, entries: Mapping[str, Scalar]) -> Scalar:
@@ -90,10 +90,6 @@ def _is_inexact(value: Scalar) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
 
 
-def _is_key(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _key_impl(key: object) -> str:
     return str(jax.random.key_impl(cast(Array, key)))
 
@@ -103,7 +99,7 @@ def _key_data(key: object) -> Array:
 
 
 def _describe_leaf(key: str, value: ArrayLike, kept_kinds: str) -> _Leaf:
-    if _is_key(value):
+    if is_key(value):
         return _describe_leaf(key, _key_data(value), "u")._replace(key_impl=_key_impl(value))
     entries = tuple(f"{key}.{place}" for place in range(np.size(value))) if np.ndim(value) else (key,)
     dtype = jnp.result_type(value)
@@ -127,7 +123,7 @@ class Slot(NamedTuple):
         values, structure = jax.tree.flatten_with_path(state)
         leaves = []
         for path, value in values:
-            if not _is_real(value) and not _is_key(value):
+            if not _is_real(value) and not is_key(value):
                 raise InputError(f"{name}: initial_state must give real numbers, not {value!r}.")
             key = f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}".rstrip(".")
             leaves.append(_describe_leaf(key, value, kept_kinds))
@@ -185,7 +181,7 @@ def describe_structure(tree: PyTree) -> str:
     """Write a pytree with words in place of its numbers, for a message."""
 
     def words(leaf: Scalar) -> str:
-        if _is_key(leaf):
+        if is_key(leaf):
             return "a key"
         if not _is_real(leaf):
             return type(leaf).__name__

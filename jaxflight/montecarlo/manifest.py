@@ -17,6 +17,7 @@ from jaxflight import limits
 from jaxflight.core.angles import from_written_unit, written_unit
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import whole
+from jaxflight.core.numerics import is_key
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario import dumps
 from jaxflight.montecarlo.design import Design
@@ -190,7 +191,7 @@ def _digest(scenario: Scenario) -> str:
     for path, leaf in jax.tree_util.tree_leaves_with_path(scenario):
         digest.update(jax.tree_util.keystr(path).encode())
         if eqx.is_array_like(leaf):
-            digest.update(np.asarray(leaf).tobytes())
+            digest.update(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())
         else:
             digest.update(getattr(leaf, "__name__", type(leaf).__name__).encode())
     return digest.hexdigest()

@@ -185,9 +185,10 @@ def _draw_drivers(axes: Axes, campaign: Campaign, outputs: list[str]) -> None:
     """Draw a grid of the share that each input has in the variance of each output."""
     drivers = {name: campaign.drivers[name] for name in outputs if campaign.drivers[name]}
     if not drivers:
-        style.blank(axes, "No drivers: these outputs do not vary,\nare not finite, or have too few samples.")
+        style.blank(axes, "No drivers: these outputs do not vary with\nany input, are not finite, or have too few samples.")
         return
-    rows = _shares_by_input(list(drivers.values()))
+    rest = "not linear, or noise" if "seed" in campaign.columns else "not linear"
+    rows = _shares_by_input(list(drivers.values()), rest)
     percents = 100 * np.array(list(rows.values()))
     # The colours run on past 100%, so that the darkest is never used.
     axes.pcolormesh(np.abs(percents), cmap="Blues", vmin=0, vmax=110, edgecolors="white", linewidth=1.5)
@@ -206,15 +207,15 @@ def _draw_drivers(axes: Axes, campaign: Campaign, outputs: list[str]) -> None:
     axes.set_title("Share of the variance (%)", loc="left", pad=3)
 
 
-def _shares_by_input(drivers_by_output: Sequence[Mapping[str, float]]) -> dict[str, np.ndarray]:
-    """Give the rows of the grid by their labels: the strongest inputs, the others together, and what is left over."""
+def _shares_by_input(drivers_by_output: Sequence[Mapping[str, float]], rest: str) -> dict[str, np.ndarray]:
+    """Give the rows of the grid by their labels: the strongest inputs, the others together, and the `rest`."""
     by_input = {name: [drivers[name] for drivers in drivers_by_output] for name in drivers_by_output[0]}
     inputs = sorted(by_input, key=lambda name: -sum(map(abs, by_input[name])))
     shares = np.array([by_input[name] for name in inputs])
     rows = {style.plain(name, 34): row for name, row in zip(inputs, shares[:_MOST_INPUTS], strict=False)}
     if len(inputs) > _MOST_INPUTS:
         rows[f"{len(inputs) - _MOST_INPUTS} more"] = shares[_MOST_INPUTS:].sum(axis=0)
-    rows["not linear"] = 1 - shares.sum(axis=0)
+    rows[rest] = 1 - shares.sum(axis=0)
     return rows
 
 

@@ -118,6 +118,8 @@ def fitted_variance_shares(
 
     The inputs are the leading columns of the moments. A fit that leaves no degree of freedom gives no shares.
     """
+    if not input_columns:
+        return {}
     width = max(columns.stop for columns in input_columns.values())
     covariance = moments.covariance
     input_std = np.sqrt(moments.variances[:width])

@@ -134,9 +134,23 @@ def test_a_campaign_gives_each_sample_its_own_seed_and_replays_it(tmp_path):
     assert len(set(seeds)) == 3000 and campaign.statistics["final.law.walk"].std == approx(2 * 5**0.5, rel=0.04)
     assert campaign.sample(17).seed == seeds[17]
     assert campaign["final.law.walk"][17] == approx(expected_walk(int(seeds[17])))
+    assert campaign.to_dict()["drivers"]["final.law.walk"] == {} and jf.plot.campaign(campaign)
     longer = jf.monte_carlo(RISE, 3100, seed=4, out=tmp_path, outputs=["final.law.walk"])
     assert (longer["seed"][:3000] == seeds).all()
     assert not set(jf.monte_carlo(RISE, 3000, seed=5, outputs=["final.law.walk"])["seed"]) & set(seeds)
+
+
+class OwnKey(Counter):
+    key: jax.Array
+
+    def __call__(self, state, now):
+        return {}, jax.random.uniform(self.key)
+
+
+def test_a_law_with_a_key_of_its_own_flies_in_a_stored_campaign(tmp_path):
+    scenario = RISE.replace({"guidance.law": OwnKey(jax.random.key(3))})
+    campaign = jf.monte_carlo(scenario, 2, out=tmp_path, outputs=["final.law"])
+    assert (campaign["final.law"] == jax.random.uniform(jax.random.key(3))).all()
 
 
 def test_noise_that_only_a_dispersion_brings_gets_seeds_too():
