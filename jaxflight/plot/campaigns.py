@@ -185,7 +185,9 @@ def _draw_drivers(axes: Axes, campaign: Campaign, outputs: list[str]) -> None:
     """Draw a grid of the share that each input has in the variance of each output."""
     drivers = {name: campaign.drivers[name] for name in outputs if campaign.drivers[name]}
     if not drivers:
-        style.blank(axes, "No drivers: these outputs do not vary with\nany input, are not finite, or have too few samples.")
+        style.blank(
+            axes, "No drivers: these outputs do not vary with\nany input, are not finite, or have too few samples."
+        )
         return
     rest = "not linear, or noise" if "seed" in campaign.columns else "not linear"
     rows = _shares_by_input(list(drivers.values()), rest)

@@ -176,6 +176,10 @@ class Flight(eqx.Module):
             rest = ".".join(parts[index:])
             if isinstance(node, Quantities) and rest in node:
                 return node[rest]
+            if isinstance(node, Quantities) and part in node and node[part] is not None:
+                axis = rest.removeprefix(f"{part}.")
+                if axis in (axes := node.catalog[part].axes):
+                    return node[part][..., axes.index(axis)]
             is_mapping = isinstance(node, Quantities | dict)
             known = list(node) if is_mapping else list(getattr(node, "__dataclass_fields__", ()))
             names_a_state = isinstance(node, Quantities) and part in _STATES

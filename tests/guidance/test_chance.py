@@ -77,6 +77,7 @@ def test_each_call_has_its_own_key_and_states_keep_their_types():
     flight = jf.simulate(WITH_DICE, times=[0.5, 2.5], peaks=[])
     check_last_states(flight.final)
     assert flight["final.law.walk"] == flight["final.law"]["walk"] == flight.final.law["walk"]
+    assert flight["final.velocity_ned.down"] == flight.final.velocity_ned[2]
     assert flight.trajectory.law["calls"].tolist() == [1, 3] and flight.trajectory.law["key"].shape == (2,)
     assert flight.trajectory.law["walk"] == approx([expected_walk(9, 1), expected_walk(9, 3)])
 
