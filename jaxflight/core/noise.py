@@ -86,6 +86,6 @@ def correlated_pair_at(seed: Scalar, stream: str, index: Word) -> tuple[Triple, 
         is_on_left = node <= index
         return (jnp.where(is_on_left, value, left), jnp.where(is_on_left, right, value)), None
 
-    rounds = offsets, spans, jnp.asarray(end_weights, float), jnp.asarray(own_weights, float)
+    rounds = tuple(map(jnp.asarray, (offsets, spans, end_weights, own_weights)))
     ends, _ = lax.scan(draw_node, (jnp.zeros(3), jnp.zeros(3)), rounds)
     return ends

@@ -53,7 +53,9 @@ class _Leaf(NamedTuple):
 
     def read(self, entries: Mapping[str, Scalar]) -> Scalar:
         numbers = self._read_numbers(entries)
-        return numbers if self.key_impl is None else jax.random.wrap_key_data(numbers, impl=self.key_impl)
+        if self.key_impl is None:
+            return numbers
+        return jax.random.wrap_key_data(jnp.asarray(numbers), impl=self.key_impl)
 
     def _read_numbers(self, entries: Mapping[str, Scalar]) -> Scalar:
         nearest = self._stack([entries[name] for name in self.entries])

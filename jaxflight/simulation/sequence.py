@@ -391,7 +391,8 @@ def _constant_turns(guidance: Guidance, components: Iterable[AbstractComponent])
     turns = {}
     if not callable(guidance.bank) and "bank" not in steered:
         turns["bank"] = cos_sin(guidance.bank)
-    is_scheduled = callable(guidance.angle_of_attack) or callable(guidance.thrust_offset)
-    if not is_scheduled and "angle_of_attack" not in steered:
-        turns["thrust"] = cos_sin(guidance.angle_of_attack + guidance.thrust_offset)
+    alpha = guidance.angle_of_attack
+    delta = guidance.thrust_offset
+    if not callable(alpha) and not callable(delta) and "angle_of_attack" not in steered:
+        turns["thrust"] = cos_sin(alpha + delta)
     return turns

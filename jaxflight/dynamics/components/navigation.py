@@ -50,7 +50,8 @@ class Navigator(BuiltIn, Entering, Navigating):
         if parts.navigation is None:
             return None
         sensor = parts.navigation.accelerometer
-        return cls(parts.navigation, None if sensor.noise is None else WhiteNoise(setting.seed, sensor.period))
+        white_noise = None if sensor.noise is None else WhiteNoise(seed=setting.seed, period=sensor.period)
+        return cls(parts.navigation, white_noise)
 
     def initial_state(self) -> Errors:
         return Errors(Vector(0.0, 0.0, 0.0), Vector(0.0, 0.0, 0.0))

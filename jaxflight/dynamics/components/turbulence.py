@@ -23,7 +23,7 @@ class Gusts(BuiltIn):
 
     @classmethod
     def of(cls, parts: Parts, setting: Setting) -> Self | None:
-        return None if parts.turbulence is None else cls(parts.turbulence, UnitGusts(setting.seed))
+        return None if parts.turbulence is None else cls(parts.turbulence, UnitGusts(seed=setting.seed))
 
     def initial_state(self) -> Scalar:
         return 0.0

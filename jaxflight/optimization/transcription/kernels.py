@@ -56,7 +56,7 @@ class _Structure(NamedTuple):
 
         layout = physics.layout
         components = physics.sequence.components
-        settling_slots = [slot for slot in layout.slots if defines(components[slot.name], "settling_rate")]
+        settling_slots = [layout.slot[name] for name, part in components.items() if defines(part, "settling_rate")]
         settling_entries = {entry for slot in settling_slots for entry in slot.entries}
         is_settling = flags_by_coordinate(physics.outline, [entry in settling_entries for entry in layout.integrated])
         return cls(layout, group_phases(physics.phases).places, clock_phases, is_settling)
