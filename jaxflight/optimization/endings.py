@@ -14,6 +14,7 @@ from jaxflight.dynamics.events import AbstractEvent, Function, Ground
 from jaxflight.dynamics.roles import needs_adaptive_steps
 from jaxflight.optimization.controls import controls_by_phase, is_throttle
 from jaxflight.optimization.problem import Problem, Reference
+from jaxflight.scenario.chance import noisy_parts
 from jaxflight.scenario.component_checks import component_classes
 from jaxflight.scenario.outputs import Output
 from jaxflight.scenario.resolved import Resolved, ResolvedPhase
@@ -81,6 +82,7 @@ def suits_fixed_steps(resolved: Resolved, problem: Problem, endings: Sequence[En
 
     return not (
         any(map(_needs_adaptive_steps, resolved.phases))
+        or noisy_parts(resolved)
         or any(map(is_out_of_reach, problem.outputs(resolved)))
         or any(map(has_unknown_time, endings))
     )
