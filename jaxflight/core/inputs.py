@@ -56,6 +56,7 @@ class Input:
         high: The greatest value.
         choices: The texts that a "choice" takes.
         size: The count of numbers in an array, if that is fixed.
+        spreads: Whether one number may stand for all of those.
         make: The class of a part. An absent part is made with it where one of its own inputs is set.
         required: Whether it cannot be None.
         clips_draws_at_zero: Whether a value that is drawn below zero counts as zero.
@@ -70,6 +71,7 @@ class Input:
     high: float = math.inf
     choices: tuple[str, ...] = ()
     size: int = 0
+    spreads: bool = False
     make: Callable[[], object] | None = None
     required: bool = False
     clips_draws_at_zero: bool = False
@@ -81,7 +83,9 @@ class Input:
         if self.kind == "choice" and isinstance(value, str):
             return value.lower()
         # A whole number is held as a float too, so that `jax.grad` takes a whole scenario.
-        return as_array(value) if self.is_numeric else value
+        numbers = as_array(value) if self.is_numeric else value
+        is_one_for_all = self.spreads and eqx.is_array(numbers) and numbers.ndim == 0
+        return numbers * np.ones(self.size) if is_one_for_all else numbers
 
     def allows(self, value: Any) -> Any:
         """Say whether each number is finite and in range. It works on traced values too."""

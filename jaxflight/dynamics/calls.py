@@ -79,3 +79,13 @@ class BelievedCall(Call):
     @computed
     def load(self) -> Scalar:
         return self.sensed_acceleration.norm() / STANDARD_GRAVITY
+
+    # The vehicle knows its attitude.
+
+    @computed
+    def _long_axis(self) -> Vector:
+        return self._truth._long_axis
+
+    @computed
+    def thrust_axis(self) -> Vector:
+        return self._truth.thrust_axis

@@ -13,6 +13,7 @@ from jaxflight.dynamics.components.law import memory_slot, stored_as
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.quantities import Quantity, Source, quantities_of
+from jaxflight.dynamics.setting import Parts
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.vehicle.vehicle import USER_COMPONENTS
 
@@ -36,7 +37,7 @@ def _built_in_quantities() -> dict[str, Quantity]:
     declared = quantities_of(Instant)
     for _, name, kind in BUILT_IN:
         # A part may come and go with the phases, and its quantities then read 0 as those of a user's component do.
-        acts_for_a_part = "." in name
+        acts_for_a_part = name.partition(".")[0] in Parts._fields
         for method, traits in quantities_of(kind).items():
             declared[method] = traits._replace(outlasts_its_phase=acts_for_a_part)
     return {name: declared[name] for name in _RELEASED_ORDER} | declared

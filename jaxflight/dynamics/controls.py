@@ -40,7 +40,7 @@ class Controls(Air):
         """Give an input of `guidance`, as its schedule or a component has it now."""
         if (steered := self.steered_value(name)) is not None:
             return steered
-        curve = getattr(self.guidance, name)
+        curve = getattr(self.system.parts.guidance, name)
         with computing(self, f"guidance.{name}"):
             return None if curve is None else evaluate(curve, self)
 

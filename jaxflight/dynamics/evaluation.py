@@ -14,6 +14,7 @@ from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.context import PhaseContext
 from jaxflight.dynamics.hooks import defines
 from jaxflight.dynamics.layout import Entries, describe_structure
+from jaxflight.guidance.guidance import Guidance
 
 
 @contextlib.contextmanager
@@ -76,7 +77,7 @@ class LazyReadings:
         self.planet = system.parts.planet
         self.atmosphere = system.parts.atmosphere
         self.vehicle = system.parts.vehicle
-        self.guidance = system.parts.guidance
+        self.guidance = Guidance.with_own_trim(system.parts.guidance)
         self.ground = system.parts.ground
         self._answers: dict[str, dict[str, Any]] = {}
 

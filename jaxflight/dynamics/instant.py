@@ -216,12 +216,16 @@ class Instant(Controls):
     @quantity("m/s^2")
     def axial_acceleration(self) -> Scalar:
         """The reading of an accelerometer along the body: about 9.8 on a vertical rail, and below 0 in a coast."""
+        return self.sensed_acceleration.dot(self._long_axis)
+
+    @computed
+    def _long_axis(self) -> Vector:
+        """The direction in which the vehicle's nose points."""
         axis = self.pitched_up(self._flow)
         if self.answers("is_spent"):
             under_power = self.pitched_up(self.body_axis) if self.guidance.along_body else self.steered_thrust_axis
             axis = axis.where(self.burnt_out, under_power)
-        axis = self._along_guides(axis)
-        return self.sensed_acceleration.dot(axis)
+        return self._along_guides(axis)
 
 
 def any_says(now: Instant, method: str, role: type = object) -> Flag | None:

@@ -1,12 +1,13 @@
 """The steering inputs of a scenario."""
 
 from collections.abc import Collection, Mapping
+from typing import Self
 
 import jax
 
 from jaxflight.core.curves import Curve
 from jaxflight.core.errors import InputError
-from jaxflight.core.inputs import declare, documented
+from jaxflight.core.inputs import declare, documented, replace
 from jaxflight.core.numerics import Scalar
 from jaxflight.core.parts import Part, Place
 from jaxflight.guidance.commands import input_of, is_commanded
@@ -86,7 +87,11 @@ class Guidance(Part):
         "part", "A closed-loop law that steers the vehicle from what it senses in flight.", None
     )
     bank_rate_limit: Scalar | None = declare(
-        "number", "The highest rate at which the bank follows the commands of a law.", None, unit="rad/s", above=0
+        "number",
+        "The highest rate at which the bank, or σ, follows the commands of a law.",
+        None,
+        unit="rad/s",
+        above=0,
     )
     angle_of_attack_rate_limit: Scalar | None = declare(
         "number",
@@ -108,6 +113,17 @@ class Guidance(Part):
     def along_body(self) -> bool:
         """Whether the thrust follows the body's axis, and has no pointing of its own."""
         return self.pitch is None and self.direction is None
+
+    def rate_limit_of(self, channel: str) -> Scalar | None:
+        """Give the highest rate at which the input of this dotted name follows a law, or None if it has none."""
+        key = "bank" if channel == "guidance.sigma" else channel.removeprefix("guidance.")
+        return getattr(self, f"{key}_rate_limit", None)
+
+    def with_own_trim(self) -> Self:
+        """Give it with the scenario's own bank, angle of attack and throttle, even where a law commands them."""
+        curves = {key: getattr(self, key) for key in ("bank", "angle_of_attack", "throttle")}
+        own = {key: curve.open_loop for key, curve in curves.items() if is_commanded(curve)}
+        return replace(self, **own) if own else self
 
     def check_needs(self, place: Place) -> None:
         for key, rivals in _RIVALS.items():

@@ -30,15 +30,19 @@ class Accelerometer(Part):
         >>> sensor = jf.Accelerometer(bias=[1e-3, 0, -2e-3], noise=5e-4)
     """
 
-    bias: Float[Array, "*axes"] = declare("array", "What it reads in free fall.", 0.0, unit="m/s^2")
-    scale_error: Float[Array, "*axes"] = declare("array", "The share by which it reads too much.", 0.0, above=-1)
-    noise: Float[Array, "*axes"] = declare(
+    bias: Float[Array, "3"] = declare("array", "What it reads in free fall.", 0.0, unit="m/s^2", size=3, spreads=True)
+    scale_error: Float[Array, "3"] = declare(
+        "array", "The share by which it reads too much.", 0.0, above=-1, size=3, spreads=True
+    )
+    noise: Float[Array, "3"] = declare(
         "array",
         "The standard deviation of its white noise, averaged over one second. It is also the velocity's random walk "
         "in m/s per root of a second.",
         0.0,
         unit="m/s^2",
         low=0,
+        size=3,
+        spreads=True,
         clips_draws_at_zero=True,
     )
     period: Scalar = declare(

@@ -51,7 +51,7 @@ def with_commands(scenario: Scenario) -> Scenario:
     for command in commands_of(getattr(scenario.guidance, "law", None)):
         name = input_of(command)
         _check_command(scenario, command)
-        if _has_owner(scenario, name):
+        if not paths.lacks_owner(scenario, name):
             flown = paths.put(flown, name, _stand_in(scenario, name), checked=False)
     return flown
 
@@ -61,17 +61,11 @@ def check_commands_act(phases: Sequence[Scenario]) -> None:
     acts: dict[str, bool] = {}
     for phase in phases:
         for name in map(input_of, commands_of(phase.guidance.law)):
-            acts[name] = acts.get(name, False) or _has_owner(phase, name)
+            acts[name] = acts.get(name, False) or not paths.lacks_owner(phase, name)
     for name, does_act in acts.items():
         if not does_act:
             owner, _, _ = name.rpartition(".")
             raise InputError(f"guidance.law commands {name}, but the scenario has no {owner}. Give it one.")
-
-
-def _has_owner(scenario: Scenario, name: str) -> bool:
-    """Say whether a scenario has the part that an input belongs to."""
-    owner, _, _ = name.rpartition(".")
-    return paths.get(scenario, owner) is not None
 
 
 def _check_command(scenario: Scenario, command: str) -> None:
@@ -87,6 +81,9 @@ def _check_command(scenario: Scenario, command: str) -> None:
         raise InputError(f"{refusal} {error}") from None
     if spec.kind not in _CURVE_KINDS or command.startswith((f"{DIRECTION}.", "guidance.law.")):
         raise InputError(f"{refusal} It can command an input that takes a curve, such as vehicle.aero.drag.")
+    engine = scenario.vehicle.all_engines.get(command.removesuffix(".thrust"))
+    if engine is not None and engine.curve is not None:
+        raise InputError(f'{refusal} Its table over time decides when it burns out. Command "throttle" instead.')
 
 
 def _curves_of(scenario: Scenario) -> Iterator[str]:
@@ -110,4 +107,6 @@ def _stand_in(scenario: Scenario, name: str) -> _StandIn:
         return Commanded(name, _NEUTRAL_VALUES[name])
     if name in ("guidance.pitch", "guidance.yaw"):
         return Commanded(name, _AlongBody(name), is_given=False)
-    return Commanded(name, scenario.guidance.bank if name == "guidance.sigma" else np.float64(0), is_given=False)
+    if name == "guidance.sigma":
+        return Commanded(name, scenario.guidance.bank)
+    return Commanded(name, np.float64(0), is_given=False)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxflight.core.angles import is_angle
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array, declared, replace
-from jaxflight.core.numerics import is_traced, kind_of
+from jaxflight.core.numerics import is_key, is_traced, kind_of
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.scenario import defaults
 from jaxflight.scenario.conditions import Phase, Until
@@ -129,6 +129,17 @@ def describe(scenario: ScenarioFields, name: str) -> Input:
     return spec
 
 
+def lacks_owner(scenario: ScenarioFields, name: str) -> bool:
+    """Say whether a scenario leaves out a part on the way to an input, so that setting the input would make it."""
+    owner, _, _ = name.rpartition(".")
+    if not owner or (owner.startswith("phases.") and owner.count(".") == 1):
+        return False
+    try:
+        return get(scenario, owner) is None or lacks_owner(scenario, owner)
+    except InputError:  # Half of a threshold's name is no input.
+        return False
+
+
 def put(scenario: AnyScenario, name: str, value: Any, *, checked: bool = True) -> AnyScenario:
     """Give a scenario in which one input has another value. Unless it is `checked`, that may be out of range."""
     if in_phase := _split_at_phase(scenario, name):
@@ -228,7 +239,8 @@ def check_value(name: str, value: object, spec: Input) -> None:
 def _check_numbers(name: str, value: object, spec: Input) -> None:
     if not isinstance(value, np.generic | np.ndarray | jax.Array) or kind_of(value) not in "fiu":
         in_unit = f" in {spec.unit}" if spec.unit else ""
-        raise InputError(f"{name} takes a number{in_unit}, not {value!r}.")
+        shown = "a JAX key. Draw one with jax.random.randint" if is_key(value) else repr(value)
+        raise InputError(f"{name} takes a number{in_unit}, not {shown}.")
     is_batch = value.ndim > 0 and spec.kind != "array"
     if is_traced(value) or is_batch:
         return

@@ -148,6 +148,15 @@ def _check_needs(resolved: Resolved, number: int) -> None:
             raise
 
 
+def check_new_parts(before: Resolved, after: Resolved) -> None:
+    """Ask the parts that a batch has brought into a scenario whether they have the inputs that they depend on."""
+    for old_parts, new_parts in zip(before.parts, after.parts, strict=True):
+        known = {placed.place.name for placed in old_parts}
+        for kind, part, place in new_parts:
+            if place.name not in known:
+                kind.check_needs(part, place)
+
+
 def _check_curves(resolved: Resolved, number: int) -> None:
     """Check that each table and polynomial of a phase is over quantities that it can read."""
     phase = resolved.phases[number]

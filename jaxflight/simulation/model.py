@@ -194,9 +194,15 @@ def _resolve_with_varied(resolved: Resolved, varied: Shapes) -> Resolved:
             raise InputError(f"{name} is not a number, so it cannot vary within a batch.")
         declared_shape = (spec.size,) if spec.size else ()
         wanted_shape = np.shape(nominal) if eqx.is_array(nominal) else declared_shape
-        if shape != wanted_shape:
+        if shape != wanted_shape and not (spec.spreads and shape == ()):
             wanted = f"an array of shape {wanted_shape}" if wanted_shape else "one number"
             raise InputError(f"{name} needs {wanted} for each sample.")
         if nominal is None:
             filled = paths.put(filled, name, np.ones(shape), checked=False)
-    return resolved if filled is scenario else Resolved(filled)
+        elif paths.lacks_owner(filled, name):
+            filled = paths.put(filled, name, nominal, checked=False)
+    if filled is scenario:
+        return resolved
+    with_varied = Resolved(filled)
+    validation.check_new_parts(resolved, with_varied)
+    return with_varied

@@ -75,7 +75,7 @@ def _fly_forward(
         values, status = jax.vmap(lambda sample, skip: _fly_one(parameters, model, sample, skip, loss))(samples, skip)
         leaves = jax.tree.leaves(values)
         if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
-            raise InputError("loss must give one real number for a flight.")
+            raise InputError("loss must give one real number for a flight, or with a batch_loss real arrays alone.")
         return values, status
 
     return jax.vjp(fly_all, parameters, has_aux=True)

@@ -106,6 +106,9 @@ def _check_is_trained(scenario: Scenario, parameters: Parameters, name: str, arg
         paths.get(scenario, name)
     except InputError as error:
         raise InputError(f"{argument}: {error}") from None
+    marked = _change(_filled(parameters, 0.0), name, lambda old: old + 1)
+    if not any(np.any(marks) for marks in jax.tree.leaves(marked)) and argument == "bounds":
+        raise InputError(f"bounds: {name} holds no number that is trained.")
 
 
 def _lies_under(name: str, trained: str) -> bool:

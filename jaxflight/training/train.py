@@ -144,6 +144,8 @@ def train(
 
     model = _make_model(scenario, inputs, peaks)
     objective = Objective(model, loss, batch_loss, float(cvar))
+    if isinstance(fixed, Mapping):
+        raise InputError("fixed takes a list of names. Give their values to the scenario, with `replace`.")
     fixed = [fixed] if isinstance(fixed, str) else fixed
     parameters, box = free_parameters(model.scenario, inputs, bounds or {}, fixed)
     check_optimizer(optimizer, parameters)

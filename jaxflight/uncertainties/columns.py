@@ -64,6 +64,8 @@ def choose_outputs(scenario: Scenario, outputs: Sequence[str] | None) -> tuple[S
             # The scenario gives this input no value, so it gets the median, at the normal score 0.
             (median,) = dispersed.value(np.zeros((1, 1)))
             filled = paths.put(filled, dispersed.key, median, checked=False)
+        elif paths.lacks_owner(filled, dispersed.key):
+            filled = paths.put(filled, dispersed.key, dispersed.nominal, checked=False)
     resolved = check_and_warn(filled)
 
     if isinstance(outputs, str):

@@ -188,3 +188,8 @@ def test_bad_input_is_named(changes, message):
 def test_a_bad_seed_fails_its_own_flight_alone():
     out = fly(np.array([1, 0.5, np.nan, 1]))
     assert out["ok"].tolist() == [True, False, False, True] and "seed must be a whole number" in str(out["status"][1])
+
+
+def test_a_batch_that_brings_gusts_with_no_length_is_refused():
+    with pytest.raises(jf.InputError, match="wind.turbulence needs wind.turbulence.length"):
+        jf.simulate_batch(DIVE.replace({"wind.turbulence": None}), {"wind.turbulence.sigma": [0, 1.0]})

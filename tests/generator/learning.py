@@ -93,13 +93,12 @@ def vertical_wind(draft):
 
 @feature("navigation")
 def navigation(draft):
-    errors = {"bias": Values((0.1, -0.2), 3), "scale_error": OneOf(0.01, 0.02)}
+    errors = {"bias": Values((0.1, -0.2), 3), "scale_error": Values((0.01, 0.02), 3)}
     if draft.choose(True, False):
-        errors |= {"noise": OneOf(0.2, 0.5), "period": OneOf(*PERIODS)}
+        errors |= {"noise": Values((0.2, 0.5), 3), "period": OneOf(*PERIODS)}
     start = {"position_error": Values((-100, 0, 200), 3), "velocity_error": Values((-2, 0, 5), 3)}
     draft.change_or_restate("navigation", Part(jf.Navigation, accelerometer=Part(jf.Accelerometer, **errors), **start))
-    if "navigation" in draft.root.inputs:
-        draft.outputs += ["final.position_error.north", "final.velocity_error.down"]
+    draft.outputs += ["final.position_error.north", "final.velocity_error.down"]
     _add_seed(draft)
 
 

@@ -117,6 +117,22 @@ class Counter(jf.AbstractLaw):
         return {}, state + 1
 
 
+def test_calls_at_a_period_that_no_real_number_holds_keep_to_the_round_times():
+    """With navigation's noise at the same period, each call and its draw also share one step."""
+    scenario = RISE.replace({"guidance.law": Counter(), "navigation.accelerometer.noise": 0.1})
+    periods = np.array([0.1, 0.1, 0.2, 0.01, 0.1])
+    ends = np.array([1, 10, 10, 10, 300])
+    inputs = {"guidance.law.period": periods, "navigation.accelerometer.period": periods, "stop.time": ends}
+    out = jf.simulate_batch(scenario, inputs, ["final.law", "steps"])
+    assert out["final.law"].tolist() == [10, 100, 50, 1000, 3000] and out["steps"][-1] < 3100
+
+
+def test_a_law_that_is_never_reached_shows_its_initial_state():
+    phases = [jf.Phase("early", jf.Until(time=9)), jf.Phase("late", changes={"guidance.law": RISE.guidance.law})]
+    final = jf.simulate(RISE.replace({"guidance.law": None, "phases": phases}), peaks=[]).final
+    assert final.law["key"] == jax.random.key(5)
+
+
 def test_each_phase_shows_the_state_of_its_own_law():
     phases = [
         jf.Phase("counted", jf.Until(time=2.5), changes={"guidance.law": Counter()}),

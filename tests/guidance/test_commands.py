@@ -77,6 +77,18 @@ def test_pointing_that_the_scenario_leaves_out_takes_its_first_command_at_once(l
     )
 
 
+class Trimmed(jf.AbstractLaw):
+    commands = ("bank", "direction")
+
+    def __call__(self, state, now):
+        return {"bank": now.guidance.bank, "direction": np.zeros(3)}, state
+
+
+def test_a_law_reads_the_scenarios_own_bank_and_no_direction_leaves_the_thrust_as_it_is():
+    scenario = POWERED.replace({"vehicle.aero.lift": 0.2, "guidance.bank": 0.7, "guidance.direction": [1, 0, -1]})
+    assert end_of(scenario.replace({"guidance.law": Trimmed()})) == approx(end_of(scenario), abs=1e-4)
+
+
 def test_a_law_in_a_later_phase_takes_over_the_pointing_and_outlasts_the_engine():
     def staged(changes):
         phases = [
@@ -115,7 +127,7 @@ MOTOR = jf.Engine(thrust=jf.Table(time=[0, 5], value=[900, 900]), propellant_mas
         ({"direction": (1, 0)}, {}, "three numbers for direction"),
         ({"direction": (1, 0)}, {"guidance.pitch": 1.0}, "guidance.pitch and guidance.yaw must go"),
         ({"yaw": (1, 0)}, {}, "guidance.yaw needs guidance.pitch"),
-        ({"vehicle.engine.thrust": (1, 0)}, {"vehicle.engine": MOTOR}, "vehicle.engine needs isp"),
+        ({"vehicle.engine.thrust": (1, 0)}, {"vehicle.engine": MOTOR}, 'Command "throttle" instead'),
     ],
 )
 def test_a_command_that_cannot_act_is_named(lines, changes, message):

@@ -149,8 +149,28 @@ def test_a_phase_takes_a_fix_and_a_later_one_keeps_it():
     assert np.vstack([out[name] for name in names]) == approx(np.array([[50, 25, 0], [0, 4, 1], [0, 8, 1]]), abs=1e-7)
 
 
+class AxialError(jf.AbstractLaw):
+    commands: ClassVar = ()
+
+    def initial_state(self):
+        return 1.0
+
+    def __call__(self, state, now):
+        return {}, now.axial_acceleration - now.truth.axial_acceleration
+
+
+def test_navigation_may_come_with_a_phase_or_a_batch_and_a_perfect_accelerometer_reads_the_truth():
+    plain = ENTRY.replace({"navigation": None, "guidance.law": AxialError(), "stop.time": 2.5})
+    outputs = ["final.law", "final.velocity_error"]
+    late = [jf.Phase("early", jf.Until(time=2)), jf.Phase("late", changes={"navigation.velocity_error": [0, 900, 0]})]
+    by_phase = jf.simulate_batch(plain.replace({"phases": late}), {"vehicle.mass": [1000.0]}, outputs)
+    by_batch = jf.simulate_batch(plain, {"navigation.velocity_error": [[0, 900.0, 0]]}, outputs)
+    for out in (by_phase, by_batch):
+        assert out["final.law"] == approx(0, abs=1e-9) and out["final.velocity_error"][0, 1] == approx(900, abs=1)
+
+
 def test_the_predictor_corrector_aims_its_believed_flight():
-    """An error in the position moves the true landing the other way, to within the law's own miss."""
+    """An error to the north moves the true landing to the south, to within the law's own miss."""
     site = {"latitude": 0.0, "longitude": 0.192, "altitude": 10e3}
     entry = jf.Scenario(
         planet=jf.Planet.named("mars"),
@@ -159,9 +179,9 @@ def test_the_predictor_corrector_aims_its_believed_flight():
         guidance=jf.Guidance(bank=1.0, law=jf.LandingLaw(**site, period=4.0)),
         stop=jf.Stop(ground=10e3),
     )
-    errors = np.array([[0, 0, 0], [0, 20e3, 0]])
-    ranges = jf.simulate_batch(entry, {"navigation.position_error": errors}, ["final.downrange"])["final.downrange"]
-    assert ranges + errors[:, 1] == approx(0.192 * entry.planet.radius, abs=2500)
+    errors = np.array([[0, 0, 0], [10e3, 0, 0]])
+    latitudes = jf.simulate_batch(entry, {"navigation.position_error": errors}, ["final.latitude"])["final.latitude"]
+    assert latitudes * entry.planet.radius == approx([0, -10e3], abs=1500)
 
 
 FILE = """
@@ -180,7 +200,8 @@ def test_a_file_takes_units_and_is_saved_whole(tmp_path):
     navigation = jf.load(tmp_path / "saved.toml").navigation
     assert navigation.position_error == approx([1000, 0, -9.144]) and navigation.velocity_error == approx([0, 1, 0])
     sensor = navigation.accelerometer
-    assert (sensor.bias, sensor.scale_error, *sensor.noise) == approx((0.00980665, 1e-3, 1e-3, 1e-3, 2e-3))
+    assert [*sensor.bias, *sensor.scale_error] == approx([0.00980665] * 3 + [1e-3] * 3)
+    assert sensor.noise == approx([1e-3, 1e-3, 2e-3])
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,7 @@ def test_a_law_is_trained_but_for_its_period():
         ({"fixed": "initial.heading"}, "fixed: initial.heading is not among the inputs that are trained"),
         ({"bounds": {"initial.speed": 3}}, "takes a pair"),
         ({"bounds": {"initial.speed": (3, 2)}}, "lies above its greatest"),
+        ({"fixed": {"initial.speed": 3}}, "takes a list of names"),
         ({"steps": 0}, "steps must be"),
     ],
 )
@@ -147,6 +148,11 @@ def test_fixed_numbers_stay_and_bounded_ones_stop_at_their_bounds():
     law = jf.train(PUSHED, loss, optimizer=optimizer, steps=40, batch_size=2, **held).scenario.guidance.law
     assert (law.parts[0], law.parts[1], law.other) == (1, 5, 1)
     assert law.parts[2] == approx(120 - 7, rel=1e-5)
+
+
+def test_a_bound_on_what_is_not_trained_is_refused():
+    with pytest.raises(jf.InputError, match="guidance.law.period holds no number that is trained"):
+        jf.train(PUSHED, loss, bounds={"guidance.law.period": (2, 3)})
 
 
 def test_a_loss_of_the_whole_batch_sees_the_flights_that_did_not_fail():

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import PyTree
 
 from jaxflight.core.curves import AbstractPiecewise, evaluate
 from jaxflight.core.errors import InputError
-from jaxflight.core.numerics import Flag, Scalar, Structure
+from jaxflight.core.numerics import Flag, Scalar, Structure, rounding_margin
 from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
 from jaxflight.dynamics.calls import BelievedCall, Call
 from jaxflight.dynamics.instant import Instant
@@ -20,6 +21,7 @@ from jaxflight.dynamics.roles import ChoosesTables, Entering, Navigating, Steeri
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
 from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of, is_commanded
+from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.law import AbstractLaw
 from jaxflight.integration.masks import select
 
@@ -32,6 +34,7 @@ class Commands(NamedTuple):
     Attributes:
         last: The time of the last call.
         next: The time of the next call.
+        excess: The rounding error by which that time is too late. The next period makes up for it.
         values: The value of each channel at the last call.
         rates: The rate at which each has moved since.
         is_unset: For each channel that may have no value to start from, 1 until it has been commanded.
@@ -40,6 +43,7 @@ class Commands(NamedTuple):
 
     last: Scalar
     next: Scalar
+    excess: Scalar
     values: dict[str, Scalar]
     rates: dict[str, Scalar]
     is_unset: dict[str, Scalar]
@@ -62,7 +66,7 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
         law: The law of this phase.
         channels: The channels of all laws.
         unset_channels: Those among them to which some phase gives no value.
-        memory_entries: The entries of the memories of all laws.
+        first_memory: The entries of the memories of all laws, as they are before any has been called.
     """
 
     discrete: ClassVar[bool] = True
@@ -70,7 +74,7 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
     law: AbstractLaw
     channels: tuple[str, ...] = eqx.field(static=True)
     unset_channels: tuple[str, ...] = eqx.field(static=True)
-    memory_entries: tuple[str, ...] = eqx.field(static=True)
+    first_memory: dict[str, Scalar]
 
     @classmethod
     def of(cls, parts: Parts, setting: Setting) -> Self | None:
@@ -78,21 +82,18 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
             return None
         channels: set[str] = set()
         unset_channels: set[str] = set()
-        memory_entries: set[str] = set()
+        first_memory: dict[str, Scalar] = {}
         for phase in setting.phases:
             if (law := phase.guidance.law) is not None:
                 given = {channel for channel, curve in _commanded_curves(phase).items() if curve.is_given}
                 channels.update(_channels_of(law))
                 unset_channels.update(set(_channels_of(law)) - given)
-                memory_entries.update(memory_slot(law).entries)
-        return cls(parts.guidance.law, *(tuple(sorted(names)) for names in (channels, unset_channels, memory_entries)))
+                first_memory = _first_memory(law) | first_memory
+        return cls(parts.guidance.law, tuple(sorted(channels)), tuple(sorted(unset_channels)), first_memory)
 
     def initial_state(self) -> Commands:
-        def zeros(names: tuple[str, ...]) -> dict[str, Scalar]:
-            return dict.fromkeys(names, 0.0)
-
-        at_rest = zeros(self.channels)
-        return Commands(0.0, 0.0, at_rest, at_rest, zeros(self.unset_channels), zeros(self.memory_entries))
+        zeros: dict[str, Scalar] = dict.fromkeys(self.channels, 0.0)
+        return Commands(0.0, 0.0, 0.0, zeros, zeros, dict.fromkeys(self.unset_channels, 0.0), self.first_memory)
 
     def enter(self, state: Commands, now: Instant, restarts: Flag) -> Commands:
         """A new law starts from the values that the scenario gives to its commands, and is called at once."""
@@ -106,8 +107,7 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
         is_unset: dict[str, Scalar] = {
             channel: float(channel not in curves or not curves[channel].is_given) for channel in self.unset_channels
         }
-        memory = state.memory | memory_slot(self.law).flatten(self.law.initial_state(), "initial_state")
-        first = Commands(now.t, now.t, values, blank.rates, is_unset, memory)
+        first = Commands(now.t, now.t, 0.0, values, blank.rates, is_unset, state.memory | _first_memory(self.law))
         return select(restarts, first, state)
 
     def tables(self) -> list[AbstractPiecewise]:
@@ -146,17 +146,40 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
         assert isinstance(now, Call)
         period = self.law.period
         answer = self.ask(state, now)
-        values = dict(state.values)
+        values = state.values | {channel: self.steering(channel, state, now) for channel in answer.targets}
         rates = dict(state.rates)
-        for channel, target in answer.targets.items():
-            values[channel] = self.steering(channel, state, now)
+        for channel, target in _held_if_no_direction(answer.targets, values).items():
             if channel in state.is_unset:
                 values[channel] = jnp.where(state.is_unset[channel] > 0, target, values[channel])
             rate = (target - values[channel]) / period
-            limit = getattr(now.guidance, f"{channel.removeprefix('guidance.')}_rate_limit", None)
+            limit = Guidance.rate_limit_of(now.guidance, channel)
             rates[channel] = rate if limit is None else jnp.clip(rate, -limit, limit)
         memory = state.memory | answer.slot.flatten(answer.memory, "__call__")
-        return Commands(now.t, now.t + period, values, rates, dict.fromkeys(state.is_unset, 0.0), memory)
+        next_call, excess = _schedule_next_call(state, now.t, period)
+        return Commands(now.t, next_call, excess, values, rates, dict.fromkeys(state.is_unset, 0.0), memory)
+
+
+def _schedule_next_call(state: Commands, t: Scalar, period: Scalar) -> tuple[Scalar, Scalar]:
+    """Give the time of the next call and its rounding error. Kahan's summation keeps ten calls of 0.1 s to 1 s.
+
+    A step may have ended on another break within rounding of this call, so the sum goes on from when the call was due.
+    """
+    is_on_time = jnp.abs(t - state.next) <= rounding_margin(t)
+    due = lax.stop_gradient(jnp.where(is_on_time, state.next, t))
+    stride = lax.stop_gradient(period - state.excess)
+    next_call = due + stride
+    plain_sum = t + period
+    return next_call + (plain_sum - lax.stop_gradient(plain_sum)), (next_call - due) - stride
+
+
+def _held_if_no_direction(targets: dict[str, Scalar], values: dict[str, Scalar]) -> dict[str, Scalar]:
+    """A direction of zero length points nowhere, and leaves the thrust as it points now."""
+    channels = channels_of(DIRECTION)
+    if channels[0] not in targets:
+        return targets
+    wanted = Vector(*(targets[channel] for channel in channels))
+    present = Vector(*(values[channel] for channel in channels))
+    return targets | dict(zip(channels, present.where(wanted.dot(wanted) == 0, wanted), strict=True))
 
 
 def memory_slot(law: AbstractLaw) -> Slot:
@@ -166,6 +189,10 @@ def memory_slot(law: AbstractLaw) -> Slot:
         return np.asarray(value) if isinstance(value, int) else value
 
     return Slot.of(LAW, jax.tree.map(typed, law.initial_state()), kept_kinds="iubf")
+
+
+def _first_memory(law: AbstractLaw) -> dict[str, Scalar]:
+    return memory_slot(law).flatten(law.initial_state(), "initial_state")
 
 
 def stored_as(memory_entry: str) -> str:
