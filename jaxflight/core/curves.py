@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxflight import limits
-from jaxflight.core import hermite
+from jaxflight.core import compiled, hermite
 from jaxflight.core.cells import TURN, Span, across_the_date_line, find_span, near_cell
 from jaxflight.core.cells import Cell as Cell
 from jaxflight.core.errors import InputError, suggestion, warn
@@ -169,9 +169,7 @@ class Table(AbstractPiecewise):
         return scaled if self.offset is None else scaled + self.offset
 
     def patch(self, *x: Scalar) -> Patch:
-        value = jnp.asarray(self.value)
-        make_patch = cubic_patch if self.interpolation == "smooth" else linear_patch
-        return make_patch(self.spans(*x), lambda rows: self.varied(value[rows]))
+        return _find_patch_of_field(self, *x) if self.is_field else _find_patch(self, *x)
 
     @property
     def integral(self) -> Scalar:
@@ -208,6 +206,16 @@ class Table(AbstractPiecewise):
         """Give the same function with its last row repeated, so that tables of any length can share compiled code."""
         index = np.minimum(np.arange(rows), len(self.value) - 1)
         return replace(self, points=(self.points[0][index], *self.points[1:]), value=self.value[index])
+
+
+def _find_patch(table: Table, *x: Scalar) -> Patch:
+    value = jnp.asarray(table.value)
+    make_patch = cubic_patch if table.interpolation == "smooth" else linear_patch
+    return make_patch(table.spans(*x), lambda rows: table.varied(value[rows]))
+
+
+# A field takes hundreds of operations. They are then traced and differentiated once for all fields of its shape.
+_find_patch_of_field = compiled.jit(_find_patch)
 
 
 class Delayed(AbstractPiecewise):

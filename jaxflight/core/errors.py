@@ -18,7 +18,7 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn at the line of the user's program that has led here."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxflight."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("jaxflight.", "contextlib")):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -22,6 +22,10 @@ TURBULENCE = "wind.turbulence"  # the name of the component that adds gusts
 _POLAR_CALM = 10.0  # m from the axis, within which the wind dies away, since north and east have no meaning there
 
 
+def _scaled(reading: Scalar | None, factor: Scalar | None) -> Scalar | None:
+    return reading if reading is None or factor is None else reading * factor
+
+
 class Air(Motion):
     """The part of an `Instant` that reads the air and the tables.
 
@@ -71,11 +75,29 @@ class Air(Motion):
         air = self.atmosphere
         return LayerAir(self.patch_of(air)) if isinstance(air, AbstractLayered) else air
 
+    def _air_factor(self, key: str) -> Scalar | None:
+        """Give one of the factors by which a table of the air varies with place and time, if it has that."""
+        curve = getattr(self.atmosphere, key) if isinstance(self.atmosphere, TabulatedAtmosphere) else None
+        with computing(self, f"atmosphere.{key}"):
+            return None if curve is None else evaluate(curve, self)
+
+    @computed
+    def _pressure_factor(self) -> Scalar | None:
+        return self._air_factor("pressure_factor")
+
+    @computed
+    def _temperature_factor(self) -> Scalar | None:
+        return self._air_factor("temperature_factor")
+
     @computed
     @quantity("kg/m^3")
     def density(self) -> Scalar:
         """The density of the air at the vehicle, with `atmosphere.density_scale` applied."""
         density = self._air.density_at(self.altitude)
+        if self._pressure_factor is not None:
+            density = density * self._pressure_factor
+        if self._temperature_factor is not None:
+            density = density / self._temperature_factor
         with computing(self, "atmosphere.density_scale"):
             return density * evaluate(self.atmosphere.density_scale, self)
 
@@ -83,13 +105,13 @@ class Air(Motion):
     @quantity("Pa")
     def pressure(self) -> Scalar | None:
         """The static pressure of the air at the vehicle."""
-        return self._air.pressure_at(self.altitude)
+        return _scaled(self._air.pressure_at(self.altitude), self._pressure_factor)
 
     @computed
     @quantity("K")
     def temperature(self) -> Scalar | None:
         """The temperature of the air at the vehicle."""
-        return self._air.temperature_at(self.altitude)
+        return _scaled(self._air.temperature_at(self.altitude), self._temperature_factor)
 
     @computed
     @quantity("", peaked=False)
@@ -132,6 +154,8 @@ class Air(Motion):
     def mach(self) -> Scalar | None:
         """The Mach number, which is the airspeed over the speed of sound."""
         speed_of_sound = self._air.speed_of_sound_at(self.altitude)
+        if self._temperature_factor is not None:
+            speed_of_sound = _scaled(speed_of_sound, jnp.sqrt(self._temperature_factor))
         return None if speed_of_sound is None else self.airspeed / speed_of_sound
 
     @computed

@@ -66,6 +66,9 @@ def ranges_of(atmosphere: AbstractAtmosphere, wind: WindModel | None, vehicle: V
     found: dict[str, list[Range]] = {watcher: [] for watcher in WATCHED}
     for watcher, key, curve in [*_watched_inputs("vehicle", vehicle, Vehicle), *_watched_inputs("wind", wind, Wind)]:
         found[watcher] += _ranges_of_table(key, curve)
+    if isinstance(atmosphere, TabulatedAtmosphere):
+        for watcher, _, curve in _watched_inputs("atmosphere", atmosphere, TabulatedAtmosphere):
+            found[watcher] += _ranges_of_table("atmosphere", curve)
     if isinstance(atmosphere, TabulatedAtmosphere) and len(atmosphere.altitude) > 1:
         rows = atmosphere.altitude
         found["outside_atmosphere"].append(Range("atmosphere", "altitude", rows[0], rows[-1]))

@@ -33,11 +33,15 @@ class Parts(NamedTuple):
 
     def piecewise_models(self) -> list[AbstractPiecewise]:
         """Find every table and layered model among the parts on whose kinks the steps should end."""
-        # The walk stops at a layered atmosphere, and so would miss the table within it.
+        # The walk stops at a layered atmosphere, and so would miss the tables within it.
         air = self.atmosphere
-        air_models = (air, air.density_scale) if is_piecewise(air) else (air,)
+        air_models = (air, _built_in_inputs(air)) if is_piecewise(air) else (air,)
         models = (_declared_inputs(self.planet), air_models, self.wind, _declared_inputs(self.vehicle), self.guidance)
         return tables_with_kinks(models, is_skipped=_keeps_its_tables)
+
+
+def _built_in_inputs(part: Part) -> list[object]:
+    return [getattr(part, key) for key in declared(built_in_class(part))]
 
 
 def _declared_inputs(part: Part) -> list[object]:

@@ -1,7 +1,7 @@
 """An atmosphere from rows, and what lies beyond them."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxflight.core import hermite
 from jaxflight.core.cells import Cell, four_rows, locate
-from jaxflight.core.curves import INTERPOLATIONS, Table
+from jaxflight.core.curves import INTERPOLATIONS, Curve, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, is_exactly, replace
 from jaxflight.core.numerics import Flag, Scalar, is_traced
@@ -25,6 +25,9 @@ _FADE = 4.0
 _FADE_PER_FOLD = 3.0
 # A slope is taken between rows whose densities differ by this factor, which their rounding cannot spoil.
 _CLEAR_CHANGE = 2.0
+
+# The inputs by which the air may differ from its rows, from place to place.
+FACTORS = ("pressure_factor", "temperature_factor")
 
 # A column of a table, as a function of the row.
 _Column = Callable[[Array], Scalar]
@@ -97,7 +100,23 @@ class TabulatedAtmosphere(AbstractLayered):
     interpolation: str = declare(
         "choice", "Whether straight lines or smooth cubics join the rows.", "linear", choices=INTERPOLATIONS
     )
+    pressure_factor: Curve | None = declare(
+        "curve",
+        "A factor on the pressure and the density, by which they vary with place and time.",
+        None,
+        above=0,
+        kw_only=True,
+    )
+    temperature_factor: Curve | None = declare(
+        "curve",
+        "A factor on the temperature. The density and the speed of sound follow it, as in an ideal gas.",
+        None,
+        above=0,
+        kw_only=True,
+    )
     body: str | None = eqx.field(static=True, default=None, kw_only=True)
+
+    watched_tables: ClassVar[Mapping[str, str]] = dict.fromkeys(FACTORS, "outside_atmosphere")
 
     def __check_init__(self) -> None:
         columns = {name: getattr(self, name) for name in ("density", "speed_of_sound", "pressure", "temperature")}
@@ -131,7 +150,8 @@ class TabulatedAtmosphere(AbstractLayered):
         site = air.site
         if body is None or site is None or not is_exactly(self, TabulatedAtmosphere):
             return air
-        return SiteAir(body, site, self.density_scale)
+        has_factors = self.pressure_factor is not None or self.temperature_factor is not None
+        return air if has_factors else SiteAir(body, site, self.density_scale)
 
     def has_reading(self, reading: str, body: str | None) -> bool:
         return getattr(self, reading) is not None or (body is not None and self.is_a_reading)

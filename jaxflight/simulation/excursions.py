@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
+from jaxflight.core.angles import from_written, written
 from jaxflight.core.errors import warn
 from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.ranges import MATTERS, WATCHED, Range
@@ -15,6 +17,7 @@ from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight, PhaseResult
 
 _NOTABLE_OVERSHOOT = 0.1  # of the distance past its rows at which a flight counts as wholly outside a table
+_PLACE_AND_TIME = ("latitude", "longitude", "time")
 
 
 class Excursion(NamedTuple):
@@ -42,7 +45,8 @@ class Excursion(NamedTuple):
 
     def __str__(self) -> str:
         def rounded(value: float) -> str:
-            return shown(float(f"{value:.5g}"), self.unit)
+            in_written_unit = np.asarray(f"{written(value, self.unit):.5g}", float)
+            return shown(float(from_written(in_written_unit, self.unit)), self.unit)
 
         first = rounded(self.first)
         last = rounded(self.last)
@@ -96,6 +100,10 @@ def _excursions_of_one(resolved: Resolved, flight: Flight) -> Iterator[Excursion
                 excursion = Excursion(key, rows.quantity, unit, float(rows.first), float(rows.last), (), share, rule)
                 values_reached.setdefault(excursion, []).extend(extremes)
 
+        # A field has many edges. If one is known to have been passed, the others are not guessed at.
+        if any(values_reached.values()) and any(excursion.quantity in _PLACE_AND_TIME for excursion in values_reached):
+            values_reached = {excursion: values for excursion, values in values_reached.items() if values}
+
         for excursion, values in values_reached.items():
             furthest = []
             if min(values, default=excursion.first) < excursion.first:
@@ -107,22 +115,23 @@ def _excursions_of_one(resolved: Resolved, flight: Flight) -> Iterator[Excursion
 
 def _extremes_past(rows: Range, phase: PhaseResult) -> list[float] | None:
     """Give those extremes of a phase that are known to lie past the rows, or None if it has surely kept within them."""
-    extremes = [dict(values.items()).get(rows.quantity) for values in (phase.lowest, phase.peak)]
-    lowest, peak = extremes
-    if rows.quantity == "longitude" and lowest is not None and peak is not None:
-        # The extremes of a flight that has crossed ±180° say nothing.
-        longitudes = [phase.final.longitude] if peak - lowest > math.pi else [lowest, peak]
-        extremes = list(map(rows.beside_rows, longitudes))
+    lowest, peak = (dict(values.items()).get(rows.quantity) for values in (phase.lowest, phase.peak))
+    extremes = [lowest, peak]
+    if rows.quantity == "longitude" and lowest is not None and peak is not None and peak - lowest > math.pi:
+        extremes = [None, None]  # The extremes of a flight that has crossed ±180° say nothing.
+    is_unknown = any(extreme is None for extreme in extremes)
+    if is_unknown and rows.quantity in _PLACE_AND_TIME:
+        extremes.append(dict(phase.final.items()).get(rows.quantity))
+
     past = []
     for extreme in extremes:
         if extreme is not None and max(rows.overshoots(extreme)) > _NOTABLE_OVERSHOOT:
-            past.append(float(extreme))
-    is_unknown = any(extreme is None for extreme in extremes)
+            past.append(float(rows.beside_rows(extreme)))
     return past if past or is_unknown else None
 
 
 def _describe_rule(key: str, quantity: str, scenario: Scenario) -> str:
-    if quantity in ("latitude", "longitude", "time"):
+    if quantity in _PLACE_AND_TIME:
         return "There the values at its edge were held. Give a table or a weather file that goes further."
     if key == "atmosphere":
         beyond = "its last scale height was kept" if scenario.planet.name is None else "the planet's own air was flown"

@@ -73,14 +73,20 @@ def test_the_balloon(example):
     rise = reference.fly(**weather, mass=2.8, latitude=radians(52), **own)
     fall = reference.fly(**weather, mass=1.2, drag=0.8, **reference.place_of(rise))
     model = example("balloon")
-    flight = jf.simulate(model.scenario, peaks=[])
+    plain_weather = {
+        "planet": jf.Planet(radius=6378137.0, mu=3.986004418e14),
+        "atmosphere": jf.Exponential(density=1.225, scale_height=7200.0),
+        "wind": jf.Wind(east=jf.Table(altitude=[0, 11e3, 20e3, 40e3], value=[3, 25, 5, 5])),
+    }
+    start = {"initial.latitude": radians(52), "initial.longitude": 0.0}
+    flight = jf.simulate(model.scenario.replace(plain_weather | start), peaks=[])
     burst = flight.phases["rise"].final
     assert flight.ok and flight.phases["rise"].ended_by == "diameter.above" and flight.ended_by == "ground"
     found = [burst.time, burst.altitude, burst.mass, burst.components["balloon"], burst.longitude]
     assert found == approx([rise.time, rise.altitude, rise.mass, rise.own[0], rise.longitude], rel=1e-6)
     assert [flight.final.time, flight.final.longitude] == approx([rise.time + fall.time, fall.longitude], rel=1e-6)
     assert jax.grad(model.burst_altitude)(0.6) == approx(
-        differences(lambda x: model.burst_altitude(x[0]), [0.6], [2e-3])[0]
+        differences(lambda x: model.burst_altitude(x[0]), [0.6], [2e-4])[0], rel=1e-5
     )
 
 

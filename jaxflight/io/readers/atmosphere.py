@@ -6,12 +6,14 @@ Global Reference Atmospheric Models. A level is one altitude at which the file g
 
 import contextlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Unpack
 
 import numpy as np
 
+from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError, warn
+from jaxflight.environment.tabulated import TabulatedAtmosphere
 from jaxflight.io.readers.air_column import Weather, WeatherQuery
 from jaxflight.io.readers.levels import find_altitude, read_altitude, refuse_model_levels, select_complete_rows
 from jaxflight.io.readers.moments import DateTime
@@ -30,6 +32,9 @@ from jaxflight.io.readers.names import (
     ColumnQuantity,
     define,
 )
+from jaxflight.io.readers.netcdf import NetcdfWeather
+from jaxflight.io.readers.netcdf_extent import Extent, read_extent
+from jaxflight.io.readers.netcdf_field import read_field, require_netcdf
 from jaxflight.io.readers.rows import average_repeats, check_repeats
 from jaxflight.io.readers.source import TableOptions
 from jaxflight.io.readers.table import TextTable
@@ -70,8 +75,11 @@ class AtmosphereTable:
         speed_of_sound: The speed of sound, in m/s.
         pressure: The pressure, in Pa.
         temperature: The temperature, in K.
-        wind: The wind, with altitudes of its own, since a sounding reports it at other levels.
+        wind: The wind, with altitudes of its own, since a sounding reports it at other levels. With `follow` it
+            is None, and `read_wind` gives it.
         profiles: Perturbed densities in kg/m³, shaped (profiles, altitudes).
+        fields: With `follow`, the tables `pressure_factor` and `temperature_factor`, by which the air at each place and
+            time differs from these rows.
     """
 
     altitude: np.ndarray
@@ -81,6 +89,12 @@ class AtmosphereTable:
     temperature: np.ndarray | None
     wind: WindTable | None
     profiles: np.ndarray | None
+    fields: dict[str, Table] = field(default_factory=dict)
+
+    def to_atmosphere(self) -> TabulatedAtmosphere:
+        """Give the atmosphere for a scenario."""
+        columns = {name: getattr(self, name) for name in ("speed_of_sound", "pressure", "temperature", "profiles")}
+        return TabulatedAtmosphere(self.altitude, self.density, **columns | self.fields)  # pyright: ignore[reportArgumentType]
 
 
 def read_atmosphere(
@@ -92,6 +106,9 @@ def read_atmosphere(
     time: DateTime | None = None,
     latitude: float | None = None,
     longitude: float | None = None,
+    follow: bool = False,
+    reach: float | str | None = None,
+    duration: float | str | None = None,
     **options: Unpack[TableOptions],
 ) -> AtmosphereTable:
     r"""Read density over altitude, and whatever else the file says about the air.
@@ -106,6 +123,9 @@ def read_atmosphere(
         time: The date and time to read from a NetCDF, IGRA 2 or Open-Meteo file, in UTC unless it has an offset.
         latitude: The latitude of the flight, in radians. A NetCDF file needs it, as does one of several places.
         longitude: The longitude of the flight, in radians.
+        follow: Whether to read a NetCDF file at every place, and from `time` on, into the result's `fields`.
+        reach: With `follow`, how far from the start to read, in metres or as a text with its unit.
+        duration: With `follow`, for how long to read, in seconds or as a text with its unit.
         **options: Those of every table, such as `units`, `lines` or `sheet`. `TableOptions` lists them.
 
     Returns:
@@ -120,7 +140,12 @@ def read_atmosphere(
     """
     gas_constant = _parse_constant(gas_constant, "J/kg/K", f"{path}: gas_constant", lowest=1, highest=1e5)
     heat_capacity_ratio = _parse_constant(heat_capacity_ratio, "", f"{path}: heat_capacity_ratio", lowest=1, highest=2)
+    extent = read_extent(follow, reach, duration, path)
     source = open_weather_or_table(path, WeatherQuery(latitude, longitude, time), options, {"column": column})
+    if extent is not None:
+        weather = require_netcdf(source, path)
+        at_start = _read_weather_air(weather, path, gas_constant or _AIR_GAS_CONSTANT, heat_capacity_ratio)
+        return _with_fields(at_start, weather, extent)
     if isinstance(source, TextTable):
         return _read_table_air(source, column, gas_constant, heat_capacity_ratio)
     return _read_weather_air(source, path, gas_constant or _AIR_GAS_CONSTANT, heat_capacity_ratio)
@@ -159,6 +184,37 @@ def _read_weather_air(
         profiles = np.exp(air.on_mean_altitudes(np.log(member_densities)))
     speed_of_sound = _derive_speed_of_sound(density, pressure, temperature, gas_constant, heat_capacity_ratio)
     return AtmosphereTable(air.mean_altitude, density, speed_of_sound, pressure, temperature, wind, profiles)
+
+
+def _with_fields(air: AtmosphereTable, weather: NetcdfWeather, extent: Extent) -> AtmosphereTable:
+    """Add how the air differs from that of the start. It gains a row for each level that is under the ground there."""
+    assert air.pressure is not None and air.temperature is not None
+    column = {"log_pressure": np.log(air.pressure), "temperature": air.temperature}
+    found = read_field(weather, extent, air.altitude, column)
+    if not (found.values["temperature"] > 0).all():
+        raise InputError(f"{weather.path}: some of its temperatures are not above 0 K.")
+    altitude = found.axes["altitude"]
+    log_pressure, temperature = (found.at_start[name] for name in column)
+    pressure = np.exp(log_pressure)
+    factors = {
+        "pressure_factor": np.exp(found.values["log_pressure"] - log_pressure.reshape(-1, 1, 1, 1)),
+        "temperature_factor": found.values["temperature"] / temperature.reshape(-1, 1, 1, 1),
+    }
+
+    # The new rows follow from the lowest of the old ones, by the gas law.
+    old_rows = np.maximum(np.arange(len(altitude)) - (len(altitude) - len(air.altitude)), 0)
+    warming = temperature / air.temperature[old_rows]
+    thickening = pressure / air.pressure[old_rows] / warming
+    return AtmosphereTable(
+        altitude=altitude,
+        density=air.density[old_rows] * thickening,
+        speed_of_sound=None if air.speed_of_sound is None else air.speed_of_sound[old_rows] * np.sqrt(warming),
+        pressure=pressure,
+        temperature=temperature,
+        wind=None,
+        profiles=None if air.profiles is None else air.profiles[:, old_rows] * thickening,
+        fields={name: found.table(values) for name, values in factors.items()},
+    )
 
 
 def _read_table_air(

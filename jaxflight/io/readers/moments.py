@@ -14,7 +14,7 @@ DateTime = str | datetime.datetime | np.datetime64
 
 HOUR = np.timedelta64(1, "h")
 _HALF_SECOND = np.timedelta64(500, "ms")
-_LONGEST_GAP = 12.0  # hours between two times, over which the weather is still interpolated
+LONGEST_GAP = 12.0  # hours between two times, over which the weather is still interpolated
 
 
 class Weights(NamedTuple):
@@ -43,7 +43,7 @@ def weigh_dates(dates: np.ndarray, time: DateTime | None, path: str | os.PathLik
     moment = choose_moment(dates, time, path)
     hours = (dates - moment) / HOUR
     around = weigh_offsets(hours)
-    if around is None or np.ptp(hours[around.indices]) > _LONGEST_GAP:
+    if around is None or np.ptp(hours[around.indices]) > LONGEST_GAP:
         raise uncovered_error(dates, moment, path)
     return around
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxflight.core.errors import InputError
+from jaxflight.core.errors import InputError, InputWarning, warn
 from jaxflight.environment.data.us76 import G0, geometric
 from jaxflight.io.readers.air_column import (
     MODEL_LEVELS_ADVICE,
@@ -43,6 +43,8 @@ _VARIABLE_NAMES = {
     "temperature": "t tmpprs temperatureisobaric tmp air ta airtemperature temperature",
     "east": "u ugrdprs ucomponentofwindisobaric ugrd uwnd ua ucomponentofwind eastwardwind",
     "north": "v vgrdprs vcomponentofwindisobaric vgrd vwnd va vcomponentofwind northwardwind",
+    "vertical wind": "dzdtprs dzdt wz wa verticalvelocitygeometricisobaric upwardairvelocity "
+    "w vvelprs vvel omega wap verticalvelocitypressureisobaric lagrangiantendencyofairpressure",
 }
 # One of these is in the squashed name of an axis of model levels, or in what describes it.
 _MODEL_LEVEL_WORDS = re.compile(r"modellevel|modellayer|hybrid|sigma|bottomtop|^eta$|^layer$")
@@ -72,12 +74,12 @@ def _read_air_column(path: str | os.PathLike, si_units: Mapping[str, str], query
     latitude_degrees = math.degrees(query.latitude)
     longitude_degrees = math.degrees(query.longitude)
     profiles = {}  # For each variable, this has the members' values by pressure.
-    with _open_dataset(path) as dataset:
+    with open_dataset(path) as dataset:
         for name, unit in {"height": "m", **si_units}.items():
-            variable = _find_variable(dataset, name, path)
+            variable = find_variable(dataset, name, path)
             values = interpolate(variable, latitude_degrees, longitude_degrees, query.time, path)
-            pressures = _read_pressures(variable, path)
-            by_member = _convert_to_si(values.reshape(-1, len(pressures)), variable, unit, path)
+            pressures = read_pressures(variable, path)
+            by_member = convert_to_si(values.reshape(-1, len(pressures)), variable, unit, path)
             profiles[name] = dict(zip(pressures.tolist(), by_member.T, strict=True))
 
     shared_pressures = set.intersection(*map(_pressures_with_values, profiles.values()))
@@ -111,10 +113,21 @@ def _pressures_with_values(profile: dict[float, np.ndarray]) -> set[float]:
 
 
 @contextlib.contextmanager
-def _open_dataset(path: str | os.PathLike) -> Iterator["xarray.Dataset"]:
+def _only_our_warnings() -> Iterator[None]:
+    """Drop the warnings of the libraries, which are of their own builds and of coming changes."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", InputWarning)
+        yield
+    for warning in caught:
+        if warning.category is InputWarning:
+            warn(str(warning.message))
+
+
+@contextlib.contextmanager
+def open_dataset(path: str | os.PathLike) -> Iterator["xarray.Dataset"]:
     """Open a file. Values are read only on use, so the library's errors within the block also become InputError."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # These libraries warn of their own builds and of coming changes.
+    with _only_our_warnings():
         try:
             import netCDF4
             import xarray
@@ -156,7 +169,7 @@ def _map_bytes(path: Path) -> bytes | mmap.mmap:
         return file.read() + _HEADER_PADDING
 
 
-def _find_variable(dataset: "xarray.Dataset", name: str, path: str | os.PathLike) -> "xarray.DataArray":
+def find_variable(dataset: "xarray.Dataset", name: str, path: str | os.PathLike) -> "xarray.DataArray":
     for alias in _VARIABLE_NAMES[name].split():
         for key, variable in dataset.data_vars.items():
             short_name = squash(str(key)).removesuffix("ens")  # The names of an ensemble may end in this.
@@ -185,7 +198,7 @@ def _numbers_model_levels(axis: "xarray.DataArray") -> bool:
     return any(_MODEL_LEVEL_WORDS.search(squash(str(text))) for text in descriptions)
 
 
-def _read_pressures(variable: "xarray.DataArray", path: str | os.PathLike) -> np.ndarray:
+def read_pressures(variable: "xarray.DataArray", path: str | os.PathLike) -> np.ndarray:
     """Read the pressure of each of a variable's levels, in Pa."""
     coordinate = variable[find_coordinate(variable, "level")]
     levels = np.atleast_1d(coordinate.to_numpy()).astype(float)
@@ -195,11 +208,11 @@ def _read_pressures(variable: "xarray.DataArray", path: str | os.PathLike) -> np
             raise InputError(f"{path} is on model levels, whose pressures vary. {MODEL_LEVELS_ADVICE}")
         levels = repeats[0]
     if "units" in coordinate.attrs:
-        return _convert_to_si(levels, coordinate, "Pa", path)
+        return convert_to_si(levels, coordinate, "Pa", path)
     return levels * PASCALS_PER_HECTOPASCAL if levels.max() <= _HIGHEST_HECTOPASCALS else levels
 
 
-def _convert_to_si(
+def convert_to_si(
     values: np.ndarray, variable: "xarray.DataArray", si_unit: str, path: str | os.PathLike
 ) -> np.ndarray:
     """Convert values from the unit of their variable. A geopotential becomes a geopotential height."""

@@ -29,7 +29,15 @@ class TimeWeight(NamedTuple):
 
 
 def weigh_times(variable: "xarray.DataArray", time: DateTime | None, path: str | os.PathLike) -> list[TimeWeight]:
-    """Weigh the valid times on either side of `time`. Where several runs reach one, the latest run is taken."""
+    """Weigh the valid times on either side of `time`."""
+    indices_by_date = index_dates(variable, path)
+    dates = np.array(list(indices_by_date))
+    around = weigh_dates(dates, time, path)
+    return [TimeWeight(indices_by_date[dates[index]], weight) for index, weight in zip(*around, strict=True)]
+
+
+def index_dates(variable: "xarray.DataArray", path: str | os.PathLike) -> dict[np.datetime64, dict[str, int]]:
+    """Give each valid time with its index along each dimension of time. Of several runs, the latest is taken."""
     valid, reference = _find_dates(variable, path)
     dates = valid.to_numpy().ravel()
     order = np.arange(dates.size)[::-1]
@@ -40,12 +48,13 @@ def weigh_times(variable: "xarray.DataArray", time: DateTime | None, path: str |
     if not len(order):
         raise InputError(f"{path} needs an axis of dates, and has none.")
 
-    around = weigh_dates(round_dates(dates[order]), time, path)
-    times = []
-    for index, weight in zip(order[around.indices], around.weights, strict=True):
+    distinct_dates, first_places = np.unique(round_dates(dates[order]), return_index=True)
+    dimensions = list(map(str, valid.dims))
+    indices_by_date = {}
+    for date, index in zip(distinct_dates, order[first_places], strict=True):
         position = np.unravel_index(index, valid.shape)
-        times.append(TimeWeight(dict(zip(map(str, valid.dims), map(int, position), strict=True)), weight))
-    return times
+        indices_by_date[date] = dict(zip(dimensions, map(int, position), strict=True))
+    return indices_by_date
 
 
 def _find_dates(

@@ -1,4 +1,4 @@
-"""Interpolating a variable of a NetCDF file to one place and time, linearly along each of those axes."""
+"""Reading a variable of a NetCDF file from its grid: in a block, or interpolated linearly to one place and time."""
 
 import os
 from typing import TYPE_CHECKING
@@ -27,8 +27,8 @@ _PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
 _CELL_CORNERS = 4
 _LEAST_FILL_VALUE = 1e10  # A converter may drop the attribute that names a fill value, such as MERRA-2's 1e15.
 _LONE_POINT_REACH = 0.25  # degrees from a lone point of a grid, within which it stands for the site
-_GRID_ROUNDING = 3e-5  # degrees; grids are stored in single precision.
-_WIDEST_CELL = 2  # times the usual spacing; points further apart lie on either side of a hole in the grid.
+GRID_ROUNDING = 3e-5  # degrees; grids are stored in single precision.
+WIDEST_CELL = 2  # times the usual spacing; points further apart lie on either side of a hole in the grid.
 
 
 def find_coordinate(variable: "xarray.DataArray", role: str) -> str | None:
@@ -97,22 +97,57 @@ def _interpolate_in_cell(
     return total / np.where(known_weight > 0, known_weight, np.nan)
 
 
+def read_grid(variable: "xarray.DataArray", role: str, path: str | os.PathLike) -> tuple[str, np.ndarray]:
+    """Name the coordinate for "latitude" or "longitude", and give its points in degrees."""
+    name = find_coordinate(variable, role)
+    if name is None or variable[name].ndim > 1:
+        raise InputError(f"{path} has no axis of {role}s. It needs a regular grid of latitudes and longitudes.")
+    return name, np.atleast_1d(variable[name].to_numpy()).astype(float)
+
+
+def read_block(moment: "xarray.DataArray", latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
+    """Read a variable at one time, by level and by these indices of latitude and longitude.
+
+    What is missing is NaN. The members of an ensemble are averaged, and so are ERA5's versions of the data.
+    """
+    axes = [find_coordinate(moment, role) for role in ("level", "latitude", "longitude")]
+    _, latitude_axis, longitude_axis = axes
+
+    def read_runs(latitude_run: slice, longitude_run: slice) -> np.ndarray:
+        runs = {latitude_axis: latitude_run, longitude_axis: longitude_run}
+        block = moment.variable.isel(runs, missing_dims="ignore").load()
+        others = [axis for axis in block.dims if axis not in axes]
+        values = block.set_dims([*others, *axes]).to_numpy().astype(float)
+        values = values.reshape(-1, *values.shape[-len(axes) :])
+        is_known = np.abs(values) < _LEAST_FILL_VALUE
+        counts = is_known.sum(axis=0)
+        return np.where(is_known, values, 0).sum(axis=0) / np.where(counts > 0, counts, np.nan)
+
+    # A file is read far faster in slices than by single indices.
+    blocks = [[read_runs(row, column) for column in _runs_of(longitudes)] for row in _runs_of(latitudes)]
+    return np.block(blocks)[:, latitudes.argsort().argsort()][:, :, longitudes.argsort().argsort()]
+
+
+def _runs_of(indices: np.ndarray) -> list[slice]:
+    """Give the slices that hold some indices, in the order of the file."""
+    rising = np.sort(indices)
+    runs = np.split(rising, np.flatnonzero(np.diff(rising) > 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
+
+
 def _weigh_place(
     variable: "xarray.DataArray", role: str, degrees: float, path: str | os.PathLike
 ) -> tuple[str, Weights]:
     """Name the coordinate for "latitude" or "longitude", and weigh its points on either side of the place."""
-    name = find_coordinate(variable, role)
-    if name is None or variable[name].ndim > 1:
-        raise InputError(f"{path} has no axis of {role}s. It needs a regular grid of latitudes and longitudes.")
-    grid = np.atleast_1d(variable[name].to_numpy()).astype(float)
+    name, grid = read_grid(variable, role, path)
     offsets = grid - degrees
     if role == "longitude":
         offsets = (offsets + 180) % 360 - 180
-    reach = _LONE_POINT_REACH if len(grid) == 1 else _GRID_ROUNDING
+    reach = _LONE_POINT_REACH if len(grid) == 1 else GRID_ROUNDING
     offsets = np.where(np.abs(offsets) < reach, 0, offsets)
     around = weigh_offsets(offsets)
     spacing = np.median(np.abs(np.diff(grid))) if len(grid) > 1 else 0
-    if around is None or np.ptp(offsets[around.indices]) > _WIDEST_CELL * spacing:
+    if around is None or np.ptp(offsets[around.indices]) > WIDEST_CELL * spacing:
         raise InputError(
             f"{path} covers {role}s from {grid.min():g} to {grid.max():g} deg, and initial.{role} is {degrees:.6g} deg."
         )

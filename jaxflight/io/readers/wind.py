@@ -1,16 +1,21 @@
 """Tables of wind over altitude."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Unpack
 
 import numpy as np
 
+from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError
+from jaxflight.environment.wind import COMPONENTS, Wind
 from jaxflight.io.readers.air_column import Weather, WeatherQuery
 from jaxflight.io.readers.levels import find_altitude, read_altitude, select_complete_rows
 from jaxflight.io.readers.moments import DateTime
 from jaxflight.io.readers.names import ABOVE_GROUND, EAST, NORTH, WIND_DIRECTION, WIND_SPEED
+from jaxflight.io.readers.netcdf import NetcdfWeather
+from jaxflight.io.readers.netcdf_extent import Extent, read_extent
+from jaxflight.io.readers.netcdf_field import read_field, require_netcdf
 from jaxflight.io.readers.rows import average_repeats, check_repeats, check_sweeps
 from jaxflight.io.readers.source import TableOptions
 from jaxflight.io.readers.table import TextTable
@@ -30,6 +35,7 @@ class WindTable:
         east: The speed of the air toward the east, in m/s. For an ensemble it is the mean.
         over: "altitude" or "height", which says what `altitude` holds.
         profiles: For an ensemble, north and east of each member in m/s, shaped (2, members, altitudes).
+        fields: With `follow`, the tables `north`, `east` and perhaps `down`, which are over place and time too.
     """
 
     altitude: np.ndarray
@@ -37,6 +43,13 @@ class WindTable:
     east: np.ndarray
     over: str = "altitude"
     profiles: np.ndarray | None = None
+    fields: dict[str, Table] = field(default_factory=dict)
+
+    def to_wind(self) -> Wind:
+        """Give the wind for a scenario. Of an ensemble, it is the mean."""
+        rows = {self.over: self.altitude}
+        columns = {name: Table(value=getattr(self, name), interpolation="linear", **rows) for name in COMPONENTS}
+        return Wind(**columns | self.fields)  # pyright: ignore[reportArgumentType]
 
 
 class _WindComponents(NamedTuple):
@@ -54,6 +67,9 @@ def read_wind(
     time: DateTime | None = None,
     latitude: float | None = None,
     longitude: float | None = None,
+    follow: bool = False,
+    reach: float | str | None = None,
+    duration: float | str | None = None,
     **options: Unpack[TableOptions],
 ) -> WindTable:
     r"""Read a wind that is given as components, or as a speed and the direction that it blows from.
@@ -64,6 +80,9 @@ def read_wind(
         time: The date and time to read from a NetCDF, IGRA 2 or Open-Meteo file, in UTC unless it has an offset.
         latitude: The latitude of the flight, in radians. A NetCDF file needs it, as does one of several places.
         longitude: The longitude of the flight, in radians.
+        follow: Whether to read a NetCDF file at every place, and from `time` on, into the result's `fields`.
+        reach: With `follow`, how far from the start to read, in metres or as a text with its unit.
+        duration: With `follow`, for how long to read, in seconds or as a text with its unit.
         **options: Those of every table, such as `units`, `lines` or `sheet`. `TableOptions` lists them.
 
     Returns:
@@ -76,7 +95,10 @@ def read_wind(
         >>> read_wind("wind.csv").east.tolist()
         [4.0, 9.0]
     """
+    extent = read_extent(follow, reach, duration, path)
     table = open_weather_or_table(path, WeatherQuery(latitude, longitude, time), options, {"over": over})
+    if extent is not None:
+        return _read_wind_field(require_netcdf(table, path), extent)
     if not isinstance(table, TextTable):
         return read_weather_wind(table)
     if over not in (None, "altitude", "height"):
@@ -103,6 +125,12 @@ def read_weather_wind(weather: Weather) -> WindTable:
     north, east = profiles.mean(axis=1)
     is_ensemble = profiles.shape[1] > 1
     return WindTable(air.mean_altitude, north, east, air.over, profiles if is_ensemble else None)
+
+
+def _read_wind_field(weather: NetcdfWeather, extent: Extent) -> WindTable:
+    wind = read_weather_wind(weather)
+    found = read_field(weather, extent, wind.altitude, {"north": wind.north, "east": wind.east})
+    return replace(wind, fields={name: found.table(values) for name, values in found.values.items()})
 
 
 def read_table_wind(table: TextTable, altitude_index: int, *, perturbed: bool = False) -> WindTable | None:

@@ -21,7 +21,13 @@ from jaxflight.io.scenario.context import Context
 from jaxflight.io.scenario.declarations import ATMOSPHERES, class_of, is_removal, is_required, models_of
 from jaxflight.io.scenario.document import LONGEST_COMPARED_NAME, as_table, check_keys, join_key
 from jaxflight.io.scenario.values import AXES, read_curve_file, read_value, rising_order
-from jaxflight.io.scenario.weather import ATMOSPHERE_OPTIONS, WIND_OPTIONS, read_air_file, read_wind_file
+from jaxflight.io.scenario.weather import (
+    ATMOSPHERE_OPTIONS,
+    WIND_OPTIONS,
+    read_air_file,
+    read_wind_file,
+    without_idle_follow,
+)
 from jaxflight.io.units import quoted
 from jaxflight.scenario.conditions import SIDES, Until
 from jaxflight.scenario.entries import TomlTable
@@ -75,6 +81,7 @@ def read_inputs(cls: type, table: TomlTable, key: str, context: Context, other_k
     table = dict(table)
     inputs: Arguments = {}
     if cls is Wind:
+        table = without_idle_follow(table, key)
         other_keys = ("file",)
         if "file" in table:
             inputs |= read_wind_file(table, key, context)
@@ -167,6 +174,7 @@ def atmosphere_model(table: TomlTable) -> object:
 
 
 def _read_atmosphere(table: TomlTable, key: str, context: Context) -> AbstractAtmosphere:
+    table = without_idle_follow(table, key)
     stated_model = atmosphere_model(table)
     planets_model = context.body or "none"
     model = _read_model(planets_model if stated_model is None else stated_model, ATMOSPHERES, key)

@@ -59,6 +59,18 @@ FILE_KEYS: dict[str, Schema] = {
         "description": "The motor to take from a file of several: by name, by maker and name, or counted from 1.",
     },
     "time": {"description": "The date and time to read from a NetCDF, IGRA 2 or Open-Meteo file, in UTC."},
+    "follow": {
+        "type": "boolean",
+        "description": "If true, a NetCDF file gives the weather at the vehicle's place and time all along the flight.",
+    },
+    "reach": {
+        "type": ["number", "string"],
+        "description": "With `follow`, the distance from the start within which the weather is read, in m.",
+    },
+    "duration": {
+        "type": ["number", "string"],
+        "description": "With `follow`, the time for which the weather is read, in s.",
+    },
     "interpolation": {
         "enum": list(INTERPOLATIONS),
         "description": "Whether straight lines or smooth cubics join the rows.",

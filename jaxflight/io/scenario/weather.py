@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxflight.core.curves import Curve
 from jaxflight.core.errors import InputError, warn
-from jaxflight.core.inputs import declared
+from jaxflight.core.inputs import declared, replace
 from jaxflight.core.located import located
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.data.profiles import layers
@@ -18,8 +18,10 @@ from jaxflight.io.scenario.context import Context
 from jaxflight.io.scenario.values import TABLE_OPTIONS, file_and_options, make_curve, pop_interpolation
 from jaxflight.scenario.entries import TomlTable
 
-ATMOSPHERE_OPTIONS = ("column", "gas_constant", "heat_capacity_ratio", "time", *TABLE_OPTIONS)
-WIND_OPTIONS = ("over", "time", "interpolation", *TABLE_OPTIONS)
+# A wind takes these from the atmosphere, if both have one file.
+_SHARED_OPTIONS = ("time", "reach", "duration")
+ATMOSPHERE_OPTIONS = ("column", "gas_constant", "heat_capacity_ratio", "follow", *_SHARED_OPTIONS, *TABLE_OPTIONS)
+WIND_OPTIONS = ("over", "interpolation", "follow", *_SHARED_OPTIONS, *TABLE_OPTIONS)
 
 # Up to the tropopause, Earth's weather keeps the density within this factor of the standard.
 _EARTH_DENSITY_FACTOR = 1.6
@@ -29,6 +31,15 @@ _TROPOPAUSE = 15e3  # m
 _LOW_SCALE_HEIGHTS = 4.0
 _LOW_DENSITY_FACTOR = 5.0
 _LOWEST_ROW_FACTOR = 20.0
+
+
+def without_idle_follow(table: TomlTable, key: str) -> TomlTable:
+    """Give a table that names no file without its `follow = false`, and refuse any other `follow` there."""
+    if "file" in table or "follow" not in table:
+        return table
+    if table["follow"] is not False:
+        raise InputError(f"{key}.follow needs a NetCDF file of the weather. Give it as {key}.file, or remove follow.")
+    return {name: raw for name, raw in table.items() if name != "follow"}
 
 
 def read_air_file(table: TomlTable, key: str, context: Context) -> dict[str, object]:
@@ -43,7 +54,8 @@ def read_air_file(table: TomlTable, key: str, context: Context) -> dict[str, obj
         air = readers.read_atmosphere(path, latitude=context.latitude, longitude=context.longitude, **options)
     if context.body is not None:
         _compare_with_built_in_air(air, context.body, key)
-    return {name: getattr(air, name) for name in declared(TabulatedAtmosphere) if hasattr(air, name)}
+    columns = {name: getattr(air, name) for name in declared(TabulatedAtmosphere) if hasattr(air, name)}
+    return {**columns, **air.fields}
 
 
 def _compare_with_built_in_air(air: readers.AtmosphereTable, body: str, key: str) -> None:
@@ -88,10 +100,15 @@ def read_wind_file(table: TomlTable, key: str, context: Context) -> dict[str, Cu
     path, options = file_and_options(table, WIND_OPTIONS, key, context.folder)
     interpolation = pop_interpolation(options, key)
     atmosphere = context.atmosphere_table
-    if table["file"] == atmosphere.get("file") and "time" in atmosphere:
-        options.setdefault("time", atmosphere["time"])
+    if table["file"] == atmosphere.get("file"):
+        for name in atmosphere.keys() & _SHARED_OPTIONS:
+            options.setdefault(name, atmosphere[name])
     with located(f"{key}.file"):
         wind = readers.read_wind(path, latitude=context.latitude, longitude=context.longitude, **options)
+    if wind.fields:
+        if wind.profiles is not None:
+            warn(f"{key}.file: the mean of its ensemble is flown, since it follows the flight.")
+        return {name: replace(field, interpolation=interpolation) for name, field in wind.fields.items()}
 
     components = np.array([wind.north, wind.east])
     axes = {wind.over: wind.altitude}  # `over` is "altitude", or "height" if the file counts from the ground.
