@@ -454,10 +454,12 @@ def backward(solve: TapedSolve, cotangents: Tangents) -> Equations:
 
         def pull_row(rows_done: Array, after: _Cotangents) -> _Cotangents:
             row = tape.last - 1 - rows_done
-            pulled = _pull_row(solve, window, jnp.maximum(row, 0), row >= 0, after.point)
             is_live = row >= 0
-            before = _Cotangents(add_seed(row, pulled.point), _add(after.problem, pulled.problem))
-            return select(is_live, before, after)
+            pulled = _pull_row(solve, window, jnp.maximum(row, 0), is_live, after.point)
+            point = select(is_live, add_seed(row, pulled.point), after.point)
+            # The sum so far is only added to, and never chosen, so that a kernel can keep it in place.
+            by_row = select(is_live, pulled.problem, _zeros_like(moving))
+            return _Cotangents(point, _add(after.problem, by_row))
 
         # The window that has just been pulled back has the number next_number - 1.
         window_before = recomputed.next_number - 2

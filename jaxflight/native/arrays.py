@@ -8,6 +8,7 @@ Each has `at(index)`, where an entry of the index is a known integer or a value.
 one element, and is unrolled or looped as its size demands.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,12 +40,11 @@ def deepest_region(builder: SsaBuilder, arrays: Iterable[Array]) -> Region:
     return max((array.region for array in arrays), key=lambda region: region.depth, default=builder.root)
 
 
-def flat_position(shape: Shape, index: Sequence[Index]) -> tuple[Value | None, int]:
-    """Give the position of an element in row-major order, as a value, if it needs one, plus a known offset."""
+def strided_position(strides: Shape, index: Sequence[Index]) -> tuple[Value | None, int]:
+    """Give the position index · strides of an element, as a value, if it needs one, plus a known offset."""
     unknown = None
     offset = 0
-    stride = 1
-    for size, entry in zip(shape[::-1], index[::-1], strict=True):
+    for stride, entry in zip(strides[::-1], index[::-1], strict=True):
         # A constant term goes into the offset, so that x[i] and x[i + 1] share the product i × stride.
         if isinstance(entry, Value) and entry.op == "add" and entry.args[1].op == "constant":
             offset += int(entry.args[1].data) * stride
@@ -55,8 +55,17 @@ def flat_position(shape: Shape, index: Sequence[Index]) -> tuple[Value | None, i
             offset += int(entry.data) * stride
         else:
             unknown = entry * stride if unknown is None else unknown + entry * stride
-        stride *= size
     return unknown, offset
+
+
+@functools.cache
+def row_major_strides(shape: Shape) -> Shape:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+def flat_position(shape: Shape, index: Sequence[Index]) -> tuple[Value | None, int]:
+    """Give the position of an element in row-major order, as `strided_position` does."""
+    return strided_position(row_major_strides(shape), index)
 
 
 class StoredArray:
@@ -152,6 +161,14 @@ class ArrayView:
 
     def at(self, index: Sequence[Index]) -> Value:
         return self._element(tuple(index))
+
+
+class FilledArray(ArrayView):
+    """A large array whose elements are all one `value`."""
+
+    def __init__(self, value: Value, shape: Shape):
+        super().__init__(value.region.builder, lambda index: value, shape, value.dtype, [value])
+        self.value = value
 
 
 def _constant_table(builder: SsaBuilder, numbers: np.ndarray) -> StoredArray:

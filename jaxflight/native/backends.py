@@ -56,7 +56,8 @@ def on_cpu() -> contextlib.AbstractContextManager[object]:
 def _kept_kernel(call: Call, device: Hashable, build: Callable[[Call], Kernel]) -> Kernel | str:
     """Give the kernel of a call for a kind of device, which is built only once, or the reason why it has none."""
     kernels = call.program.kernels
-    key = device, call.mapped, bool(call.batch), call.optimize
+    shares_totals_among_threads = call.parallel and bool(call.summed)
+    key = device, call.mapped, call.summed, shares_totals_among_threads, bool(call.batch), call.optimize
     if key not in kernels:
         _ = call.program.jaxpr  # An error in the function itself is the caller's to see.
         try:
@@ -104,7 +105,7 @@ def _lower_call(
     target: xla.Target,
 ) -> Sequence[ir.Value]:
     """Lower a call to its kernel if it may have one, and otherwise for XLA."""
-    on_xla = functools.partial(xla.run, call.program, call.mapped, call.batch, target)
+    on_xla = functools.partial(xla.run, call, target)
     if call.backend is None:  # The program around it runs on XLA, and has given the reason.
         return _lower(on_xla, context, args)
     if context.module_context.lowering_parameters.for_export:

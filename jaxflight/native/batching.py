@@ -12,6 +12,7 @@ import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import NamedTuple, cast
 
 import jax
@@ -21,7 +22,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal  # pyright: ignore
 from jaxtyping import Array, PyTree
 
-from jaxflight.native import costs, elementwise
+from jaxflight.native import costs, elementwise, terms
+from jaxflight.native.batch_totals import BatchTotals
 from jaxflight.native.jaxprs import Atom, Flags, body_of, opened, scan_operands, type_in, while_operands
 from jaxflight.native.program import replace_flagged, spread, take_flagged
 from jaxflight.native.varying import OVER_CASES, are_among, varying_variables, which_results_vary
@@ -58,13 +60,22 @@ class Target(NamedTuple):
 class Batch:
     """An interpreter of jaxprs for so many `cases` at once.
 
-    Within a branch, `live` flags the cases that take it. A loop in that branch ends once those cases are done.
+    Within a branch, `live` flags the cases that take it. A loop in that branch ends once those cases are done. Only the
+    cases that are live add to the `totals`.
     """
 
-    def __init__(self, cases: int, target: Target, live: Array | None = None):
+    def __init__(self, cases: int, target: Target, live: Array | None = None, totals: BatchTotals | None = None):
         self.cases = cases
         self.target = target
         self.live = live
+        self.totals = totals or BatchTotals({})
+
+    def _only(self, live: Array) -> "Batch":
+        return Batch(self.cases, self.target, live, self.totals)
+
+    def _control_for(self, equation: JaxprEqn) -> BatchTotals | ModuleType:
+        """Give what makes the loop or the branch of an equation. One that adds to the totals has to carry them."""
+        return self.totals if terms.adds(equation) else lax
 
     def broadcast(self, arrays: Sequence[Array], varies: Flags, wanted: Flags | None = None) -> list[Array]:
         """Add the axis of cases to the arrays that lack it, wherever it is `wanted`. By default that is in all."""
@@ -106,9 +117,13 @@ class Batch:
 
         if (body := body_of(equation)) is not None:
             return self.call(body, args, varies, wanted)
+        if primitive in (terms.ADD_TERM, terms.NOTE_GUARD):
+            live = jnp.ones(self.cases, bool) if self.live is None else self.live
+            self.totals.apply(equation, self.broadcast(args, varies), live)
+            return []
         # A choice between platforms is JAX's to make, since a branch may not compile for another.
         is_run_time_control = name in self._CONTROL_RULES and not equation.params.get("branches_platforms")
-        if is_run_time_control and self.target.avoids_branches:
+        if is_run_time_control and (self.target.avoids_branches or terms.adds(equation)):
             return self._CONTROL_RULES[name](self, equation, args, varies, wanted)
         if not any(varies) or name in _BY_AXIS:
             return bind(*args)
@@ -153,7 +168,8 @@ class Batch:
             return select(test(carry), new, carry)
 
         def step(carry: list[Array]) -> list[Array]:
-            return self.call(body_jaxpr, args[body_constants] + carry, body_operands_vary, carries_vary)
+            batch = self._only(test(carry)) if test_varies and terms.adds(equation) else self
+            return batch.call(body_jaxpr, args[body_constants] + carry, body_operands_vary, carries_vary)
 
         carry = self.broadcast(args[carries], varies[carries], carries_vary)
         if is_written_out:
@@ -163,7 +179,8 @@ class Batch:
                 carry = step_where_due(carry)
         # A `vmap` within one case makes a test for each row, and those may end apart even if the cases do not.
         may_end_apart = test_varies or bool(test_jaxpr.out_avals[0].shape)
-        return lax.while_loop(lambda carry: test(carry).any(), step_where_due if may_end_apart else step, carry)
+        while_loop = self._control_for(equation).while_loop
+        return while_loop(lambda carry: test(carry).any(), step_where_due if may_end_apart else step, carry)
 
     def _scan(self, equation: JaxprEqn, args: list[Array], varies: Flags, wanted: Flags) -> Sequence[Array]:
         params = equation.params
@@ -178,7 +195,8 @@ class Batch:
 
         def scan(step: Callable[..., tuple[list[Array], PyTree]]) -> tuple[list[Array], PyTree]:
             first = self.broadcast(args[carries], varies[carries], carries_vary)
-            return lax.scan(step, first, args[scanned], params["length"], params["reverse"], is_written_out)
+            control = self._control_for(equation)
+            return control.scan(step, first, args[scanned], params["length"], params["reverse"], is_written_out)
 
         def step_and_pack(carry: list[Array], rows: list[Array]) -> tuple[list[Array], PyTree]:
             carry, new_rows = step(carry, rows)
@@ -202,6 +220,7 @@ class Batch:
         """
         branches = equation.params["branches"]
         index, *operands = args
+        control = self._control_for(equation)
 
         def branch_function(batch: Batch, branch: ClosedJaxpr) -> Callable[[], list[Array]]:
             return functools.partial(batch.call, branch, operands, varies[1:], wanted)
@@ -211,17 +230,17 @@ class Batch:
             results = [_select_branch(index, choices) for choices in zip(*by_branch, strict=True)]
             return results if varies[0] else _computed_once(results, wanted)
         if not varies[0]:
-            return lax.switch(index, [branch_function(self, branch) for branch in branches])
+            return control.switch(index, [branch_function(self, branch) for branch in branches])
         results = [lax.full((*aval.shape, self.cases), 0, aval.dtype) for aval in branches[0].out_avals]
         for number, branch in enumerate(branches):
             takes_branch = index == number
             if self.live is not None:
                 takes_branch &= self.live
-            run_branch = branch_function(Batch(self.cases, self.target, takes_branch), branch)
+            run_branch = branch_function(self._only(takes_branch), branch)
             if self.target.avoids_branches and costs.is_light([branch]):
                 results = _select_cases(takes_branch, run_branch(), results)
             else:
-                results = _run_where(takes_branch, run_branch, results)
+                results = _run_where(control.cond, takes_branch, run_branch, results)
         return results
 
     _CONTROL_RULES = {"while": _while, "scan": _scan, "cond": _cond}
@@ -405,6 +424,8 @@ def _select_rows(is_new: Array, new: Sequence[Array], old: Sequence[Array]) -> l
     return list(map(select, new, old))
 
 
-def _run_where(takes_branch: Array, branch: Callable[[], list[Array]], otherwise: list[Array]) -> list[Array]:
+def _run_where(
+    cond: Callable[..., list[Array]], takes_branch: Array, branch: Callable[[], list[Array]], otherwise: list[Array]
+) -> list[Array]:
     """Give a branch's results for the cases that take it. It does not run if none does."""
-    return lax.cond(takes_branch.any(), lambda: _select_cases(takes_branch, branch(), otherwise), lambda: otherwise)
+    return cond(takes_branch.any(), lambda: _select_cases(takes_branch, branch(), otherwise), lambda: otherwise)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var  # pyright: ignore
 
-from jaxflight.native import elementwise, indexing, shapes
+from jaxflight.native import elementwise, indexing, products, shapes
 from jaxflight.native.jaxprs import (
     KERNEL_PRIMITIVE,
     Atom,
@@ -31,7 +31,7 @@ _SHORT_LOOP = 500
 _VIEWS = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "copy", "name", "stage", "stop_gradient"}
 _LOOKUPS = {"dynamic_slice", "gather"}
 # These end in a known time, cannot fail and do nothing else, whatever their operands. A callback, for one, may raise.
-_HARMLESS = {*elementwise.RULES, *shapes.RULES, *indexing.RULES, *_VIEWS, *OVER_CASES}
+_HARMLESS = {*elementwise.RULES, *shapes.RULES, *products.RULES, *indexing.RULES, *_VIEWS, *OVER_CASES}
 
 
 def is_light(branches: Iterable[Jaxpr | ClosedJaxpr]) -> bool:
@@ -130,7 +130,7 @@ def _peak_bytes(jaxpr: Jaxpr, varies_and_used: Flags) -> int:
     peak = held_bytes
     for equation in reversed(jaxpr.eqns):
         results_used = are_among(equation.outvars, needed)
-        if not any(results_used):
+        if not any(results_used) and not equation.effects:
             continue
         last_read = counted.intersection(_variables(equation.invars)) - held
         held |= last_read
@@ -183,7 +183,7 @@ def _needed_variables(jaxpr: Jaxpr, used: Flags) -> set[Var]:
     needed = set(_variables(take_flagged(jaxpr.outvars, used)))
     for equation in reversed(jaxpr.eqns):
         results_used = are_among(equation.outvars, needed)
-        if any(results_used):
+        if any(results_used) or equation.effects:
             needed.update(_variables(_needed_operands(equation, results_used)))
     return needed
 

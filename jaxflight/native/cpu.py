@@ -1,6 +1,7 @@
 """This module makes a call's kernel for the CPU, and calls it from XLA."""
 
 import functools
+import os
 from collections.abc import Sequence
 
 import jax
@@ -29,21 +30,39 @@ def sizes_operand(cases: int, threads: int, is_long: bool) -> ArrayLike:
     return jax.lax.optimization_barrier(ballast).sum(0, np.uint32)
 
 
-def _run(target: str, lanes: int, call: Call, *args: ArrayLike) -> Sequence[Array]:
+def _most_shares(call: Call) -> int:
+    """Give the most rows that a total has while the cases add to it: one for each thread that can run at once."""
+    if not call.parallel:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run(target: str, lanes: int, most_shares: int, call: Call, *args: ArrayLike) -> Sequence[Array]:
     """Call the machine code that XLA knows as `target`, and that runs so many cases at once."""
     (cases,) = call.batch or (1,)
     vectors = (cases + lanes - 1) // lanes
     threads = min(vectors, _ALL_THREADS if call.parallel else 1)
-    return jax.ffi.ffi_call(target, call.result_types)(*args, sizes_operand(cases, threads, is_long=bool(call.batch)))
+    types = call.result_types
+    for number in call.summed:
+        threads = min(vectors, most_shares)
+        types[number] = jax.ShapeDtypeStruct((threads, *types[number].shape), types[number].dtype)
+    results = jax.ffi.ffi_call(target, types)(*args, sizes_operand(cases, threads, is_long=bool(call.batch)))
+    return [result.sum(0) if number in call.summed else result for number, result in enumerate(results)]
 
 
-def write(call: Call, vector_bytes: int) -> KernelAssembly:
+def write(call: Call, vector_bytes: int, most_shares: int = 1) -> KernelAssembly:
     """Write a call as LLVM's text, for a processor whose vectors have this size."""
     width = vector_bytes if call.batch else None
-    return run_without_gc(lambda: assemble(translate(call.program, call.mapped), width))
+
+    def translate_and_assemble() -> KernelAssembly:
+        program = translate(call.program, call.mapped, call.summed, has_lanes=width is not None)
+        return assemble(program, width, most_shares)
+
+    return run_without_gc(translate_and_assemble)
 
 
 def build(call: Call) -> Kernel:
     """Make the kernel of a call for this processor."""
-    assembly = write(call, machine().vector_bytes)
-    return functools.partial(_run, machine().install(assembly, call.optimize), assembly.lanes)
+    most_shares = _most_shares(call)
+    assembly = write(call, machine().vector_bytes, most_shares)
+    return functools.partial(_run, machine().install(assembly, call.optimize), assembly.lanes, most_shares)

@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 from jaxflight.native import elementwise
 from jaxflight.native.arrays import Array, Shape, StoredArray, UnrolledArray, for_each, is_small, values_of
 from jaxflight.native.shapes import ResultSite, make_index
-from jaxflight.native.ssa import BOOL, INDEX, Index, Unsupported, Value
+from jaxflight.native.ssa import BOOL, INDEX, Index, SsaBuilder, Unsupported, Value
 
 
 def _clamp(start: Value, last: int) -> Index:
@@ -30,18 +30,18 @@ def _clamp(start: Value, last: int) -> Index:
     return start.maximum(0).minimum(highest).cast(INDEX)
 
 
-def _corner(x: Array, window: Shape, starts: Sequence[Array]) -> list[Index]:
-    """Give the first index of a window of an array, moved so that the window fits."""
-    return [_clamp(start.at(()), size - width) for start, size, width in zip(starts, x.shape, window, strict=True)]
+def corner_of(shape: Shape, window: Shape, starts: Sequence[Array]) -> list[Index]:
+    """Give the first index of a window of an array of some shape, moved so that the window fits."""
+    return [_clamp(start.at(()), size - width) for start, size, width in zip(starts, shape, window, strict=True)]
 
 
-def _from_corner(index: Sequence[Index], corner: Sequence[Index]) -> list[Index]:
+def from_corner(index: Sequence[Index], corner: Sequence[Index]) -> list[Index]:
     return [start + i for i, start in zip(index, corner, strict=True)]
 
 
 def _dynamic_slice(site: ResultSite, x: Array, *starts: Array, slice_sizes: Shape) -> Array:
-    corner = _corner(x, slice_sizes, starts)
-    return site.view(lambda index: x.at(_from_corner(index, corner)), x, *starts)
+    corner = corner_of(x.shape, slice_sizes, starts)
+    return site.view(lambda index: x.at(from_corner(index, corner)), x, *starts)
 
 
 def _writable(site: ResultSite, x: Array, update: Array, indices: Sequence[Array]) -> StoredArray | UnrolledArray:
@@ -56,14 +56,14 @@ def _writable(site: ResultSite, x: Array, update: Array, indices: Sequence[Array
 
 def _dynamic_update(site: ResultSite, x: Array, update: Array, *starts: Array) -> Array:
     result = _writable(site, x, update, starts)
-    corner = _corner(x, update.shape, starts)
-    for_each(site.builder, update.shape, lambda index: result.set(_from_corner(index, corner), update.at(index)))
+    corner = corner_of(x.shape, update.shape, starts)
+    for_each(site.builder, update.shape, lambda index: result.set(from_corner(index, corner), update.at(index)))
     return result
 
 
-def _locate(
-    site: ResultSite,
-    x: Array,
+def locate(
+    builder: SsaBuilder,
+    shape: Shape,
     starts: Array,
     numbers: lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers,
     window: Shape,
@@ -71,21 +71,22 @@ def _locate(
 ) -> tuple[list[Index], Value]:
     """Give the index in x of an element of a gather's result or of a scatter's update, and whether its window fits.
 
-    Some axes of that element's `index` lie within a window. The others choose the row of `starts` that says where in x
-    the window starts. The two kinds of dimension numbers list the same things in the same order.
+    The array x has the `shape`. Some axes of the element's `index` lie within a window. The others choose the row of
+    `starts` that says where in x the window starts. The two kinds of dimension numbers list the same things in the same
+    order.
     """
     window_axes, collapsed_axes, started_axes, x_batch_axes, starts_batch_axes = numbers
-    rank = len(x.shape)
+    rank = len(shape)
     row = [entry for axis, entry in enumerate(index) if axis not in window_axes]
     x_window_axes = [axis for axis in range(rank) if axis not in collapsed_axes and axis not in x_batch_axes]
     within_window = [index[axis] for axis in window_axes]
     within_batch = [row[axis] for axis in starts_batch_axes]
     x_index = make_index(rank, (x_window_axes, within_window), (x_batch_axes, within_batch))
 
-    fits = site.builder.constant(True, BOOL)
+    fits = builder.constant(True, BOOL)
     for column, axis in enumerate(started_axes):
         start = starts.at((*row, column))
-        last = x.shape[axis] - window[axis]
+        last = shape[axis] - window[axis]
         fits &= (start >= 0) & (start <= min(last, np.iinfo(start.dtype).max))
         x_index[axis] = _clamp(start, last) + x_index[axis]
     return x_index, fits
@@ -105,7 +106,7 @@ def _gather(
         raise Unsupported("an empty array")
 
     def element(index: Sequence[Index]) -> Value:
-        x_index, fits = _locate(site, x, starts, dimension_numbers, slice_sizes, index)
+        x_index, fits = locate(site.builder, x.shape, starts, dimension_numbers, slice_sizes, index)
         if mode == lax.GatherScatterMode.FILL_OR_DROP:
             return fits.where(x.at(x_index), np.asarray(fill_value).item())
         return x.at(x_index)
@@ -116,6 +117,13 @@ def _gather(
 def _only_takes_update(combiner: Jaxpr | None) -> bool:
     """Say whether the combiner of a plain scatter gives the update as it is. That of `x.at[i].apply(f)` does not."""
     return combiner is None or (not combiner.eqns and combiner.outvars == combiner.invars[1:])
+
+
+def scattered_window(rank: int, update_shape: Shape, numbers: lax.ScatterDimensionNumbers) -> Shape:
+    """Give the shape of the windows that a scatter writes in an array of some rank."""
+    window_axes, collapsed_axes, _, batch_axes, _ = numbers
+    widths = iter(update_shape[axis] for axis in window_axes)
+    return tuple(1 if axis in collapsed_axes or axis in batch_axes else next(widths) for axis in range(rank))
 
 
 def _scatter(
@@ -136,13 +144,11 @@ def _scatter(
         raise Unsupported("a function of its own")
     if not math.prod(x.shape):
         return x
-    window_axes, collapsed_axes, _, batch_axes, _ = dimension_numbers
-    widths = iter(update.shape[axis] for axis in window_axes)
-    window = tuple(1 if axis in collapsed_axes or axis in batch_axes else next(widths) for axis in range(len(x.shape)))
+    window = scattered_window(len(x.shape), update.shape, dimension_numbers)
     result = _writable(site, x, update, [starts])
 
     def write(index: Sequence[Index]) -> None:
-        x_index, fits = _locate(site, x, starts, dimension_numbers, window, index)
+        x_index, fits = locate(site.builder, x.shape, starts, dimension_numbers, window, index)
         old = result.at(x_index)
         new = update.at(index) if op is None else elementwise.RULES[op](old, update.at(index))
         if mode != lax.GatherScatterMode.CLIP:

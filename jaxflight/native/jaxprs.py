@@ -18,9 +18,10 @@ Flags: TypeAlias = tuple[bool, ...]
 Atom: TypeAlias = Var | Literal  # an operand of an equation
 
 KERNEL_PRIMITIVE = "jaxflight_kernel"
+PLAIN_CALL = "jaxflight_call"  # the call of a jaxpr that one of our passes has rewritten
 UNWRITTEN = "jaxflight_unwritten"  # the name that marks an array of `unwritten`
 # The primitives that only call another jaxpr.
-_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2", PLAIN_CALL)
 _LARGE_FRAME = 70_000  # slots of the stack
 
 _Result = TypeVar("_Result")

@@ -234,6 +234,7 @@ class Call(NamedTuple):
         backend: The back end that the user wants. It is None within another program, which decides for its parts.
         parallel: Whether a batch may use more than one thread.
         optimize: Whether LLVM is to optimize the code, which takes most of the time of compiling.
+        summed: The numbers of the results that have no row for each case, but are the sum over the cases.
     """
 
     program: KernelProgram
@@ -242,6 +243,7 @@ class Call(NamedTuple):
     backend: str | None = None
     parallel: bool = True
     optimize: bool = True
+    summed: tuple[int, ...] = ()
 
     @classmethod
     def for_one_case(
@@ -250,5 +252,15 @@ class Call(NamedTuple):
         return cls(program, (False,) * len(program.inputs), (), backend, parallel, optimize)
 
     @property
+    def is_summed(self) -> Flags:
+        """For each result, whether it is the sum over the cases."""
+        return tuple(number in self.summed for number in range(len(self.program.outputs)))
+
+    def summing(self, flags: Sequence[bool]) -> "Call":
+        """Give the call in which the flagged results are summed, and no others."""
+        return self._replace(summed=tuple(take_flagged(range(len(flags)), flags)))
+
+    @property
     def result_types(self) -> list[Type]:
-        return [jax.ShapeDtypeStruct(self.batch + kind.shape, kind.dtype) for kind in self.program.outputs]
+        pairs = zip(self.program.outputs, self.is_summed, strict=True)
+        return [Type(kind.shape if is_summed else self.batch + kind.shape, kind.dtype) for kind, is_summed in pairs]

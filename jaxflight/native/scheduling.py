@@ -16,7 +16,7 @@ _STARTS_PER_CYCLE = 3
 # A longer run keeps its order, since too many of its values would be held at once.
 _LONGEST_RUN = 1000
 # Nothing moves past one of these.
-_BARRIERS = ("store", "loop", "switch", "cases")
+_BARRIERS = ("store", "outer", "loop", "switch", "cases")
 
 
 def schedule(statements: list[Value]) -> list[Value]:

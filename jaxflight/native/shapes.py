@@ -1,4 +1,4 @@
-"""These rules generate code for JAX's primitives that rearrange, reduce and contract arrays.
+"""These rules generate code for JAX's primitives that rearrange and reduce arrays.
 
 Most define `element(index)`, which gives one element of the result as a `Value`, a scalar of the generated program. An
 *entry* of an index is its position along one axis, which is a Python integer or a `Value`.
@@ -12,13 +12,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 
 from jaxflight.native import elementwise
 from jaxflight.native.arrays import (
     SMALL,
     Array,
     Element,
+    FilledArray,
     Shape,
     StoredArray,
     UnrolledArray,
@@ -28,10 +28,11 @@ from jaxflight.native.arrays import (
     for_each,
     from_values,
     is_small,
+    row_major_strides,
     values_of,
     view_array,
 )
-from jaxflight.native.ssa import BOOL, INDEX, Index, SsaBuilder, Unsupported, Value
+from jaxflight.native.ssa import BOOL, INDEX, Index, SsaBuilder, Value
 
 
 class ResultSite(NamedTuple):
@@ -81,6 +82,8 @@ def _with_entry(index: Sequence[Index], axis: int, entry: Index) -> tuple[Index,
 
 
 def _broadcast(site: ResultSite, x: Array, *, shape: Shape, broadcast_dimensions: Sequence[int]) -> Array:
+    if isinstance(x, Value) and not is_small(site.shape):
+        return FilledArray(x, site.shape)
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
 
     def element(index: Sequence[Index]) -> Value:
@@ -116,7 +119,8 @@ def _reshape(site: ResultSite, x: Array, *, new_sizes: Shape = (), dimensions: S
     def element_by_position(index: Sequence[Index]) -> Value:
         unknown, offset = flat_position(site.shape, index)
         position = offset if unknown is None else unknown + offset
-        return x.at([position // math.prod(x.shape[axis + 1 :]) % size for axis, size in enumerate(x.shape)])
+        first, *others = (position // stride for stride in row_major_strides(x.shape))
+        return x.at([first, *(entry % size for entry, size in zip(others, x.shape[1:], strict=True))])
 
     # If only axes of the size 1 come or go, no division is needed.
     keeps_long_axes = [x.shape[axis] for axis in old_axes] == [site.shape[axis] for axis in new_axes]
@@ -306,42 +310,6 @@ def _accumulate(op: str, site: ResultSite, x: Array, *, axis: int, reverse: bool
     return result
 
 
-def _widens_to(operand: np.dtype, result: np.dtype) -> bool:
-    return np.can_cast(operand, result) or (operand.kind != "f" and result.kind == "f")
-
-
-def _dot(
-    site: ResultSite,
-    a: Array,
-    b: Array,
-    *,
-    dimension_numbers: lax.DotDimensionNumbers,
-    preferred_element_type: np.dtype | None,
-) -> Array:
-    """Contract two arrays. The result has the batch axes, then the other axes of a, and then those of b."""
-    # XLA chooses for itself when to round a product to a narrower type.
-    if not (_widens_to(a.dtype, site.dtype) and _widens_to(b.dtype, site.dtype)):
-        raise Unsupported(f"a product of {a.dtype} and {b.dtype} as {site.dtype}")
-    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
-    summed_shape = tuple(a.shape[axis] for axis in a_summed)
-    a_start = len(a_batch)
-    b_start = len(a.shape) - len(a_summed)
-
-    def element(index: Sequence[Index]) -> Value:
-        batch = index[:a_start]
-
-        def term(summed: Sequence[Index]) -> Value:
-            left = a.at(make_index(len(a.shape), (a_batch, batch), (a_summed, summed), rest=index[a_start:b_start]))
-            right = b.at(make_index(len(b.shape), (b_batch, batch), (b_summed, summed), rest=index[b_start:]))
-            return elementwise.RULES["mul"](left.cast(site.dtype), right.cast(site.dtype))
-
-        return _combine_all(site, summed_shape, "add", term) if summed_shape else term(())
-
-    if site.fused and not summed_shape:
-        return site.view(element, a, b)
-    return site.compute(element, cost=min(math.prod(summed_shape), SMALL))
-
-
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 RULES: dict[str, Callable[..., "Array | list[Array]"]] = {
     "broadcast_in_dim": _broadcast,
@@ -357,7 +325,6 @@ RULES: dict[str, Callable[..., "Array | list[Array]"]] = {
     "pad": _pad,
     "tile": _tile,
     "iota": _iota,
-    "dot_general": _dot,
     "argmin": functools.partial(_index_of_extreme, "lt"),
     "argmax": functools.partial(_index_of_extreme, "gt"),
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _COMBINERS.items()},

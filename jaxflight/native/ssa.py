@@ -18,6 +18,7 @@ The `op` of a value says what it is, and what its `args` and its `data` hold:
     buffer      its stores                                  see `Buffer`
     load        the buffer, and an index if it has one      the offset, and the buffer's version
     store       the value, any index, and the guards        a `StoreData`
+    outer       the buffers of two vectors                  an `OuterProductData`
     loop        its test                                    a `LoopData`
     carry       its first and next values, and its loop
     last        the carry whose last value it is
@@ -228,12 +229,26 @@ class Buffer(Value):
 
 
 class StoreData(NamedTuple):
-    """Where a store writes, and the loops and switches that decide whether a case gets to it."""
+    """Where a store writes, and the loops and switches that decide whether a case gets to it.
+
+    One that `adds` goes to a shared total. It adds its value to the element, for each case that gets to it.
+    """
 
     buffer: Buffer
     index_value: Value | None
     offset: int
     guards: list[Value]
+    adds: bool = False
+
+
+class OuterProductData(NamedTuple):
+    """The matrix within a shared `total` to which each case adds an outer product. Its rows are contiguous."""
+
+    total: Buffer
+    offset: int
+    rows: int
+    columns: int
+    row_stride: int
 
 
 class LoopData(NamedTuple):
@@ -273,12 +288,22 @@ class SsaBuilder:
     """A program while it is built. New statements go into `region`, or are hoisted out of it.
 
     A program of more than `most_statements` is refused.
+
+    Attributes:
+        has_lanes: Whether the cases will run in the lanes of SIMD vectors.
+        results: The buffers of the program's results.
+        shared_totals: Those among them that have no row for each case, since all cases add to them.
+        case: The number of the present case, once the loop over the cases has begun.
     """
 
-    def __init__(self, most_statements: int):
+    case: Value
+
+    def __init__(self, most_statements: int, has_lanes: bool = False):
         self.root = Region(self)
         self.region = self.root
+        self.has_lanes = has_lanes
         self.results: list[Value] = []
+        self.shared_totals: list[Buffer] = []
         self._known: dict[Hashable, Value] = {}
         self._statements_left = most_statements
 
@@ -363,9 +388,28 @@ class SsaBuilder:
         inner_regions = self.region.path[buffer.region.depth + 1 :] if buffer.data is None else ()
         guards = [region.control for region in inner_regions if region.control is not None]
         args = (value, *guards) if index is None else (value, index, *guards)
-        store = Value("store", value.dtype, args, self.region, StoreData(buffer, index, offset, guards))
-        self._append(store)
-        buffer.args.append(store)  # pyright: ignore[reportAttributeAccessIssue]
+        self._write(buffer, Value("store", value.dtype, args, self.region, StoreData(buffer, index, offset, guards)))
+
+    def add(self, total: Buffer, index: Value | None, offset: int, value: Value) -> None:
+        """Add a value to an element of a total. The loops around this need not list the total as `updated`."""
+        if total in self.shared_totals:
+            args = (value,) if index is None else (value, index)
+            target = StoreData(total, index, offset, guards=[], adds=True)
+            self._write(total, Value("store", value.dtype, args, self.region, target))
+            return
+        self._note_write(total)  # This keeps the load in the present region.
+        self.store(total, index, offset, self.load(total, index, offset) + value)
+
+    def add_outer_product(self, place: OuterProductData, left: Buffer, right: Buffer) -> None:
+        """Add the outer product of two vectors to a shared total. It may overwrite them."""
+        for vector in (left, right):
+            # Each then has a number for every lane, even if all of those are equal.
+            vector.args = [*vector.args, self.case]
+        self._write(place.total, Value("outer", place.total.dtype, (left, right), self.region, place))
+
+    def _write(self, buffer: Buffer, statement: Value) -> None:
+        self._append(statement)
+        buffer.args.append(statement)  # pyright: ignore[reportAttributeAccessIssue]
         self._note_write(buffer)
 
     def _note_write(self, buffer: Buffer) -> None:
@@ -462,8 +506,8 @@ class SsaBuilder:
         # It counts as a loop while it is built, so that what all cases share is hoisted out of it.
         control = Value("loop", BOOL, (), self.region)
         with self._inside(control) as body:
-            case = Value("case", INDEX, (), body)
-            yield case
+            self.case = Value("case", INDEX, (), body)
+            yield self.case
         control.op = "cases"
-        control.data = body, case
+        control.data = body, self.case
         self._append(control)

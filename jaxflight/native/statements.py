@@ -60,6 +60,10 @@ class StatementWriter(InstructionWriter, abc.ABC):
     def _check_for_interrupt(self) -> None:
         """Write what a long loop does in each round to notice Ctrl-C."""
 
+    @abc.abstractmethod
+    def _add_to_total(self, statement: Value) -> None:
+        """Write a statement that adds to a total which the cases share."""
+
     # Basic blocks
 
     def _begin(self, label: str) -> None:
@@ -90,7 +94,9 @@ class StatementWriter(InstructionWriter, abc.ABC):
         for value in statements:
             if not value.live:
                 continue
-            if value.op == "store":
+            if value.op == "outer" or (value.op == "store" and value.data.adds):
+                self._add_to_total(value)
+            elif value.op == "store":
                 self._write_store(value)
             elif value.op == "loop":
                 self._write_loop(value)

@@ -5,7 +5,7 @@ rule raises `Unsupported`, and the call then runs on XLA.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeVar, cast
 
@@ -21,11 +21,14 @@ from jaxflight.native import (
     elementwise,
     indexing,
     linear_algebra,
+    products,
     random_numbers,
     shapes,
     sorting,
+    totals,
     xla,
 )
+from jaxflight.native.additions import Additions
 from jaxflight.native.arrays import Array, StoredArray
 from jaxflight.native.jaxprs import (
     KERNEL_PRIMITIVE,
@@ -42,6 +45,7 @@ from jaxflight.native.jaxprs import (
 from jaxflight.native.program import KernelProgram, Type, narrow_flags, take_flagged
 from jaxflight.native.shapes import ResultSite
 from jaxflight.native.ssa import BOOL, Index, SsaBuilder, Unsupported, Value
+from jaxflight.native.terms import ADD_TERM, NOTE_GUARD
 
 _MOST_STATEMENTS = 400_000
 _COSTLY_OPERATIONS = 30  # in an elementary function, roughly
@@ -148,6 +152,7 @@ class Translator:
         self.builder = builder
         # For each call in progress, the arrays that it has yet to read by variable, and those that it holds by number.
         self._frames: list[dict[Var | int, Array]] = []
+        self._additions = Additions(builder, {})
 
     def blank(self, aval: Type) -> StoredArray:
         """Make an array of a type in a new buffer."""
@@ -225,6 +230,11 @@ class Translator:
         name = equation.primitive.name
         result_types = list(map(type_in, equation.outvars))
         params = _without_hints(equation.params)
+        if equation.primitive in (ADD_TERM, NOTE_GUARD):
+            self._additions.apply(equation, operands)
+            return []
+        if name == "select_n" and all(choice is operands[1] for choice in operands[2:]):
+            return [operands[1]]
         if rule := elementwise.RULES.get(name):
             if params.pop("out_dtype", None) is not None:
                 raise Unsupported("a result of another type")
@@ -238,7 +248,7 @@ class Translator:
             return [shapes.blank(ResultSite(self.builder, result_types[0].shape, dtype_of(result_types[0])))]
         if params.get("fill_value") is not None and random_numbers.is_key(result_types[0].dtype):
             params["fill_value"] = random_numbers.filled_with(params["fill_value"])
-        if rule := shapes.RULES.get(name) or indexing.RULES.get(name):
+        if rule := shapes.RULES.get(name) or products.RULES.get(name) or indexing.RULES.get(name):
             overwritable = self.overwritable(0, operands) if name in indexing.UPDATES else None
             site = ResultSite(self.builder, result_types[0].shape, dtype_of(result_types[0]), overwritable, fused)
             with self._outside_loops(operands):
@@ -281,10 +291,31 @@ class Translator:
         with self._outside_loops(operands):
             return site.compute(element, cost)
 
-    def run(self, program: KernelProgram, args: Sequence[Array], used: Flags | None = None) -> list[Array]:
-        """Translate a program and give its results, with None for those that are not `used`."""
+    def run(
+        self,
+        program: KernelProgram,
+        args: Sequence[Array],
+        used: Flags | None = None,
+        shared_totals: Mapping[int, StoredArray] = {},
+    ) -> list[Array]:
+        """Translate a program and give its results, with None for those that are not `used`.
+
+        The results with the numbers of the `shared_totals` are added to those.
+        """
         wanted = program.kept if used is None else narrow_flags(program.kept, used)
-        return take_flagged(self.call(program.jaxpr, args, wanted=wanted), program.kept)
+        cotangents = [number for number in totals.likely_cotangents(program) if used is None or used[number]]
+        jaxpr, numbers = totals.add_in_place(program, shared_totals, cotangents)
+        sums = {number: shared_totals.get(number) or self._zeros(program.outputs[number]) for number in numbers}
+
+        outer_additions = self._additions
+        self._additions = Additions(self.builder, {number: total.buffer for number, total in sums.items()})
+        results = take_flagged(self.call(jaxpr, args, wanted=wanted), program.kept)
+        self._additions = outer_additions
+        return [sums.get(number, result) for number, result in enumerate(results)]
+
+    def _zeros(self, aval: Type) -> StoredArray:
+        array = self.blank(aval)
+        return array.fill(lambda index: self.builder.constant(0, array.dtype))
 
     def _outside_loops(self, operands: Sequence[Array]) -> AbstractContextManager[None]:
         """Build outside the loops that none of the operands depends on."""
@@ -306,7 +337,7 @@ def _expand(equation: JaxprEqn) -> ClosedJaxpr:
         # A `vmap` within one case has no SIMD lanes left to use, so it becomes operations on whole arrays.
         call = params["call"]
         in_one_block = xla.Target(most_cases=call.batch[0])
-        expansion = functools.partial(xla.run, call.program, call.mapped, call.batch, in_one_block)
+        expansion = functools.partial(xla.run, call, in_one_block)
     elif primitive.name == "call_hi_primitive":
         expansion = functools.partial(primitive.to_lojax, **params)
     elif primitive.name in _BY_IMPLEMENTATION:
@@ -329,13 +360,15 @@ def _describe_failure(equation: JaxprEqn, error: Exception) -> str:
     return description
 
 
-def translate(program: KernelProgram, mapped: Sequence[bool]) -> SsaBuilder:
-    """Translate a program into a loop over the cases of a batch.
+def translate(
+    program: KernelProgram, mapped: Sequence[bool], summed: Sequence[int] = (), has_lanes: bool = False
+) -> SsaBuilder:
+    """Translate a program into a loop over the cases of a batch, for a device that `has_lanes` or not.
 
-    The buffers that XLA passes are numbered: first the arguments, and then the results. The results and the `mapped`
-    arguments have a row for each case.
+    The buffers that XLA passes are numbered: first the arguments, and then the results. The `mapped` arguments have a
+    row for each case. So have the results, but for those whose numbers are `summed`, to which all cases add.
     """
-    builder = SsaBuilder(_MOST_STATEMENTS)
+    builder = SsaBuilder(_MOST_STATEMENTS, has_lanes)
 
     def external_array(number: int, aval: Type, has_rows: bool) -> StoredArray:
         # The number of rows is not known, and no index depends on it.
@@ -355,9 +388,15 @@ def translate(program: KernelProgram, mapped: Sequence[bool]) -> SsaBuilder:
         arrays.for_each(builder, aval.shape, lambda index: whole.set((case, *index), result.at(index)))
         builder.results.append(whole.buffer)
 
+    shared_totals = {
+        number: external_array(len(mapped) + number, program.outputs[number], has_rows=False) for number in summed
+    }
+    builder.shared_totals += [total.buffer for total in shared_totals.values()]
+    builder.results += builder.shared_totals
     with builder.cases() as case:
         args = [read_argument(case, number, aval) for number, aval in enumerate(program.inputs)]
-        results = Translator(builder).run(program, args)
-        for number, (aval, result) in enumerate(zip(program.outputs, results, strict=True), start=len(mapped)):
-            write_result(case, number, aval, result)
+        results = Translator(builder).run(program, args, shared_totals=shared_totals)
+        for number, (aval, result) in enumerate(zip(program.outputs, results, strict=True)):
+            if number not in summed:
+                write_result(case, len(mapped) + number, aval, result)
     return builder

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxflight.native import functions, special_functions, x86
+from jaxflight.native import functions, shared_totals, special_functions, x86
 from jaxflight.native.analysis import analyze
 from jaxflight.native.instructions import MARGIN, table_constant
 from jaxflight.native.scheduling import schedule
-from jaxflight.native.ssa import DOUBLE, Buffer, SsaBuilder, Unsupported, Value
+from jaxflight.native.shared_totals import OuterProduct
+from jaxflight.native.ssa import DOUBLE, INDEX, Buffer, SsaBuilder, Unsupported, Value
 from jaxflight.native.statements import StatementWriter
 
 # Even if every value is spilled, a stack frame of this size fits the 8 MB stack of XLA's threads.
@@ -25,6 +26,8 @@ _MOST_SCRATCH = 2**30
 _MOST_PAIRED_OPERATIONS = 8000
 _MOST_PAIRED_SCRATCH = 2**19  # bytes
 _ALIGNMENT = 64  # bytes
+# The width of a tile of an outer product, by whether the processor has AVX-512, with its 32 registers of 64 bytes.
+_TILE_ROW_BYTES = {True: 256, False: 64}
 # A single case goes on for this many rounds after Ctrl-C. If it ends in those, its caller sees only KeyboardInterrupt.
 _ROUNDS_AFTER_INTERRUPT = 2**16
 # These are left to the C library, a lane at a time. Huge angles are rare, and it is quicker at a remainder.
@@ -51,13 +54,15 @@ class _Vectorizer(StatementWriter):
 
     Attributes:
         tables: The text of each constant table.
-        definitions: The text of each function of vectors that stands for one of the C library, by its name in C.
+        definitions: The text of each function that it calls. One that stands for the C library's has its name in C.
         scratch_bytes: The memory that a thread needs for its cases' own buffers.
     """
 
-    def __init__(self, lanes: int, mask_bits: int):
+    def __init__(self, lanes: int, mask_bits: int, most_shares: int = 1):
         super().__init__(lanes, mask_bits)
         self._mask_bits = mask_bits
+        self._most_shares = most_shares
+        self._has_case = self._mask
         self.definitions: dict[str, str] = {}
         self.tables: list[str] = []
         self.scratch_bytes = 0
@@ -71,8 +76,13 @@ class _Vectorizer(StatementWriter):
             slot = self.emit(f"getelementptr ptr, ptr %buffers, i64 {buffer.data}")
             buffer.name = self.emit(f"load ptr, ptr {slot}")
         else:
-            buffer.name = self.emit(f"getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}")
-            self.scratch_bytes += _scratch_bytes(buffer, self.lanes)
+            buffer.name = self._reserve(_scratch_bytes(buffer, self.lanes))
+
+    def _reserve(self, size: int) -> str:
+        """Give the address of so many bytes of the scratch."""
+        address = self.emit(f"getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}")
+        self.scratch_bytes += size + -size % _ALIGNMENT
+        return address
 
     def write(self, statements: list[Value]) -> None:
         super().write(schedule(statements))
@@ -109,17 +119,73 @@ class _Vectorizer(StatementWriter):
             return x86.write_extreme(self, value)
         return super().operation(value)
 
+    def _add_to_total(self, statement: Value) -> None:
+        mask = self.emit(f"and {self.mask_type} {self._mask}, {self._has_case}")
+        if statement.op == "store":
+            shared_totals.write_addition(self, statement, mask)
+            return
+        has_mask_registers = self._mask_bits == 1
+        product = OuterProduct.of(statement, self.lanes, _TILE_ROW_BYTES[has_mask_registers])
+        if product.name not in self.definitions:
+            self.definitions[product.name] = product.definition()
+        first_byte = statement.data.offset * statement.dtype.itemsize
+        matrix = self.emit(f"getelementptr i8, ptr {statement.data.total.name}, i64 {first_byte}")
+        addresses = [matrix, *(vector.name for vector in statement.args), self._reserve(product.by_lane_bytes)]
+        pointers = ", ".join(f"ptr {address}" for address in addresses)
+        self.lines.append(f"call void {product.name}({pointers}, {self.mask_to_bits(mask)})")
+
     def _write_cases(self, control: Value) -> None:
-        """Write the loop in which a thread takes its next cases from a shared counter. Spare lanes repeat the last."""
-        body, case = control.data
+        """Write the loop in which a thread takes its next cases from a shared counter."""
+        if control.region.builder.shared_totals:
+            self._write_shares(control)
+            return
         head = self.new_name()
         after = self.new_name()
         self._jump(head)
         self._begin(head)
         first = self.emit(f"atomicrmw add ptr %next, i64 {self.lanes} monotonic")
         self._branch(self.emit(f"icmp slt i64 {first}, %count"), self.new_name(), after)
-        self._check_for_interrupt()
+        self._write_vector_of_cases(control, first)
+        self._jump(head)
+        self._begin(after)
 
+    def _write_shares(self, control: Value) -> None:
+        """Write the loop in which a thread takes its next *share* of the cases, with a row of each total for that.
+
+        Share s of n has the vectors s, s + n, s + 2 n and so on. Its sums are the same whichever thread takes it.
+        """
+        next_share, next_vector, tail, after, following = (self.new_name() for _ in range(5))
+        self._jump(next_share)
+        self._begin(next_share)
+        share = self.emit("atomicrmw add ptr %next, i64 1 monotonic")
+        start = self.emit(f"mul i64 {share}, {self.lanes}")
+        has_row = self.emit(f"icmp slt i64 {share}, {self._most_shares}")
+        has_cases = self.emit(f"icmp slt i64 {start}, %count")
+        self._branch(self.emit(f"and i1 {has_row}, {has_cases}"), self.new_name(), after)
+        for total in control.region.builder.shared_totals:
+            size = total.size * total.dtype.itemsize
+            total.name = self.emit(f"getelementptr [{size} x i8], ptr {total.name}, i64 {share}")
+            self.lines.append(f"call void @llvm.memset.p0.i64(ptr {total.name}, i8 0, i64 {size}, i1 false)")
+
+        before = self._jump(next_vector)
+        self._begin(next_vector)
+        first = self.emit(self._phi("i64", [(start, before), (following, tail)]))
+        cases_left = self.emit(f"sub i64 %count, {first}")
+        lane_numbers = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
+        limits = self.join_lanes(INDEX, [cases_left] * self.lanes)
+        self._has_case = self.compare_to_mask(f"icmp slt {self.type(INDEX, True)} <{lane_numbers}>, {limits}")
+        self._write_vector_of_cases(control, first)
+        self._jump(tail)
+        self._begin(tail)
+        self.lines.append(f"{following} = add i64 {first}, {self._most_shares * self.lanes}")
+        goes_on = self.emit(f"icmp slt i64 {following}, %count")
+        self.lines.append(f"br i1 {goes_on}, label {next_vector}, label {next_share}")
+        self._begin(after)
+
+    def _write_vector_of_cases(self, control: Value, first: str) -> None:
+        """Write the work of the cases from the number `first` on. Spare lanes repeat the last case."""
+        body, case = control.data
+        self._check_for_interrupt()
         case.name = first
         if case.varying:
             last = self.emit("sub i64 %count, 1")
@@ -129,8 +195,6 @@ class _Vectorizer(StatementWriter):
                 numbers.append(self.call("i64", "llvm.smin.i64", [number, last], ["i64", "i64"]))
             case.name = self.join_lanes(case.dtype, numbers)
         self.write(body.statements)
-        self._jump(head)
-        self._begin(after)
 
     def _check_for_interrupt(self) -> None:
         """Leave the kernel if Ctrl-C has come since it began, and `%patience` has counted down to zero."""
@@ -176,8 +240,11 @@ def _count_lanes(live: list[Value], vector_bytes: int, lane_bytes: int) -> int:
     return lanes
 
 
-def assemble(program: SsaBuilder, vector_bytes: int | None) -> KernelAssembly:
-    """Write a program as LLVM's text, for a processor with vectors of a size. With None, cases run one at a time."""
+def assemble(program: SsaBuilder, vector_bytes: int | None, most_shares: int = 1) -> KernelAssembly:
+    """Write a program as LLVM's text, for a processor with vectors of a size. With None, cases run one at a time.
+
+    A total that the cases share has a row for each vector of cases, but no more rows than `most_shares`.
+    """
     live = analyze(program, vector_bytes is not None)
     if len(live) * _NARROWEST_VECTOR > _MOST_FRAME:
         raise Unsupported(f"a program of {len(live)} operations")
@@ -187,7 +254,7 @@ def assemble(program: SsaBuilder, vector_bytes: int | None) -> KernelAssembly:
     lanes = 1 if vector_bytes is None else _count_lanes(live, vector_bytes, lane_bytes)
 
     has_mask_registers = x86.IS_PRESENT and vector_bytes == x86.AVX_512_BYTES
-    writer = _Vectorizer(lanes, mask_bits=1 if has_mask_registers else 8 * lane_bytes)
+    writer = _Vectorizer(lanes, 1 if has_mask_registers else 8 * lane_bytes, most_shares)
     for value in live:
         if isinstance(value, Buffer):
             writer.allocate(value)

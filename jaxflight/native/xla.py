@@ -4,13 +4,15 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr  # pyright: ignore
 from jaxtyping import Array
 
-from jaxflight.native import costs
+from jaxflight.native import costs, totals
+from jaxflight.native.batch_totals import BatchTotals
 from jaxflight.native.batching import Batch, Target
-from jaxflight.native.blocks import run_in_blocks
+from jaxflight.native.blocks import Block, run_in_blocks
 from jaxflight.native.jaxprs import Flags
-from jaxflight.native.program import KernelProgram, replace_flagged, take_flagged
+from jaxflight.native.program import Call, KernelProgram, replace_flagged, take_flagged
 
 # A processor wants blocks that stay in its cache.
 CPU = Target(most_cases=128)
@@ -27,11 +29,11 @@ def accelerator(platforms: Sequence[str]) -> Target:
     return TPU if "tpu" in platforms else GPU
 
 
-def block_size(program: KernelProgram, mapped: Flags, cases: int, target: Target) -> int:
+def block_size(jaxpr: ClosedJaxpr, mapped: Flags, cases: int, target: Target) -> int:
     """Choose how many cases to run at once. They take as few blocks as the target allows, and share them evenly."""
     most = target.most_cases
     if target.memory is not None:
-        bytes_per_case = max(costs.bytes_per_case(program.pruned_jaxpr, mapped), 1)
+        bytes_per_case = max(costs.bytes_per_case(jaxpr, mapped), 1)
         most = min(most, max(target.memory // bytes_per_case, 1))
     if cases <= most:
         return cases
@@ -41,20 +43,25 @@ def block_size(program: KernelProgram, mapped: Flags, cases: int, target: Target
     return lanes * math.ceil(vectors / blocks)
 
 
-def run(program: KernelProgram, mapped: Flags, batch: tuple[int, ...], target: Target, *args: Array) -> Sequence[Array]:
-    """Run a program for a `batch` of the shape () or (cases,). The `mapped` arguments have a row for each case."""
-    if not batch:
+def run(call: Call, target: Target, *args: Array) -> Sequence[Array]:
+    """Make a call, for one case or for a batch."""
+    program, mapped = call.program, call.mapped
+    if not call.batch:
         return _run_one_case(program, target, args)
-    (cases,) = batch
-    block = block_size(program, mapped, cases, target)
+    (cases,) = call.batch
+    jaxpr = totals.pruned_with_totals(program, call.summed) if call.summed else program.pruned_jaxpr
+    size = block_size(jaxpr, mapped, cases, target)
 
-    def run_block(*block_args: Array) -> list[Array]:
-        with_cases_last = [jnp.moveaxis(rows, 0, -1) for rows in take_flagged(block_args, mapped)]
-        operands = replace_flagged(block_args, mapped, with_cases_last)
-        results = Batch(block, target).call(program.pruned_jaxpr, operands, mapped)
-        return [jnp.moveaxis(result, -1, 0) for result in results]
+    def run_block(block: Block) -> list[Array]:
+        with_cases_last = [jnp.moveaxis(rows, 0, -1) for rows in take_flagged(block.args, mapped)]
+        operands = replace_flagged(block.args, mapped, with_cases_last)
+        sums = BatchTotals(dict(zip(call.summed, block.totals, strict=True)))
+        is_case = None if block.count is None else jnp.arange(size, dtype=block.count.dtype) < block.count
+        results = Batch(size, target, is_case, sums).call(jaxpr, operands, mapped)
+        rows = [jnp.moveaxis(result, -1, 0) for result in results]
+        return replace_flagged(rows, call.is_summed, [sums.arrays[number] for number in call.summed])
 
-    return run_in_blocks(run_block, args, mapped, cases, block)
+    return run_in_blocks(run_block, call, args, size)
 
 
 def _run_one_case(program: KernelProgram, target: Target, args: Sequence[Array]) -> Sequence[Array]:

@@ -208,14 +208,14 @@ def filling(count):
     ],
 )
 def test_a_block_is_as_large_as_memory_allows(count, cases, block):
-    assert xla.block_size(filling(count), (False, True), cases, xla.GPU) == block
+    assert xla.block_size(filling(count).pruned_jaxpr, (False, True), cases, xla.GPU) == block
 
 
 def test_only_a_flight_that_reads_its_tape_has_smaller_blocks():
     def block_of(function):
         scalar = jax.ShapeDtypeStruct((), float)
         program = KernelProgram(lambda mass: [function(mass)], [scalar], [scalar])
-        return xla.block_size(program, (True,), 2**18, xla.GPU)
+        return xla.block_size(program.pruned_jaxpr, (True,), 2**18, xla.GPU)
 
     assert block_of(land) == 2**18
     assert 2**15 < block_of(sample_altitude) < 2**18

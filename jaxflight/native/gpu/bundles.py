@@ -62,7 +62,7 @@ def build(call: Call, build_kernel: Callable[[Call], Kernel]) -> Kernel:
     """Make the kernel of a call from that of the same call on bundles."""
     program = call.program
     inputs = _Bundles(program.inputs, call.mapped)
-    outputs = _Bundles(program.outputs, [True] * len(program.outputs))
+    outputs = _Bundles(program.outputs, [not is_summed for is_summed in call.is_summed])
 
     def on_bundles(*bundles: Array) -> Sequence[Array]:
         results = jaxpr_as_fun(program.pruned_jaxpr)(*inputs.part(bundles, ()))
@@ -70,6 +70,7 @@ def build(call: Call, build_kernel: Callable[[Call], Kernel]) -> Kernel:
 
     bundled_program = KernelProgram(on_bundles, inputs.types, outputs.types)
     bundled_call = call._replace(program=bundled_program, mapped=inputs.have_rows)
+    bundled_call = bundled_call.summing([not has_rows for has_rows in outputs.have_rows])
     kernel = build_kernel(bundled_call)
 
     def run(call: Call, *args: Array) -> Sequence[Array]:

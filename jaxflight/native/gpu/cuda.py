@@ -83,10 +83,12 @@ def compile_to_ptx(code: ThreadCode, capability: int) -> tuple[str, str]:
     return name, ptx.decode()
 
 
-def _launch(name: str, ptx: str, blocks: int, operands: Sequence[ArrayLike], types: Sequence[Type]) -> Sequence[Array]:
+def _launch(
+    name: str, ptx: str, blocks: int, operands: Sequence[ArrayLike], types: Sequence[Type], aliases: dict[int, int]
+) -> Sequence[Array]:
     sizes = {"grid_x": blocks, "grid_y": 1, "grid_z": 1, "block_x": BLOCK, "block_y": 1, "block_z": 1}
     numbers = {key: np.int32(size) for key, size in sizes.items()}
-    custom_call = jax.ffi.ffi_call(CUSTOM_CALL, types)
+    custom_call = jax.ffi.ffi_call(CUSTOM_CALL, types, input_output_aliases=aliases)
     return custom_call(
         *operands, name=name, kernel_type="ptx", kernel_data=ptx, shared_mem_bytes=np.int32(0), **numbers
     )

@@ -47,12 +47,14 @@ end:
   ret void
 }
 
-; Copies the results out, and poisons each copy again, except that of an operand which has changed.
+; Copies the results out, and poisons each copy again, except that of an operand which has changed. It starts with the
+; last buffer, since a result may share its copy with an operand.
 define internal void @clear_copies(ptr %arena, ptr %plan, ptr %buffers, i64 %operands, i64 %count) nounwind {
 start:
   br label %next
 next:
-  %number = phi i64 [0, %start], [%following, %tail]
+  %left = phi i64 [%count, %start], [%number, %tail]
+  %number = sub i64 %left, 1
   %copy = call ptr @copy_of(ptr %arena, ptr %plan, i64 %number)
   %size = call i64 @size_of(ptr %plan, i64 %number)
   %original = call ptr @original_of(ptr %buffers, i64 %number)
@@ -69,8 +71,7 @@ clear:
   call void @llvm.memset.p0.i64(ptr %copy, i8 -1, i64 %size, i1 false)
   br label %tail
 tail:
-  %following = add i64 %number, 1
-  %more = icmp slt i64 %following, %count
+  %more = icmp sgt i64 %number, 0
   br i1 %more, label %next, label %end
 end:
   ret void

@@ -75,22 +75,28 @@ def _text(code: ThreadCode) -> str:
     return "\n".join([*lines, Path(__file__).with_name("emulator.ll").read_text()])
 
 
-def _plan(blocks: int, operand_count: int, buffers: Sequence[Type]) -> np.ndarray:
+def _plan(blocks: int, operand_count: int, buffers: Sequence[Type], aliases: dict[int, int]) -> np.ndarray:
     """Lay the buffers out between guard zones, and write that down as `%Plan` of emulator.ll has it."""
-    extents: list[int] = []
+    operand_of = {operand_count + result: operand for operand, result in aliases.items()}
+    extents: list[tuple[int, int]] = []
     end = _GUARD_BYTES
-    for buffer in buffers:
+    for number, buffer in enumerate(buffers):
+        if number in operand_of:
+            extents.append(extents[operand_of[number]])
+            continue
         # XLA holds the tangent of an integer as a truth value.
         size = math.prod(buffer.shape) * max(buffer.dtype.itemsize, 1)
-        extents += [end, size]
+        extents.append((end, size))
         end += size + -size % _ALIGNMENT + _GUARD_BYTES
     # JAX passes no integers of 64 bits in single precision.
-    return np.array([blocks, BLOCK, operand_count, len(buffers), end, *extents], np.int64).view(np.uint32)
+    return np.array([blocks, BLOCK, operand_count, len(buffers), end, *np.ravel(extents)], np.int64).view(np.uint32)
 
 
-def _launch(target: str, blocks: int, operands: Sequence[ArrayLike], types: Sequence[Type]) -> Sequence[Array]:
+def _launch(
+    target: str, blocks: int, operands: Sequence[ArrayLike], types: Sequence[Type], aliases: dict[int, int]
+) -> Sequence[Array]:
     operand_types = [jax.ShapeDtypeStruct(np.shape(operand), jax.typeof(operand).dtype) for operand in operands]
-    plan = _plan(blocks, len(operands), [*operand_types, *types])
+    plan = _plan(blocks, len(operands), [*operand_types, *types], aliases)
     return jax.ffi.ffi_call(target, types)(plan, *operands, cpu.sizes_operand(cases=1, threads=1, is_long=True))
 
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxflight.native.blocks import run_in_blocks
+from jaxflight.native.blocks import Block, run_in_blocks
 from jaxflight.native.gpu import bundles
 from jaxflight.native.gpu.threads import BLOCK, ThreadCode, write_thread
 from jaxflight.native.jaxprs import run_without_gc
@@ -28,8 +28,9 @@ _RESIDENT_THREADS = 256
 _MOST_ROUNDS = 4
 _WORKSPACE_SHARE = 1 / 8  # of the device's memory
 
-# It takes the number of blocks, the operands and the types of the results, and gives the results.
-Launcher: TypeAlias = Callable[[int, Sequence[ArrayLike], Sequence[Type]], Sequence[Array]]
+# It takes the number of blocks, the operands, the types of the results, and for some operands the result that takes
+# over their buffer. It gives the results.
+Launcher: TypeAlias = Callable[[int, Sequence[ArrayLike], Sequence[Type], dict[int, int]], Sequence[Array]]
 
 
 class Gpu(NamedTuple):
@@ -53,7 +54,7 @@ def _most_blocks(code: ThreadCode, gpu: Gpu) -> int:
     return min(resident, affordable)
 
 
-def _launch(code: ThreadCode, launcher: Launcher, most_blocks: int, call: Call, *args: Array) -> Sequence[Array]:
+def _launch(code: ThreadCode, launcher: Launcher, most_blocks: int, call: Call, work: Block) -> Sequence[Array]:
     """Launch once, on the smallest grid that needs no more rounds of cases than the largest would."""
     (cases,) = call.batch or (1,)
     # Even an empty batch has a block, since CUDA refuses an empty grid.
@@ -61,27 +62,28 @@ def _launch(code: ThreadCode, launcher: Launcher, most_blocks: int, call: Call, 
     rounds = math.ceil(blocks_of_cases / most_blocks)
     blocks = math.ceil(blocks_of_cases / rounds)
     workspace = jax.ShapeDtypeStruct((blocks, max(BLOCK * code.workspace_bytes, 1)), np.uint8)
-    operands = [np.uint32(cases), *(args[number] for number in code.arguments)]
-    *results, _ = launcher(blocks, operands, [*call.result_types, workspace])
+    count = np.uint32(cases) if work.count is None else work.count
+    operands = [count, *(work.args[number] for number in code.arguments)]
+    # A launch does not clear its results, so each total starts as an operand that shares its buffer.
+    aliases = dict(enumerate(call.summed, start=len(operands)))
+    *results, _ = launcher(blocks, [*operands, *work.totals], [*call.result_types, workspace], aliases)
     return results
 
 
 def _run(code: ThreadCode, launcher: Launcher, most_blocks: int, call: Call, *args: Array) -> Sequence[Array]:
     """Run a batch, in several launches of one size if one launch would be long."""
-    launch = functools.partial(_launch, code, launcher, most_blocks)
     (cases,) = call.batch or (1,)
     launches = math.ceil(cases / (_MOST_ROUNDS * most_blocks * BLOCK))
-    if launches <= 1:
-        return launch(call, *args)
-    part = math.ceil(cases / launches)
-    return run_in_blocks(functools.partial(launch, call._replace(batch=(part,))), args, call.mapped, cases, part)
+    size = math.ceil(cases / max(launches, 1))
+    one_launch = call._replace(batch=(size,)) if launches > 1 else call
+    return run_in_blocks(functools.partial(_launch, code, launcher, most_blocks, one_launch), call, args, size)
 
 
 def build(call: Call, gpu: Gpu, compile_thread: Callable[[ThreadCode], Launcher]) -> Kernel:
     """Make the kernel of a call for a device."""
-    if len(call.program.inputs) + len(call.program.outputs) > MOST_BUFFERS:
+    if len(call.program.inputs) + len(call.program.outputs) + len(call.summed) > MOST_BUFFERS:
         return bundles.build(call, lambda bundled_call: build(bundled_call, gpu, compile_thread))
-    code = run_without_gc(lambda: write_thread(translate(call.program, call.mapped), len(call.mapped)))
+    code = run_without_gc(lambda: write_thread(translate(call.program, call.mapped, call.summed), len(call.mapped)))
     most_blocks = _most_blocks(code, gpu)
     if not most_blocks:
         raise Unsupported(f"{code.workspace_bytes / 2**20:.0f} MB of arrays for each thread of a GPU")

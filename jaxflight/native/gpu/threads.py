@@ -2,9 +2,10 @@
 
 The grid has `%blocks` blocks of `BLOCK` threads, and a thread is number `%place` in block number `%block`. Thread t of
 n runs the cases t, t + n, t + 2 n and so on. No thread reads what another writes, so they may run in any order.
+They add to a shared total by atomic operations.
 
 The kernel's parameters are pointers, in the order in which XLA passes them: the number of cases, the arguments that are
-read, the results, and the workspace.
+read, the first values of the shared totals, the results, and the workspace. A total has the buffer of its first value.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jaxflight.native.analysis import analyze
 from jaxflight.native.gpu import parking, workspace
 from jaxflight.native.gpu.workspace import WARP
 from jaxflight.native.instructions import scalar_type, table_constant
-from jaxflight.native.ssa import Buffer, SsaBuilder, Value
+from jaxflight.native.ssa import Buffer, SsaBuilder, StoreData, Value
 from jaxflight.native.statements import StatementWriter
 
 # Blocks are small, so that even a small batch spreads over many multiprocessors.
@@ -121,6 +122,11 @@ class ThreadWriter(StatementWriter):
         pointer = self._pointer(buffer, index, offset)
         self.lines.append(f"store {self.typed(value, False)}, {pointer}")
 
+    def _add_to_total(self, statement: Value) -> None:
+        target: StoreData = statement.data
+        pointer = self._pointer(target.buffer, target.index_value, target.offset)
+        self.emit(f'atomicrmw fadd {pointer}, {self.typed(statement.args[0], False)} syncscope("device") monotonic')
+
     # Control
 
     def leave_if_idle(self) -> None:
@@ -196,8 +202,9 @@ def write_thread(program: SsaBuilder, argument_count: int) -> ThreadCode:
     numbers = sorted(buffer.data for buffer in shared if isinstance(buffer.data, int))
     arguments = [number for number in numbers if number < argument_count]
     read = ["%count_at", *(f"%buffer{number}" for number in arguments)]
+    read += [f"%first_value{number}" for number in range(len(program.shared_totals))]
     written = [*(f"%buffer{number}" for number in numbers[len(arguments) :]), "%workspace"]
-    # XLA may pass one buffer as two arguments, but never as a result too.
+    # XLA may pass one buffer as two arguments, but never as a result too. The first values are results, and not read.
     parameters = [f"{GLOBAL_POINTER} noalias readonly {name}" for name in read]
     parameters += [f"{GLOBAL_POINTER} noalias {name}" for name in written]
     body = "\n".join([*writer.body_lines(), "br label %end", "end:", "ret void", "}"])
