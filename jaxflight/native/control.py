@@ -12,7 +12,6 @@ from typing import Protocol
 
 from jax.extend.core import ClosedJaxpr, Jaxpr  # pyright: ignore
 
-from jaxflight.native import gated
 from jaxflight.native.arrays import (
     SMALL,
     Array,
@@ -26,10 +25,10 @@ from jaxflight.native.arrays import (
     values_of,
     view_array,
 )
-from jaxflight.native.gated import GatedArray
+from jaxflight.native.gated import GatedArray, GatedResult
 from jaxflight.native.jaxprs import scan_operands, while_operands
 from jaxflight.native.program import Type
-from jaxflight.native.ssa import BOOL, INDEX, Buffer, Index, SsaBuilder, Value
+from jaxflight.native.ssa import INDEX, Buffer, Index, SsaBuilder, Value
 
 # A row of more elements stays in memory. The gradient of a scan in a scan has hundreds of rows, too many to unroll.
 _SHORT_ROW = 4
@@ -157,7 +156,7 @@ def _select_rows(builder: SsaBuilder, is_new: Array, new: Array, old: Array) -> 
 
 
 def _read_row(builder: SsaBuilder, rows: Array, i: Value) -> Array:
-    if isinstance(rows, GatedArray) and len(rows.gate.shape) == 1:
+    if isinstance(rows, GatedArray) and rows.gate.shape:
         return GatedArray(builder, rows.gate.at((i,)), rows.source)
 
     def element(index: Sequence[Index]) -> Value:
@@ -169,7 +168,9 @@ def _read_row(builder: SsaBuilder, rows: Array, i: Value) -> Array:
     return view_array(builder, element, shape, rows.dtype, [rows, i])
 
 
-def _write_rows(builder: SsaBuilder, stacks: Sequence[StoredArray], i: Value, rows: Sequence[Array]) -> list[Array]:
+def _write_rows(
+    builder: SsaBuilder, stacks: Sequence[StoredArray], i: Value, rows: Sequence[Array]
+) -> list[StoredArray]:
     """Write each row to its stack, and give the stacks that then hold them.
 
     Reverse mode often saves one value in several stacks. Equal rows are written once, and share a stack.
@@ -179,7 +180,7 @@ def _write_rows(builder: SsaBuilder, stacks: Sequence[StoredArray], i: Value, ro
         for_each(builder, row.shape, lambda index: stack.set((i, *index), row.at(index)), cost)
 
     stack_by_content: dict[Hashable, StoredArray] = {}
-    holders: list[Array] = []
+    holders: list[StoredArray] = []
     for stack, row in zip(stacks, rows, strict=True):
         is_in_memory = not isinstance(row, Value | UnrolledArray) and math.prod(row.shape) > _SHORT_ROW
         content = row if is_in_memory else (row.shape, row.dtype, *values_of(row))
@@ -202,11 +203,11 @@ def _scan(
     builder = caller.builder
     constants, carries, scanned = scan_operands(layout)
     carry_count = len(operands[carries])
-    blanks = [caller.blank(aval) for aval in result_types[carry_count:]]
-    stacks: list[Array] = list(blanks)
+    stacks = [caller.blank(aval) for aval in result_types[carry_count:]]
     if not length:
         return [*operands[carries], *stacks]
     carried = _CarriedArrays.of_loop(caller, operands, carries)
+    gated = [GatedResult(builder, stack.shape) for stack in stacks]
 
     # The builder calls this once, to generate the body of the loop.
     def step(counter: Value, scalars: list[Value]) -> list[Value]:
@@ -214,20 +215,13 @@ def _scan(
         i = length - 1 - counter if reverse else counter
         rows = [_read_row(builder, array, i) for array in operands[scanned]]
         results = caller.call(jaxpr, [*operands[constants], *carried.take(scalars), *rows])
-        stacks = _write_rows(builder, blanks, i, results[carry_count:])
-        for place, row in enumerate(results[carry_count:]):
-            if isinstance(row, GatedArray) and not row.gate.shape:
-                gates[place].set((i,), row.gate.at(()))
-                sources[place] = row.source
+        stacks = _write_rows(builder, stacks, i, results[carry_count:])
+        for result, row in zip(gated, results[carry_count:], strict=True):
+            result.note_row(i, row)
         return carried.put(results[:carry_count])
 
-    # A stack of gated rows needs only the gate of each.
-    gates = [StoredArray.blank(builder, (length,), BOOL) for _ in blanks]
-    sources: dict[int, Array] = {}
     last = builder.repeat(length, carried.scalars_of(operands[carries]), step, carried.buffers)
-    for place, source in sources.items():
-        stacks[place] = GatedArray(builder, gates[place], source)
-    return [*carried.take(last), *stacks]
+    return [*carried.take(last), *(result.or_else(stack) for result, stack in zip(gated, stacks, strict=True))]
 
 
 def _cond(
@@ -246,22 +240,16 @@ def _cond(
     stores = [None if is_small(blank.shape) else blank for blank in blanks]
     results = _CarriedArrays(caller.builder, blanks, stores)
 
-    large_places = [place for place, store in enumerate(stores) if store is not None]
-    by_branch: list[list[Array]] = []
+    gated = {place: GatedResult(caller.builder, store.shape) for place, store in enumerate(stores) if store is not None}
 
     def build_branch(branch: ClosedJaxpr) -> list[Value]:
         arrays = caller.call(branch, operands)
-        by_branch.append(arrays)
-        gates = [gated.gate_of(caller.builder, arrays[place]) for place in large_places]
-        return [*gates, *results.put(arrays)]
+        for place, result in gated.items():
+            result.note(arrays[place])
+        return results.put(arrays)
 
     merges = caller.builder.switch(which.at(()), [functools.partial(build_branch, branch) for branch in branches])
-    merged = results.take(merges[len(large_places) :])
-    for place, gate in zip(large_places, merges, strict=False):
-        source = gated.common_source([arrays[place] for arrays in by_branch])
-        if source is not None:
-            merged[place] = GatedArray(caller.builder, gate, source)
-    return merged
+    return [gated[place].or_else(copy) if place in gated else copy for place, copy in enumerate(results.take(merges))]
 
 
 RULES: dict[str, Callable[..., list[Array]]] = {"while": _while, "scan": _scan, "cond": _cond}

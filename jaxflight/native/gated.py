@@ -7,12 +7,12 @@ would copy it is still generated, but nothing reads the copy, so it is dropped.
 
 from collections.abc import Sequence
 
-from jaxflight.native.arrays import Array, ArrayView, FilledArray
+from jaxflight.native.arrays import SMALL, Array, ArrayView, FilledArray, Shape, StoredArray
 from jaxflight.native.ssa import BOOL, Index, SsaBuilder, Value
 
 
 class GatedArray(ArrayView):
-    """The array `source` where the `gate` holds, and otherwise zeros. Any axes of the gate come before the source's."""
+    """The array `source` where the `gate` holds, and otherwise zeros. A stack of such has a gate for each row."""
 
     def __init__(self, builder: SsaBuilder, gate: Array, source: Array):
         rank = len(gate.shape)
@@ -30,22 +30,43 @@ def _is_zeros(array: Array) -> bool:
     return isinstance(array, FilledArray) and array.value.op == "constant" and not any(array.value.data.tobytes())
 
 
-def _source_of(array: Array) -> Array:
-    return array.source if isinstance(array, GatedArray) and not array.gate.shape else array
+def _is_shared(array: Array) -> bool:
+    """Say whether an array lies outside the loop over the cases. It then never changes, and can be read anywhere."""
+    return array.region.depth == 0 and array.dtype.kind == "f"
 
 
-def gate_of(builder: SsaBuilder, array: Array) -> Value:
-    """Give the gate that an array would have as a gated one."""
-    if isinstance(array, GatedArray) and not array.gate.shape:
-        return array.gate.at(())
-    return builder.constant(not _is_zeros(array), BOOL)
+class GatedResult:
+    """What is known of a large result of a branch or of a scan, which has a `shape`."""
 
+    def __init__(self, builder: SsaBuilder, shape: Shape):
+        self._builder = builder
+        self._shape = shape
+        self._gate = StoredArray.blank(builder, (), BOOL)
+        self._row_gates = StoredArray.blank(builder, shape[:1], BOOL)
+        self._sources: set[Array] = set()
 
-def common_source(arrays: Sequence[Array]) -> "Array | None":
-    """Give the one shared array of which these are all gated forms, if there is such a one."""
-    sources = {_source_of(array) for array in arrays if not _is_zeros(array)}
-    if len(sources) != 1:
-        return None
-    (source,) = sources
-    # What lies outside the loop over the cases never changes, and can be read from anywhere.
-    return source if source.region.depth == 0 and source.dtype.kind == "f" else None
+    def note(self, array: Array) -> None:
+        """Note the array that a branch gives."""
+        if _is_zeros(array):
+            for gate in (self._gate, self._row_gates):
+                gate.fill(lambda index: self._builder.constant(False, BOOL), cost=SMALL)
+        elif isinstance(array, GatedArray):
+            self._sources.add(array.source)
+            (self._row_gates if array.gate.shape else self._gate).fill(array.gate.at, cost=SMALL)
+        else:
+            self._sources.add(array)
+            self._gate.set((), self._builder.constant(True, BOOL))
+
+    def note_row(self, i: Index, row: Array) -> None:
+        """Note the row that a round of a scan gives."""
+        if isinstance(row, GatedArray) and not row.gate.shape:
+            self._sources.add(row.source)
+            self._row_gates.set((i,), row.gate.at(()))
+
+    def or_else(self, otherwise: Array) -> Array:
+        """Give the result as a gated array, if all that has been noted are gated forms of one shared array."""
+        if len(self._sources) != 1:
+            return otherwise
+        (source,) = self._sources
+        gate = self._gate if source.shape == self._shape else self._row_gates
+        return GatedArray(self._builder, gate, source) if _is_shared(source) else otherwise
