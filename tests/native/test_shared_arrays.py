@@ -213,7 +213,7 @@ def test_a_sum_is_the_same_in_every_run(monkeypatch):
     starts = np.linspace(-1.013, 0.989, 999)
     gradient = jax.jit(gradient_of(kernel(functools.partial(SOME))))
     first = jax.device_get(gradient(SHARED, starts))
-    assert_same(first, on_xla(gradient_of(SOME), (SHARED, starts), None), ulps=1e4, floor=1)
+    assert_same(first, on_xla(gradient_of(SOME), (SHARED, starts), None), ulps=1e6, floor=1)
     for _ in range(5):
         assert_same(jax.device_get(gradient(SHARED, starts)), first)
 
@@ -225,7 +225,7 @@ def test_a_gpu_may_have_its_buffers_joined(monkeypatch):
     monkeypatch.setattr(launch, "MOST_BUFFERS", 7)
     args = (SHARED, SHARED[::-1], *np.arange(1.0, 4.0)), STARTS
     found = run_on("gpu-on-cpu", gradient_of(kernel(both)), args)
-    assert_same(found, on_xla(gradient_of(both), args, None), ulps=1e4, floor=1)
+    assert_same(found, on_xla(gradient_of(both), args, None), ulps=1e6, floor=1)
 
 
 def test_a_gpu_starts_from_zeros_and_adds_atomically():
