@@ -61,6 +61,8 @@ _BY_IMPLEMENTATION += ("custom_linear_solve", "linear_solve")
 _ALGORITHMS = {**random_numbers.RULES, **linear_algebra.RULES, **sorting.RULES}
 # These primitives are written as JAX functions of simpler ones. Each takes its operands, and its parameters by name.
 _EXPANSIONS: dict[str, Callable[..., object]] = {"random_gamma": random_numbers.draw_gamma}
+# A check of a large input is one of these, of comparisons that need not be stored.
+_TESTS_OF_ALL = ("reduce_and", "reduce_or")
 # Parameters that do not change a result. A rule refuses any other that it does not name.
 _HINTS = {"sharding", "out_sharding", "weak_type", "precision", "accuracy", "unique_indices", "indices_are_sorted"}
 
@@ -94,7 +96,7 @@ class _LiveEquation(NamedTuple):
         equation: The equation.
         used: For each result, whether anything reads it.
         last_read: The arrays among its operands that nothing reads after it.
-        fused: Whether the one reader of its result is elementwise, so that the result need not be stored.
+        fused: Whether each element of its result is read only once, so that the result need not be stored.
     """
 
     equation: JaxprEqn
@@ -141,6 +143,8 @@ def _find_live_equations(jaxpr: Jaxpr, wanted: Flags) -> tuple[list[_LiveEquatio
         if name in elementwise.RULES or (name == "transpose" and is_fused):
             size = type_in(equation.outvars[0]).size
             fusible.update(var for var in last_read if type_in(var).size == size and array_operands.count(var) == 1)
+        elif name in _TESTS_OF_ALL:
+            fusible.update(last_read)
         read.update(operands)
     return live[::-1], read
 
