@@ -18,12 +18,12 @@ class Block(NamedTuple):
     Attributes:
         args: The arguments of the call, with only this block's rows.
         totals: The summed results of the blocks before, to which this one adds.
-        count: The number of the rows that are cases, or None if all may be taken for cases. The rest are padding.
+        cases: The number of the rows that are cases, or None if all may be taken for cases. The rest are padding.
     """
 
     args: Sequence[Array]
     totals: list[Array]
-    count: Array | None
+    cases: Array | None
 
 
 def run_in_blocks(

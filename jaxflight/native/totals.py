@@ -121,9 +121,9 @@ class _Rewriter:
 
     def _note_guards(self, destinations: Collection[Destination]) -> list[JaxprEqn]:
         variables = dict.fromkeys(guard.variable for destination in destinations for guard in destination.guards)
-        own = [variable for variable in variables if variable in self._known_from]
-        self._read.update(own)
-        return [new_jaxpr_eqn([variable], [], NOTE_GUARD, {"variable": variable}, {ADDS}) for variable in own]
+        defined_here = [variable for variable in variables if variable in self._known_from]
+        self._read.update(defined_here)
+        return [new_jaxpr_eqn([variable], [], NOTE_GUARD, {"variable": variable}, {ADDS}) for variable in defined_here]
 
     def _term(self, operands: Sequence[Atom], term: Term) -> list[JaxprEqn]:
         self._read.update(_variables(operands))

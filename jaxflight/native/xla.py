@@ -56,7 +56,7 @@ def run(call: Call, target: Target, *args: Array) -> Sequence[Array]:
         with_cases_last = [jnp.moveaxis(rows, 0, -1) for rows in take_flagged(block.args, mapped)]
         operands = replace_flagged(block.args, mapped, with_cases_last)
         sums = BatchTotals(dict(zip(call.summed, block.totals, strict=True)))
-        is_case = None if block.count is None else jnp.arange(size, dtype=block.count.dtype) < block.count
+        is_case = None if block.cases is None else jnp.arange(size, dtype=block.cases.dtype) < block.cases
         results = Batch(size, target, is_case, sums).call(jaxpr, operands, mapped)
         rows = [jnp.moveaxis(result, -1, 0) for result in results]
         return replace_flagged(rows, call.is_summed, [sums.arrays[number] for number in call.summed])

@@ -1,6 +1,7 @@
 """The cotangent of a large array is added to in place, and the cases of a batch share it. Plain JAX is the judge."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,14 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.scipy.ndimage import map_coordinates
 
-from jaxflight.native import cpu, kernel
+from jaxflight.native import cpu, kernel, primitive
 from jaxflight.native.analysis import analyze
 from jaxflight.native.gpu import launch
 from jaxflight.native.jaxprs import KERNEL_PRIMITIVE, opened
 from jaxflight.native.primitive import bind
 from jaxflight.native.ssa import Buffer
 from jaxflight.native.translation import translate
+from tests.native import random_programs
 from tests.native.comparison import as_kernel, assert_same, backend, compare, lowered, on_xla, run
 
 # No size is a multiple of a tile or of a vector.
@@ -241,3 +243,28 @@ def test_a_product_in_blocks(shapes):
     random = np.random.default_rng(1)
     a, b = (random.normal(size=(9, *shape)) for shape in shapes)
     compare(jnp.matmul, (a[0], b), (None, 0), ulps=100, floor=1)
+
+
+def check_random_program(seed, name):
+    """Compare the gradient of a random program's batch by the long arrays, of which the cases share some."""
+    function = random_programs.program(seed, smooth=True, reversible=True)
+    (state,), (axes,) = random_programs.arguments(seed, cases=13, smooth=True)
+    state = jax.tree.map(jnp.asarray, state)
+    shared = [row if axis is None else row[0] for row, axis in zip(state.longs, axes.longs, strict=True)]
+    axes = axes._replace(longs=None)
+
+    def gradient(function):
+        def total(longs):
+            results = jax.vmap(function, (axes,))(state._replace(longs=type(state.longs)(longs)))
+            return sum(lax.sin(result).sum() for result in jax.tree.leaves(results) if result.dtype.kind == "f")
+
+        return jax.grad(total)
+
+    with mock.patch.object(primitive, "MOST_COPIED_ELEMENTS", random_programs.LONG - 1), backend(name):
+        found = run(lowered(gradient(kernel(function)), (shared,), None), (shared,))
+    assert_same(found, on_xla(gradient(function), (shared,), None), ulps=1e7, floor=1)
+
+
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(BACKENDS, start=1)))
+def test_a_random_program(seed, name):
+    check_random_program(seed, name)

@@ -62,7 +62,7 @@ def _launch(code: ThreadCode, launcher: Launcher, most_blocks: int, call: Call, 
     rounds = math.ceil(blocks_of_cases / most_blocks)
     blocks = math.ceil(blocks_of_cases / rounds)
     workspace = jax.ShapeDtypeStruct((blocks, max(BLOCK * code.workspace_bytes, 1)), np.uint8)
-    count = np.uint32(cases) if work.count is None else work.count
+    count = np.uint32(cases) if work.cases is None else work.cases
     operands = [count, *(work.args[number] for number in code.arguments)]
     # A launch does not clear its results, so each total starts as an operand that shares its buffer.
     aliases = dict(enumerate(call.summed, start=len(operands)))
