@@ -20,6 +20,7 @@ from jaxflight.core.errors import InputError, suggestion, warn
 from jaxflight.core.inputs import as_array, as_arrays, replace
 from jaxflight.core.numerics import Scalar, horner, is_traced
 from jaxflight.core.patches import Patch, cubic_patch, linear_patch
+from jaxflight.core.smooth_fields import BezierPatch, bezier_patch
 
 _Tree = TypeVar("_Tree")
 MOST_AXES = 4
@@ -116,8 +117,6 @@ class Table(AbstractPiecewise):
             raise InputError(f"interpolation = {self.interpolation!r} is not a choice. {hint}")
         if not 1 <= len(self.over) <= MOST_AXES:
             raise InputError("a table needs `value` and one to four quantities, such as `mach` or `time`.")
-        if self.is_field and self.interpolation == "smooth":
-            raise InputError('a table over more than two quantities is linear. Remove interpolation = "smooth".')
         for name, numbers in [*zip(self.over, self.points, strict=True), ("value", self.value)]:
             if not eqx.is_array(numbers) or not numbers.size or (name != "value" and numbers.ndim != 1):
                 raise InputError(f"a table's `{name}` must be a list of numbers.")
@@ -168,8 +167,8 @@ class Table(AbstractPiecewise):
         scaled = values if self.factor is None else values * self.factor
         return scaled if self.offset is None else scaled + self.offset
 
-    def patch(self, *x: Scalar) -> Patch:
-        return _find_patch_of_field(self, *x) if self.is_field else _find_patch(self, *x)
+    def patch(self, *x: Scalar) -> Patch | BezierPatch:
+        return _find_patch_of_field(self, *map(jnp.asarray, x)) if self.is_field else _find_patch(self, *x)
 
     @property
     def integral(self) -> Scalar:
@@ -187,6 +186,8 @@ class Table(AbstractPiecewise):
 
     def at(self, *x: Scalar) -> Scalar:
         """Give the value at a place, which has one number for each quantity that the table is over."""
+        if self.is_field and self.interpolation == "smooth" and any(map(np.ndim, x)):
+            return jnp.vectorize(self.at)(*x)  # Its patch holds arrays of its own, and so is for one place.
         return self.patch(*x).at(*x)
 
     def at_each(self, *x: np.ndarray) -> np.ndarray:
@@ -208,9 +209,10 @@ class Table(AbstractPiecewise):
         return replace(self, points=(self.points[0][index], *self.points[1:]), value=self.value[index])
 
 
-def _find_patch(table: Table, *x: Scalar) -> Patch:
+def _find_patch(table: Table, *x: Scalar) -> Patch | BezierPatch:
     value = jnp.asarray(table.value)
-    make_patch = cubic_patch if table.interpolation == "smooth" else linear_patch
+    smooth_patch = bezier_patch if table.is_field else cubic_patch
+    make_patch = smooth_patch if table.interpolation == "smooth" else linear_patch
     return make_patch(table.spans(*x), lambda rows: table.varied(value[rows]))
 
 
@@ -232,7 +234,7 @@ class Delayed(AbstractPiecewise):
         self.clock = clock
         self.over = tuple("time" if name == clock else name for name in table.over)
 
-    def patch(self, *x: Scalar) -> Patch:
+    def patch(self, *x: Scalar) -> Patch | BezierPatch:
         shifts = [self.start if name == self.clock else 0 for name in self.table.over]
         patch = self.table.patch(*(coordinate - shift for coordinate, shift in zip(x, shifts, strict=True)))
         cells = (

@@ -69,6 +69,13 @@ def slopes(x: Four, y: Four, limit: float = _MONOTONE_LIMIT) -> tuple[Scalar, Sc
     return slope(before, after), slope(after, before)
 
 
+def node_slope(x: Sequence[Scalar], y: Sequence[Scalar]) -> Scalar:
+    """Give the slope at the middle one of three rows. If a neighbour does not count, it is the secant to the other."""
+    before, after = (_cell(x, y, row) for row in range(2))
+    has_both = (before.width > 0) & (after.width > 0)
+    return jnp.where(has_both, _inner_slope(before, after, _MONOTONE_LIMIT), before.secant + after.secant)
+
+
 def cubic(width: Scalar, start: Scalar, end: Scalar, start_slope: Scalar, end_slope: Scalar) -> tuple[Scalar, ...]:
     """Give the coefficients of a cell's cubic in the distance from its start, with the constant term first."""
     secant = (end - start) / width

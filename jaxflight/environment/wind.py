@@ -34,6 +34,9 @@ class _GridReadings:
         return self.values[name]
 
     def patch_of(self, model: AbstractPiecewise) -> object:
+        # The patch of a smooth field is for one place. At its nodes, it is the same as a linear one.
+        if isinstance(model, Table) and model.is_field:
+            model = replace(model, interpolation="linear")
         return model.patch(*(self.values[name] for name in model.over))
 
 

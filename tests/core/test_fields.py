@@ -56,6 +56,37 @@ def test_a_region_may_lie_across_the_date_line(points):
     assert [AT(table, math.radians(degrees)) for degrees in expected] == pytest.approx(list(expected.values()))
 
 
+SMOOTH_AXES = {"mach": [0, 1, 3, 3.5], "altitude": [0, 0.5, 2], "height": [0, 1, 1.2, 3], "time": [1, 2, 2.5]}
+SLOPES = jax.jit(jax.grad(lambda place, table: table.at(*place)))
+
+
+@given(st.lists(st.floats(-1, 4), min_size=4, max_size=4), st.integers(0, 3), st.booleans())
+def test_a_smooth_field_keeps_within_each_cell_and_has_no_corners(place, axis, rises):
+    points = list(SMOOTH_AXES.values())
+    value = random_values(4, 3, 4, 3) ** 6
+    for along in range(4 * rises):  # Slopes that all rise are the likeliest to overshoot together.
+        value = np.sort(value, axis=along)
+    table = jf.Table(**SMOOTH_AXES, value=value, interpolation="smooth")
+    uppers = [np.searchsorted(rows, x, side="right") for rows, x in zip(points, place, strict=True)]
+    corners = value[tuple(slice(max(upper - 1, 0), upper + 1) for upper in uppers)]
+    assert corners.min() - 1e-12 <= AT(table, *place) <= corners.max() + 1e-12
+
+    for row, point in enumerate(points[axis]):
+        sides = [[point + step if other == axis else x for other, x in enumerate(place)] for step in (-1e-10, 1e-10)]
+        assert float(AT(table, *sides[0])) == pytest.approx(float(AT(table, *sides[1])), abs=1e-7)
+        if 0 < row < len(points[axis]) - 1:
+            np.testing.assert_allclose(SLOPES(sides[0], table), SLOPES(sides[1], table), atol=1e-5)
+
+
+def test_a_smooth_field_gives_its_nodes_and_a_plane_exactly():
+    nodes = np.meshgrid(*SMOOTH_AXES.values(), indexing="ij")
+    rough = jf.Table(**SMOOTH_AXES, value=random_values(4, 3, 4, 3), interpolation="smooth")
+    np.testing.assert_allclose(AT(rough, *nodes), rough.value)
+    slopes = np.array([9, -1, 0.5, 2])
+    plane = jf.Table(**SMOOTH_AXES, value=np.tensordot(slopes, nodes, 1), interpolation="smooth")
+    assert float(AT(plane, 0.3, 0.7, 1.1, 2.2)) == pytest.approx(slopes @ [0.3, 0.7, 1.1, 2.2])
+
+
 def test_a_bad_field_is_refused():
     axes = dict.fromkeys(("altitude", "latitude", "longitude", "time"), (0, 1))
     with pytest.raises(jf.InputError, match="one to four quantities"):
@@ -206,3 +237,14 @@ def check_derivatives(scenario, names):
 @pytest.mark.parametrize("name", STARTS)
 def test_derivatives_agree_with_differences(name):
     check_derivatives(through_fields(**STARTS[name]), STEPS)
+
+
+@pytest.mark.slow
+def test_a_flight_through_a_smooth_field_and_its_derivatives():
+    scenario = through_fields(**STARTS["across cells"])
+    linear = scenario[FIELD]
+    table = jf.Table(**dict(zip(linear.over, linear.points, strict=True)), value=linear.value, interpolation="smooth")
+    scenario = scenario.replace({FIELD: table})
+    expected = scipy_flight(scenario, lambda *place: float(AT(table, *place)))
+    assert last_position(scenario) == pytest.approx(expected, abs=2e-3)
+    check_derivatives(scenario, STEPS)

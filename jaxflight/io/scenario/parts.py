@@ -20,7 +20,7 @@ from jaxflight.environment.wind import Wind
 from jaxflight.io.scenario.context import Context
 from jaxflight.io.scenario.declarations import ATMOSPHERES, class_of, is_removal, is_required, models_of
 from jaxflight.io.scenario.document import LONGEST_COMPARED_NAME, as_table, check_keys, join_key
-from jaxflight.io.scenario.values import AXES, read_curve_file, read_value, rising_order
+from jaxflight.io.scenario.values import AXES, only_varies, read_curve_file, read_value, rising_order, vary_field
 from jaxflight.io.scenario.weather import (
     ATMOSPHERE_OPTIONS,
     WIND_OPTIONS,
@@ -94,7 +94,9 @@ def read_inputs(cls: type, table: TomlTable, key: str, context: Context, other_k
 
     check_keys(table, [*declared(cls), *other_keys], key)
     for name, raw in table.items():
-        if name in declared(cls):
+        if name in inputs and only_varies(raw):
+            inputs[name] = vary_field(inputs[name], raw, declared(cls)[name].unit, join_key(key, name))
+        elif name in declared(cls):
             inputs[name] = read_input(cls, name, raw, join_key(key, name), context)
     return inputs
 

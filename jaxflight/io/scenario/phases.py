@@ -13,7 +13,7 @@ from jaxflight.io.scenario.context import Context
 from jaxflight.io.scenario.declarations import class_of, is_removal
 from jaxflight.io.scenario.document import as_table, check_keys, join_key
 from jaxflight.io.scenario.parts import read_inputs, read_part
-from jaxflight.io.scenario.values import AXES, read_array
+from jaxflight.io.scenario.values import AXES, only_varies, read_array, vary_field
 from jaxflight.scenario import paths
 from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.entries import TomlTable
@@ -59,6 +59,9 @@ def _read_changes(part: object, table: TomlTable, key: str, context: Context) ->
             changes |= _read_part_changes(name, class_of(part, name), getattr(part, name), raw, inner_key, context)
         elif kind == "parts" and not specs[name].is_code:
             changes |= _read_named_part_changes(part, name, raw, inner_key, context)
+        elif kind == "curve" and only_varies(raw) and "file" not in table:
+            varied = vary_field(getattr(part, name), raw, specs[name].unit, inner_key)
+            changes |= {f"{name}.{number}": getattr(varied, number) for number in raw}
         elif kind == "curve" and isinstance(raw, dict) and _is_one_column(raw, getattr(part, name)):
             ((column, rows),) = raw.items()
             unit = AXES.get(column, specs[name].unit)

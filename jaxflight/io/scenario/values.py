@@ -7,7 +7,7 @@ over, such as the Mach number, are its axes.
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from jaxflight.scenario.paths import check_value
 
 # The keys beside `file` that every reader of tables takes.
 TABLE_OPTIONS = ("columns", "units", "decimal", "encoding", "lines", "sheet")
+# The keys by which all values of a field are changed at once.
+VARIATION = ("factor", "offset")
 # The unit of each quantity that a curve may vary with.
 AXES = {name: quantity.unit for name, quantity in QUANTITIES.items() if not quantity.axes}
 _AXIS = Input("choice", "", choices=tuple(AXES))
@@ -121,15 +123,25 @@ def make_curve(value: np.ndarray, interpolation: str, axes: Mapping[str, np.ndar
 
 def _read_varied_curve(table: TomlTable, unit: str, key: str, folder: Path) -> Curve:
     """Read a curve, with the factor and the offset that a field may have."""
-    units = {"factor": "", "offset": unit}
-    variation = {name: np.float64(to_si(table[name], units[name], f"{key}.{name}")) for name in units if name in table}
-    rest = {name: raw for name, raw in table.items() if name not in units}
-    curve = _read_curve(rest, unit, key, folder) if rest or not variation else None
-    if isinstance(curve, Table) and curve.is_field:
-        return replace(curve, **variation)
-    if variation or curve is None:
+    variation = {name: raw for name, raw in table.items() if name in VARIATION}
+    rest = {name: raw for name, raw in table.items() if name not in VARIATION}
+    if not variation:
+        return _read_curve(rest, unit, key, folder)
+    return vary_field(_read_curve(rest, unit, key, folder) if rest else None, variation, unit, key)
+
+
+def only_varies(raw: object) -> TypeGuard[TomlTable]:
+    """Say whether a value gives a field's factor or offset and nothing else, and so keeps the field that there is."""
+    return isinstance(raw, dict) and bool(raw) and raw.keys() <= set(VARIATION)
+
+
+def vary_field(field: object, variation: TomlTable, unit: str, key: str) -> Table:
+    """Give a field with the factor or the offset that a table states."""
+    if not (isinstance(field, Table) and field.is_field):
         raise InputError(f"{key}.{min(variation)} goes only beside a table over three or four quantities.")
-    return curve
+    units = {"factor": "", "offset": unit}
+    numbers = {name: np.float64(to_si(raw, units[name], f"{key}.{name}")) for name, raw in variation.items()}
+    return replace(field, **numbers)
 
 
 def _read_curve(table: TomlTable, unit: str, key: str, folder: Path) -> Curve:

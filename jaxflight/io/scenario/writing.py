@@ -14,7 +14,7 @@ from jaxflight.io.scenario.document import FORMAT, nest_table
 from jaxflight.io.scenario.part_writing import write_inputs, write_value
 from jaxflight.io.scenario.study_writing import write_study
 from jaxflight.io.scenario.table_archives import needs_archive, write_archives
-from jaxflight.io.scenario.values import AXES
+from jaxflight.io.scenario.values import AXES, VARIATION
 from jaxflight.scenario import paths, validation
 from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.entries import TomlTable
@@ -83,7 +83,7 @@ def _name_in_a_file(name: str, in_force: Scenario) -> str:
     """Give the input to write for a change, since a file gives components, a polynomial or a large table whole."""
     owner, _, last = name.rpartition(".")
     is_component = last.isdigit() and isinstance(in_force[owner], tuple)
-    is_column = last in ("value", "factor", "offset", *AXES) and bool(owner) and _is_written_whole(in_force[owner])
+    is_column = last in ("value", *VARIATION, *AXES) and bool(owner) and _is_written_whole(in_force[owner])
     return owner if last == "polynomial" or is_component or is_column else name
 
 

@@ -190,6 +190,14 @@ def test_bad_keys_are_refused(saved, tmp_path, settings, message):
         loads(DROP, tmp_path, settings)
 
 
+def test_keys_beside_the_file_change_its_wind(saved, tmp_path):
+    saved(weather())
+    wind = loads(DROP, tmp_path, {"wind.east.offset": "2 m/s", "wind.down": 0}).wind
+    assert look_up(wind.east, 3000.0, 50.5, 180.5, 13) == pytest.approx(truth(3000, 50.5, 180.5, 13)["u"] + 2)
+    assert wind.down == 0
+    assert loads(DROP, tmp_path, {"wind.follow": False}).wind.east.over == ("altitude",)
+
+
 def scipy_landing(latitude, longitude):
     """Fly the drop through the invented weather itself, and give the time and the position of its landing."""
 

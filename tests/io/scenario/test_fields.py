@@ -42,6 +42,12 @@ def test_a_field_is_read_with_its_units_and_saved():
     assert eqx.tree_equal(loads(dumps(scenario)), scenario)
 
 
+def test_a_phase_varies_the_field_in_force():
+    scenario = loads(DROP + FIELD + '[[phases]]\nuntil.time = 1\n[[phases]]\nwind.east.factor = "50 %"')
+    for read in (scenario, loads(dumps(scenario))):
+        assert read["phases.phase2.wind.east"].at(math.radians(10), math.radians(-179), 1000.0) == pytest.approx(5)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
