@@ -154,6 +154,11 @@ class Table(AbstractPiecewise):
         return list(map(find_span, self.over, self.points, x))
 
     @property
+    def can_be_varied(self) -> bool:
+        """Whether it takes a `factor` and an `offset`, as a field does, and a grid that is as large as one."""
+        return self.is_field or np.size(self.value) > limits.TABLE_ROWS
+
+    @property
     def is_varied(self) -> bool:
         """Whether it has a `factor` or an `offset`."""
         return self.factor is not None or self.offset is not None

@@ -144,7 +144,7 @@ class Wind(Part):
 
     def _components_on_grid(self, tables: Sequence[Table]) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
         """Give the rows of all its tables together, and the north and east components at each node of those."""
-        fields = [curve for curve in (self.north, self.east) if isinstance(curve, Table) and curve.is_field]
+        fields = [curve for curve in (self.north, self.east) if isinstance(curve, Table) and curve.can_be_varied]
         if len(fields) == 2 and all(map(np.array_equal, fields[0].points, fields[1].points)):
             # Looking up each node of a field would take many times its memory.
             north, east = (np.asarray(field.varied(field.value)) for field in fields)
@@ -245,7 +245,7 @@ def _speeds_at_nodes(speed: Curve, direction: Table) -> Scalar | None:
     if not isinstance(speed, Table) or speed.over != direction.over:
         return None
     # Two fields of one shape are taken to share their rows. If they do not, these are still fair weights.
-    if speed.is_field and speed.value.shape == direction.value.shape:
+    if speed.can_be_varied and speed.value.shape == direction.value.shape:
         return speed.value + _CALM
     return speed.unvaried().at(*jnp.meshgrid(*direction.points, indexing="ij")) + _CALM
 

@@ -47,7 +47,7 @@ class Manifest:
         double: Whether it is flown in double precision.
         planet: The radius and the flattening of the planet.
         columns: What is known of each column.
-        scenario: The scenario as self-contained TOML, or None if it holds Python code.
+        scenario: The scenario as TOML, or None if it holds Python code. Its large fields lie beside the manifest.
     """
 
     id: str

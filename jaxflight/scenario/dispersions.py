@@ -182,7 +182,7 @@ def _resolve_curve(name: str, distribution: AbstractDistribution, curve: Table |
     if not distribution.relative and not (is_plain_normal and isinstance(curve, Table)):
         raise InputError('it is a curve. Scale it by percentages, such as sigma = "5 %" (relative=True in Python).')
     meaning = "factor" if distribution.relative else "offset"
-    if isinstance(curve, Table) and curve.is_field:
+    if isinstance(curve, Table) and curve.can_be_varied:
         # The samples share the values of a field, and differ only in its own factor or offset.
         given = getattr(curve, meaning)
         nominal = np.asarray(float(distribution.relative) if given is None else given, float)

@@ -61,7 +61,7 @@ def _columns_of(table: Table, spec: Input | None) -> dict[str, InputNode]:
         unit = QUANTITIES[quantity].unit if quantity in QUANTITIES else ""
         columns[quantity] = InputNode(points, Input("array", "Rows.", unit, required=True))
     columns["value"] = InputNode(table.value, dataclasses.replace(spec or UNDECLARED, kind="array", required=True))
-    if table.is_field:
+    if table.can_be_varied:
         unit = (spec or UNDECLARED).unit
         columns.setdefault("factor", InputNode(table.factor, Input("number", "A factor on all values.")))
         columns.setdefault("offset", InputNode(table.offset, Input("number", "An offset of all values.", unit)))

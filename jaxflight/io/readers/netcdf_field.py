@@ -18,7 +18,7 @@ from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.data.us76 import G0, geometric
 from jaxflight.io.readers import netcdf
 from jaxflight.io.readers.air_column import Weather
-from jaxflight.io.readers.moments import format_date
+from jaxflight.io.readers.moments import LONGEST_GAP, format_date
 from jaxflight.io.readers.names import squash
 from jaxflight.io.readers.netcdf_dates import index_dates
 from jaxflight.io.readers.netcdf_extent import Box, Extent, choose_box, whole_box
@@ -158,6 +158,8 @@ def read_field(
                     "Set a reach or a duration that leaves that out."
                 )
 
+    if len(moments) == 1 and len(source.dates) > 1:
+        warn(f"{path} has no other time within {LONGEST_GAP:g} hours of the start, so its weather is taken as steady.")
     box = box._replace(time=box.time.part(slice(len(moments))))
     values = {name: np.stack([moment.pop(name) for moment in moments], axis=-1) for name in list(moments[0])}
     at_start = {name: _extend_column(name, start_altitudes, rows, altitudes) for name, rows in column.items()}

@@ -137,7 +137,7 @@ def only_varies(raw: object) -> TypeGuard[TomlTable]:
 
 def vary_field(field: object, variation: TomlTable, unit: str, key: str) -> Table:
     """Give a field with the factor or the offset that a table states."""
-    if not (isinstance(field, Table) and field.is_field):
+    if not (isinstance(field, Table) and field.can_be_varied):
         raise InputError(f"{key}.{min(variation)} goes only beside a table over three or four quantities.")
     units = {"factor": "", "offset": unit}
     numbers = {name: np.float64(to_si(raw, units[name], f"{key}.{name}")) for name, raw in variation.items()}

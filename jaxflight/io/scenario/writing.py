@@ -1,4 +1,4 @@
-"""`save`: a scenario as self-contained TOML that reads back to the same numbers."""
+"""`save`: a scenario as TOML that reads back to the same numbers."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,7 @@ from jaxflight.io.scenario import heating
 from jaxflight.io.scenario.document import FORMAT, nest_table
 from jaxflight.io.scenario.part_writing import write_inputs, write_value
 from jaxflight.io.scenario.study_writing import write_study
-from jaxflight.io.scenario.table_archives import needs_archive, write_archives
+from jaxflight.io.scenario.table_archives import write_archives
 from jaxflight.io.scenario.values import AXES, VARIATION
 from jaxflight.scenario import paths, validation
 from jaxflight.scenario.conditions import Phase
@@ -88,4 +88,4 @@ def _name_in_a_file(name: str, in_force: Scenario) -> str:
 
 
 def _is_written_whole(value: object) -> bool:
-    return isinstance(value, Table) and (value.is_field or needs_archive(value))
+    return isinstance(value, Table) and value.can_be_varied

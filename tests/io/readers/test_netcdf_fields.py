@@ -139,6 +139,14 @@ def test_times_are_read_from_the_start_to_the_first_gap(saved, hours, expected):
     assert east.points[3] == pytest.approx(3600 * (np.array(expected) - 12) - 1200, abs=1)
 
 
+def test_one_time_gives_steady_weather(saved):
+    place = START | {"time": "2024-05-01 12:00"}
+    east = read_wind(saved(weather(hours=[12])), **place, follow=True).fields["east"]
+    assert look_up(east, 3000.0, 50.5, 180.5, 20) == pytest.approx(truth(3000, 50.5, 180.5, 12)["u"])
+    with pytest.warns(jf.InputWarning, match="no other time within 12 hours"):
+        read_wind(saved(weather(hours=[12, 36])), **place, follow=True)
+
+
 @pytest.mark.parametrize("last", [350, 360])
 def test_a_global_file_closes_on_itself(saved, last):
     data = weather(latitudes=(60, 50, 40), longitudes=[180] * (last // 10 + 1))
