@@ -1,19 +1,12 @@
 """Structures, which are sets of the names of features, and the pairs of features that they cover."""
 
-import importlib
 import itertools
-import pkgutil
-from pathlib import Path
 
 import numpy as np
 
+from tests.generator import fields, learning, shared_arrays  # noqa: F401 (they register their features)
 from tests.generator.draft import Draft
 from tests.generator.features import FEATURES, plain_flight
-
-# The further files of features register theirs as they are imported.
-for _module in pkgutil.iter_modules([Path(__file__).parent]):
-    if _module.name in ("fields", "learning", "shared_arrays"):
-        importlib.import_module(f"tests.generator.{_module.name}")
 
 # Each takes those that it needs with it. The time to compile grows faster than the number of pairs.
 USUAL_FEATURES = 3
