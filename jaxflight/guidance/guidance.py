@@ -122,8 +122,8 @@ class Guidance(Part):
     def with_own_trim(self) -> Self:
         """Give it with the scenario's own bank, angle of attack and throttle, even where a law commands them."""
         curves = {key: getattr(self, key) for key in ("bank", "angle_of_attack", "throttle")}
-        own = {key: curve.open_loop for key, curve in curves.items() if is_commanded(curve)}
-        return replace(self, **own) if own else self
+        trim = {key: curve.open_loop for key, curve in curves.items() if is_commanded(curve)}
+        return replace(self, **trim) if trim else self
 
     def check_needs(self, place: Place) -> None:
         for key, rivals in _RIVALS.items():
