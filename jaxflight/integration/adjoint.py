@@ -33,11 +33,11 @@ from jaxflight.integration import implicit, search
 from jaxflight.integration.crossing import Peaks, Point, SolveStart
 from jaxflight.integration.equations import Equations
 from jaxflight.integration.events import last_before
-from jaxflight.integration.masks import repeat_most, select, when
+from jaxflight.integration.masks import repeat_most, select, when, while_any
 from jaxflight.integration.replay import RowReplay, piece_of_row
 from jaxflight.integration.search import SearchState
 from jaxflight.integration.stepping import step_to
-from jaxflight.integration.tape import AT_START, Node, Tape, get, put
+from jaxflight.integration.tape import AT_START, BY_UPDATE, Node, Tape, get, put
 
 _CHECKPOINTS = 32
 # This stands for the number of the last window, which is not known until the search has been made again.
@@ -379,7 +379,24 @@ class _BackwardSweep(NamedTuple):
     cotangents: _Cotangents
 
 
-def _pull_row(
+class _RowSweep(NamedTuple):
+    """The `row` of a tape to pull back next, or -1, and the `cotangents` at its end."""
+
+    row: Int[Array, ""]
+    cotangents: _Cotangents
+
+
+def _pull_update(
+    solve: TapedSolve, window: _RepeatedWindow, row: Int[Array, ""], is_live: Bool[Array, ""], end_cotangent: Point
+) -> _Cotangents:
+    """Do as `_pull_step` does, for a row of updates. That meets no surfaces."""
+    start = window.point(row, len(end_cotangent.peak_times))
+    _, pull_back = jax.vjp(lambda *inputs: _replay(solve, window.tape, row, *inputs).update(), solve.moving, start)
+    problem_cotangent, start_cotangent = pull_back(end_cotangent)
+    return _Cotangents(start_cotangent, problem_cotangent)
+
+
+def _pull_step(
     solve: TapedSolve, window: _RepeatedWindow, row: Int[Array, ""], is_live: Bool[Array, ""], end_cotangent: Point
 ) -> _Cotangents:
     """Give the cotangents of the point before a row and of the problem, from that of the point after it.
@@ -405,12 +422,53 @@ def _pull_row(
         row_cotangent, point_cotangent = pull_crossing(sweep.point)
         return _SurfaceSweep(last_before(is_met, sweep.surface), point_cotangent, _add(sweep.row, row_cotangent))
 
-    arrival, pull_arrival = jax.vjp(lambda row_inputs: replay_from(*row_inputs).arrive(), (moving, start))
+    arrival, pull_arrival = jax.vjp(lambda row_inputs: replay_from(*row_inputs).step(), (moving, start))
     first = _SurfaceSweep(last_before(is_met, len(is_met)), end_cotangent, _zeros_like((moving, start)))
     surfaces = lax.while_loop(lambda sweep: sweep.surface >= 0, pull_surface, first)
     (by_arrival,) = pull_arrival(surfaces.point)
     problem_cotangent, start_cotangent = _add(surfaces.row, by_arrival)
     return _Cotangents(start_cotangent, problem_cotangent)
+
+
+def _pull_rows(
+    solve: TapedSolve, window: _RepeatedWindow, add_seed: Callable[[Array, Point], Point], at_end: _Cotangents
+) -> _Cotangents:
+    """Carry the cotangents from the last point of a window to its first. `add_seed` adds a row's own to a point's."""
+    tape = window.tape
+
+    def pull_row(pull: Callable[..., _Cotangents], row: Array, is_live: Array, after: _Cotangents) -> _Cotangents:
+        pulled = pull(solve, window, jnp.maximum(row, 0), is_live, after.point)
+        point = select(is_live, add_seed(row, pulled.point), after.point)
+        # The sum so far is only added to, and never chosen, so that a kernel can keep it in place.
+        by_row = select(is_live, pulled.problem, _zeros_like(pulled.problem))
+        return _Cotangents(point, _add(after.problem, by_row))
+
+    def pull_next_step(rows_done: Array, after: _Cotangents) -> _Cotangents:
+        row = tape.last - 1 - rows_done
+        return pull_row(_pull_step, row, row >= 0, after)
+
+    if solve.equations.due_updates(*solve.equations.start()) is None:
+        return repeat_most(tape.last, pull_next_step, at_end)
+
+    def pull_run(sweep: _RowSweep, *, of_updates: bool) -> _RowSweep:
+        """Pull back rows for as long as they are of one kind."""
+
+        def is_due(sweep: _RowSweep) -> Bool[Array, ""]:
+            is_update = get(tape.reached, sweep.row + 1) == BY_UPDATE
+            return (sweep.row >= 0) & (is_update == of_updates)
+
+        def pull_next(sweep: _RowSweep) -> _RowSweep:
+            is_live = is_due(sweep)
+            before = pull_row(_pull_update if of_updates else _pull_step, sweep.row, is_live, sweep.cotangents)
+            return _RowSweep(sweep.row - is_live, before)
+
+        return while_any(is_due, pull_next, sweep)
+
+    # An update may cost far more than a step. As in the search, the cases of a batch wait and take it together.
+    def pull_steps_and_updates(sweep: _RowSweep) -> _RowSweep:
+        return pull_run(pull_run(sweep, of_updates=False), of_updates=True)
+
+    return while_any(lambda sweep: sweep.row >= 0, pull_steps_and_updates, _RowSweep(tape.last - 1, at_end)).cotangents
 
 
 def backward(solve: TapedSolve, cotangents: Tangents) -> Equations:
@@ -452,19 +510,10 @@ def backward(solve: TapedSolve, cotangents: Tangents) -> Equations:
         def add_seed(row: Array, point_cotangent: Point) -> Point:
             return _add(point_cotangent, _get(seeded.point, row)) if reading_cotangents else point_cotangent
 
-        def pull_row(rows_done: Array, after: _Cotangents) -> _Cotangents:
-            row = tape.last - 1 - rows_done
-            is_live = row >= 0
-            pulled = _pull_row(solve, window, jnp.maximum(row, 0), is_live, after.point)
-            point = select(is_live, add_seed(row, pulled.point), after.point)
-            # The sum so far is only added to, and never chosen, so that a kernel can keep it in place.
-            by_row = select(is_live, pulled.problem, _zeros_like(moving))
-            return _Cotangents(point, _add(after.problem, by_row))
-
         # The window that has just been pulled back has the number next_number - 1.
         window_before = recomputed.next_number - 2
         at_end = _Cotangents(add_seed(tape.last, sweep.cotangents.point), seeded.problem)
-        return _BackwardSweep(window_before, recomputed.checkpoints, repeat_most(tape.last, pull_row, at_end))
+        return _BackwardSweep(window_before, recomputed.checkpoints, _pull_rows(solve, window, add_seed, at_end))
 
     start = search.begin(solve.equations)
     checkpoints = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_CHECKPOINTS + 1, *leaf.shape)), start)

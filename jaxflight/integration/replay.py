@@ -63,17 +63,19 @@ class RowReplay(NamedTuple):
     def arrive(self) -> Point:
         """Give the point at the end of the row, before any surface is crossed."""
         if self.equations.due_updates(self.start.t, self.start.y) is None:
-            return self._step()
-        return lax.cond(self.reached == BY_UPDATE, self._update, self._step)
+            return self.step()
+        return lax.cond(self.reached == BY_UPDATE, self.update, self.step)
 
-    def _update(self) -> Point:
+    def update(self) -> Point:
+        """Do as `arrive` does, for a row of updates."""
         return crossing.update(self.equations, self.start, self.peaks, self.order)
 
     @property
     def _has_length(self) -> Bool[Array, ""]:
         return self.end.t > self.start.t
 
-    def _step(self) -> Point:
+    def step(self) -> Point:
+        """Do as `arrive` does, for any other row."""
         start = self.start
         t, found_y = lax.stop_gradient(self.end)
         is_nearly_singular = self.equations.problem.system.is_nearly_singular(start.t, tuple(start.y))
