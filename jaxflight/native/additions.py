@@ -10,13 +10,14 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Var
 
 from jaxflight.native import indexing
-from jaxflight.native.arrays import SMALL, Array, StoredArray, for_each, strided_position
+from jaxflight.native.arrays import LOOPED, SMALL, Array, StoredArray, for_each, strided_position
 from jaxflight.native.shapes import make_index
 from jaxflight.native.ssa import BOOL, Buffer, Index, OuterProductData, SsaBuilder, Value
 from jaxflight.native.terms import NOTE_GUARD, Destination, Term
 
 # A row of fewer elements would not fill a SIMD vector.
 _SHORTEST_ROW = 8
+_ADDITION_COST = 4  # operations
 
 
 class _Adder:
@@ -38,7 +39,7 @@ class _Adder:
 
 
 def _add_whole(adder: _Adder, x: Array) -> None:
-    for_each(adder.builder, x.shape, lambda index: adder.add(index, x.at(index)), cost=4)
+    for_each(adder.builder, x.shape, lambda index: adder.add(index, x.at(index)), cost=_ADDITION_COST)
 
 
 def _add_window(adder: _Adder, update: Array, *starts: Array) -> None:
@@ -85,7 +86,7 @@ def _add_outer_product(adder: _Adder, left: _Vector, right: _Vector) -> None:
 
     def stored(vector: _Vector, length: int) -> Buffer:
         array = StoredArray.blank(builder, (length,), total.dtype)
-        return array.fill(lambda index: adder.guarded(vector(index[0])), cost=SMALL).buffer
+        return array.fill(lambda index: adder.guarded(vector(index[0])), cost=LOOPED).buffer
 
     is_shared = total in builder.shared_totals
     if is_shared and builder.has_lanes and column_stride == 1 and columns >= _SHORTEST_ROW:
@@ -94,7 +95,15 @@ def _add_outer_product(adder: _Adder, left: _Vector, right: _Vector) -> None:
     elif is_shared and not builder.has_lanes:
         _add_from_own_column(adder, left, right)
     else:
-        for_each(builder, (rows, columns), lambda index: adder.add(index, _times(left(index[0]), right(index[1]))), 4)
+        _add_row_by_row(adder, left, right)
+
+
+def _add_row_by_row(adder: _Adder, left: _Vector, right: _Vector) -> None:
+    def add_element(index: Sequence[Index]) -> None:
+        row, column = index
+        adder.add(index, _times(left(row), right(column)))
+
+    for_each(adder.builder, adder.destination.shape, add_element, cost=_ADDITION_COST)
 
 
 def _add_from_own_column(adder: _Adder, left: _Vector, right: _Vector) -> None:
@@ -104,9 +113,9 @@ def _add_from_own_column(adder: _Adder, left: _Vector, right: _Vector) -> None:
     def add_column(index: Sequence[Index]) -> None:
         column = (adder.builder.case + index[0]) % columns
         factor = right(column)
-        for_each(adder.builder, (rows,), lambda row: adder.add((*row, column), _times(left(row[0]), factor)), SMALL)
+        for_each(adder.builder, (rows,), lambda row: adder.add((*row, column), _times(left(row[0]), factor)), LOOPED)
 
-    for_each(adder.builder, (columns,), add_column, cost=SMALL)
+    for_each(adder.builder, (columns,), add_column, cost=LOOPED)
 
 
 def _times(a: Value, b: Value) -> Value:
@@ -128,7 +137,7 @@ def _add_product(
 
         _add_outer_product(adder, left, right)
 
-    for_each(adder.builder, tuple(a.shape[axis] for axis in a_summed), add_one, cost=SMALL**2)
+    for_each(adder.builder, tuple(a.shape[axis] for axis in a_summed), add_one, cost=LOOPED)
 
 
 _RULES: dict[str, Callable[..., None]] = {

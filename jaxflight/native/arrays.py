@@ -20,6 +20,7 @@ from jaxflight.native.ssa import BYTE, Buffer, Index, Region, SsaBuilder, Value
 
 SMALL = 32  # the most elements of a small array
 _MOST_UNROLLED = 96  # Work on an array that takes more operations than this becomes a loop.
+LOOPED = _MOST_UNROLLED  # the cost to give for work that is to be a loop, however few its elements
 _LONGEST_CHAIN = 16  # views of views, each of which is a call deeper in Python
 
 Shape: TypeAlias = tuple[int, ...]

@@ -7,7 +7,7 @@ would copy it is still generated, but nothing reads the copy, so it is dropped.
 
 from collections.abc import Sequence
 
-from jaxflight.native.arrays import SMALL, Array, ArrayView, FilledArray, Shape, StoredArray
+from jaxflight.native.arrays import LOOPED, Array, ArrayView, FilledArray, Shape, StoredArray
 from jaxflight.native.ssa import BOOL, Index, SsaBuilder, Value
 
 
@@ -49,10 +49,10 @@ class GatedResult:
         """Note the array that a branch gives."""
         if _is_zeros(array):
             for gate in (self._gate, self._row_gates):
-                gate.fill(lambda index: self._builder.constant(False, BOOL), cost=SMALL)
+                gate.fill(lambda index: self._builder.constant(False, BOOL), cost=LOOPED)
         elif isinstance(array, GatedArray):
             self._sources.add(array.source)
-            (self._row_gates if array.gate.shape else self._gate).fill(array.gate.at, cost=SMALL)
+            (self._row_gates if array.gate.shape else self._gate).fill(array.gate.at, cost=LOOPED)
         else:
             self._sources.add(array)
             self._gate.set((), self._builder.constant(True, BOOL))

@@ -2,14 +2,16 @@
 
 Each case is a ball that falls through a table of drag, meets a soft floor and is thrown up again. So the trial has a
 lookup, an event, a loop whose length varies, calls of other functions, and a gradient with its tape.
-NumPy computes the same on the CPU, with the gradient by a complex step.
+NumPy computes the same on the CPU, with the gradient by a complex step. A second, smaller kernel has all the cases add
+to one total, as they do to the cotangent of a large array.
 
 `python -m jaxflight.native.trial NAME` prints the difference, for a name of `BACKENDS`.
 """
 
 import functools
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +95,19 @@ class Trial:
         return float(abs(differences).max() / np.finfo(self.args[0].dtype).eps)
 
 
+def _count_in_bins(height: Array) -> list[Array]:
+    return [jnp.zeros(_ROWS, height.dtype).at[(height * _ROWS_PER_METRE).astype(np.int32)].add(1)]
+
+
+def _are_counts_right(build: Callable[[Call], Kernel], heights: np.ndarray, devices: Iterable[object]) -> bool:
+    """Try a total that the cases share. It counts them, so its sums are exact in any order."""
+    height_type, counts_type = (jax.ShapeDtypeStruct(shape, heights.dtype) for shape in ((), (_ROWS,)))
+    call = Call(KernelProgram(_count_in_bins, [height_type], [counts_type]), (True,), heights.shape, summed=(0,))
+    function = jax.jit(functools.partial(build(call), call))
+    expected = np.bincount((heights * _ROWS_PER_METRE).astype(int), minlength=_ROWS)
+    return all(np.array_equal(function(jax.device_put(heights, device))[0], expected) for device in devices)
+
+
 def _build_for_cpu(call: Call) -> Kernel:
     from jaxflight.native import cpu
 
@@ -132,6 +147,9 @@ def run(backend: str) -> float:
             for device in devices.values():
                 (results,) = function(*jax.device_put(trial.args, device))
                 differences.append(trial.roundings_off(results))
+            _, heights = trial.args
+            if not _are_counts_right(build, heights, devices.values()):
+                return math.inf
     return float(np.max(differences))
 
 

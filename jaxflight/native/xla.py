@@ -22,6 +22,8 @@ GPU = Target(most_cases=2**18, memory=4 * 2**30, avoids_branches=True)
 TPU = GPU._replace(masks_rows=True)
 # A block is a multiple of this, which is the width of a TPU's vectors and a whole number of a GPU's warps.
 _LANES = 128
+# A shared array that passes through a branch is copied for each case of a block, so a CPU needs a limit too.
+_MEMORY_WITH_LARGE_ARRAYS = 2**30
 
 
 def accelerator(platforms: Sequence[str]) -> Target:
@@ -49,7 +51,10 @@ def run(call: Call, target: Target, *args: Array) -> Sequence[Array]:
     if not call.batch:
         return _run_one_case(program, target, args)
     (cases,) = call.batch
-    jaxpr = totals.pruned_with_totals(program, call.summed) if call.summed else program.pruned_jaxpr
+    jaxpr = program.pruned_jaxpr
+    if call.summed:
+        jaxpr = totals.pruned_with_totals(program, call.summed)
+        target = target._replace(memory=target.memory or _MEMORY_WITH_LARGE_ARRAYS)
     size = block_size(jaxpr, mapped, cases, target)
 
     def run_block(block: Block) -> list[Array]:

@@ -53,7 +53,7 @@ def _fly_chunk(packed: Packed[Model], is_parallel: bool, columns: _Columns, is_p
 
 
 def _fly_traced(packed: Packed[Model], columns: _Columns, is_parallel: bool) -> _Results:
-    """Traced flights go in chunks too, since a gradient holds a copy of each shared input for each flight of one."""
+    """Traced flights go in chunks too, since a gradient holds a copy of each small shared input for each flight."""
     fly_in_chunks = functools.partial(_fly_in_chunks, packed.compiled(_fly_chunk, is_parallel))
     on_cpu = functools.partial(fly_in_chunks, _TRACED_CPU_CHUNK)
     if _sample_count(columns) <= _TRACED_CPU_CHUNK:
