@@ -42,7 +42,7 @@ FIELD_OF_2_MB = (32, 16, 32, 16)
 FIELD_OF_24_MB = (60, 32, 64, 24)
 TOLERANCES = np.logspace(-5, -14, 19)
 DEFAULT_ACCURACY = 1e-6  # m, within which our default tolerance ends these flights
-# With a checkpoint for each step, Diffrax need not take any step again. That is quicker than its default.
+# With a checkpoint for each step, Diffrax need not take any step again.
 CHECKPOINTS = 512
 
 
