@@ -1,4 +1,4 @@
-"""Gradients by a field and by networks, on one core: `python benchmarks/learning.py [field memory law force]`.
+"""Gradients by fields and networks, on one core: `python benchmarks/learning.py [field memory law force noise]`.
 
 Each is over 256 entries at Mars. jaxflight has its default settings, except in the races to 1 cm. The sides of a ratio
 take turns, and the best of their warm runs counts.
@@ -298,12 +298,51 @@ def force():
             yield f"A force of 2 × 128, times faster than plain Diffrax: {air}, to {accuracy}", ratio, details
 
 
-RACES = {"field": field, "memory": memory, "law": law, "force": force}
+# Noise
+
+
+class NoisyLaw(Law):
+    def __call__(self, state, now):
+        seen = observe(now) + 0.01 * jax.random.normal(now.key, (3,))
+        return {"bank": bank_from(self.network, seen)}, state
+
+
+def print_time_of_first_step(kind):
+    """Print how long a new process takes over the first step of a training, which is nearly all compiling."""
+    law_class = Law if kind == "none" else NoisyLaw
+    changes = {
+        "guidance.law": law_class(network=network_of(2, 16), period=PERIOD),
+        "dispersions": {"initial.flight_path_angle": jf.Normal(0.002)},
+    }
+    if kind == "all":
+        changes |= {"wind.turbulence": jf.Turbulence(10.0, 50e3), "navigation.accelerometer.noise": 0.02}
+    scenario = ENTRY.replace(changes)
+    print(racing.seconds(lambda: jf.train(scenario, lambda flight: flight.final.downrange, steps=1)))
+
+
+def noise():
+    def first_step(kind):
+        command = [sys.executable, __file__, "--first-step", kind]
+        return float(subprocess.run(command, env=processes.checkout(), check=True, stdout=subprocess.PIPE).stdout)
+
+    quiet, *noisy = np.min([list(map(first_step, ("none", "sensors", "all"))) for _ in range(3)], axis=0)
+    for what, time in zip(("noisy sensors", "those, gusts and navigation"), noisy, strict=True):
+        yield (
+            f"The first step of training, over that with no noise: {what}",
+            time / quiet,
+            f"{time:.1f} s, {quiet:.1f} s",
+        )
+
+
+RACES = {"field": field, "memory": memory, "law": law, "force": force, "noise": noise}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--memory"]:
         print_memory_of_gradient(sys.argv[2])
         sys.exit()
+    if sys.argv[1:2] == ["--first-step"]:
+        print_time_of_first_step(sys.argv[2])
+        sys.exit()
     for race in sys.argv[1:] or RACES:
         for name, figure, details in RACES[race]():
-            print(f"{name:80}{figure:6.1f}   {details}", flush=True)
+            print(f"{name:80}{figure:6.2f}   {details}", flush=True)
