@@ -82,8 +82,10 @@ class Input:
             return tuple(as_array(component) for component in value)
         if self.kind == "choice" and isinstance(value, str):
             return value.lower()
+        if not self.is_numeric:
+            return value
         # A whole number is held as a float too, so that `jax.grad` takes a whole scenario.
-        numbers = as_array(value) if self.is_numeric else value
+        numbers = as_array(value)
         is_one_for_all = self.spreads and eqx.is_array(numbers) and numbers.ndim == 0
         return numbers * np.ones(self.size) if is_one_for_all else numbers
 
