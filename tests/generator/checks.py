@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxflight as jf
 from tests.generator.additions import ANOTHER_OUTPUT, with_idle_additions
+from tests.generator.shared_arrays import shared_cotangent
 from tests.native.comparison import backend
 
 CHECKS = {}
@@ -99,6 +100,9 @@ def idle_additions(trial):
     fly = _batch_function(trial, scenario, ANOTHER_OUTPUT)
     _, mode = _modes(trial)
     yield from _faults_of_mode(trial, mode, fly, f" with {', '.join(added)}")
+
+
+check(shared_cotangent)
 
 
 @check
