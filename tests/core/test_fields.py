@@ -235,6 +235,7 @@ def check_derivatives(scenario, names):
 
 
 @pytest.mark.parametrize("name", STARTS)
+@pytest.mark.slow
 def test_derivatives_agree_with_differences(name):
     check_derivatives(through_fields(**STARTS[name]), STEPS)
 

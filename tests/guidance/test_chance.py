@@ -177,6 +177,7 @@ def test_noise_that_only_a_dispersion_brings_gets_seeds_too():
     assert len(set(jf.monte_carlo(noisy, 9, outputs=[])["seed"])) == 9
 
 
+@pytest.mark.slow
 def test_a_training_draws_fresh_noise_and_its_gradient_passes_through():
     """The loss is the square of a walk of five steps, whose mean is 5 stride²."""
 

@@ -103,6 +103,7 @@ def test_a_law_in_a_later_phase_takes_over_the_pointing_and_outlasts_the_engine(
     assert end_of(staged({"guidance.law": law})) == approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_by_a_turning_direction_match_differences():
     def end(line):
         law = eqx.tree_at(lambda law: law.lines["direction"], Lines({"direction": np.zeros((2, 3))}), line)

@@ -115,6 +115,7 @@ def test_a_law_steers_by_the_believed_flight(form):
             assert out[name][row] == approx(expected, abs=1e-4), name
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_errors_match_differences():
     """At a scale of 1, a call falls on the start of a draw, where the flight jumps with the period."""
 

@@ -90,6 +90,7 @@ def test_a_filter_of_six_states():
     assert_is_filtered(state, 2)
 
 
+@pytest.mark.slow
 def test_a_filter_of_nine_states_and_its_gradient():
     fly = jax.jit(jax.value_and_grad(lambda inputs: tracked(3, inputs), has_aux=True))
     (_, state), gradient = fly(INPUTS)

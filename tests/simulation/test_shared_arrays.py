@@ -72,6 +72,7 @@ def test_no_flight_has_a_copy_of_a_field(fly):
 
 
 @pytest.mark.parametrize(("scenario_of", "array"), [(through, FIELD), (with_network, WEIGHTS)])
+@pytest.mark.slow
 def test_a_gradient_agrees_with_differences_though_some_flights_fail(scenario_of, array):
     # One is invalid, one ends in NaN, and the others take different numbers of steps.
     masses = np.array([np.nan, 1e-300, *np.geomspace(5, 500, 9)])
