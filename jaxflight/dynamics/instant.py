@@ -17,6 +17,7 @@ from jaxflight.dynamics.hooks import defines
 from jaxflight.dynamics.layout import describe_structure
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.frames import Vector
+from jaxflight.frames.vector import is_three_numbers
 
 _TIME_SCALE = 800.0  # s; an error in speed counts as the error in position that it makes in this time.
 _LONGEST_SCALE = 1e7  # m; the flights over a giant planet are held to the same error as those over a small one.
@@ -257,7 +258,6 @@ def _as_boundaries(answer: Sequence[Boundary | Scalar] | Boundary | Scalar) -> l
 
 
 def _as_vector(name: str, force: PyTree) -> Vector:
-    is_triple = isinstance(force, tuple | list) and len(force) == 3 and not any(map(np.ndim, force))
-    if not is_triple and getattr(force, "shape", None) != (3,):
+    if not is_three_numbers(force):
         raise InputError(f"{name}: force must give a Vector of three numbers, not {describe_structure(force)}.")
     return Vector(*force)

@@ -69,9 +69,9 @@ def ranges_of(atmosphere: AbstractAtmosphere, wind: WindModel | None, vehicle: V
     if isinstance(atmosphere, TabulatedAtmosphere):
         for watcher, _, curve in _watched_inputs("atmosphere", atmosphere, TabulatedAtmosphere):
             found[watcher] += _ranges_of_table("atmosphere", curve)
-    if isinstance(atmosphere, TabulatedAtmosphere) and len(atmosphere.altitude) > 1:
         rows = atmosphere.altitude
-        found["outside_atmosphere"].append(Range("atmosphere", "altitude", rows[0], rows[-1]))
+        if len(rows) > 1:
+            found["outside_atmosphere"].append(Range("atmosphere", "altitude", rows[0], rows[-1]))
     return {watcher: ranges for watcher, ranges in found.items() if ranges}
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflight.core.numerics import Flag, Scalar, safe_rsqrt, safe_sqrt
@@ -92,3 +93,10 @@ class Axes(NamedTuple):
     def compose(self, components: Vector) -> Vector:
         """Give the vector that has these components along these axes."""
         return self.first * components.x + self.second * components.y + self.third * components.z
+
+
+def is_three_numbers(value: object) -> bool:
+    """Say whether what a user's code gave can be taken as a vector: a tuple, a list or an array of three numbers."""
+    if isinstance(value, tuple | list):
+        return len(value) == 3 and not any(map(np.ndim, value))
+    return getattr(value, "shape", None) == (3,)

@@ -1,13 +1,13 @@
 """This module makes a call's kernel for the CPU, and calls it from XLA."""
 
 import functools
-import os
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxflight.core.processor import usable_cores
 from jaxflight.native.jaxprs import run_without_gc
 from jaxflight.native.machine import machine
 from jaxflight.native.program import Call, Kernel
@@ -32,9 +32,7 @@ def sizes_operand(cases: int, threads: int, is_long: bool) -> ArrayLike:
 
 def _most_shares(call: Call) -> int:
     """Give the most rows that a total has while the cases add to it: one for each thread that can run at once."""
-    if not call.parallel:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores() if call.parallel else 1
 
 
 def _run(target: str, lanes: int, most_shares: int, call: Call, *args: ArrayLike) -> Sequence[Array]:

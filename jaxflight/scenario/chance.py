@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxflight.core.noise import seed_limit
 from jaxflight.core.numerics import is_double
-from jaxflight.core.parts import Rule
+from jaxflight.core.parts import Rule, is_built_in
 from jaxflight.dynamics.hooks import defines
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -31,7 +31,7 @@ def may_depend_on_seed(scenario: Scenario) -> bool:
     for phase in resolved.phases:
         law = phase.scenario.guidance.law
         components = phase.scenario.vehicle.user_components.values()
-        has_own_law = law is not None and not type(law).__module__.startswith("jaxflight.")
+        has_own_law = law is not None and not is_built_in(law)
         if has_own_law or any(defines(component, "update") for component in components):
             return True
     return bool(noisy_parts(resolved))

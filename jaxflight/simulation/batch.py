@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +21,7 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.forks import refuse_if_forked
 from jaxflight.core.inputs import as_array
 from jaxflight.core.numerics import is_double, is_traced
+from jaxflight.core.processor import usable_cores
 from jaxflight.dynamics.status import Status
 from jaxflight.scenario.outputs import default_outputs
 from jaxflight.scenario.resolved import Resolved
@@ -110,8 +110,7 @@ def chunk_rows() -> int:
 def usual_workers() -> int:
     """Give the usual number of threads: one for each core, or for each device."""
     devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(len(devices), cores if devices[0].platform == "cpu" else 1)
+    return max(len(devices), usable_cores() if devices[0].platform == "cpu" else 1)
 
 
 def simulate_batch(

@@ -20,6 +20,7 @@ from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.roles import ChoosesTables, Entering, Navigating, Steering
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
+from jaxflight.frames.vector import is_three_numbers
 from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of, is_commanded
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.law import AbstractLaw
@@ -222,8 +223,7 @@ def _targets_of(law: AbstractLaw, commands: object) -> dict[str, Scalar]:
     targets = {}
     for command, value in commands.items():
         if input_of(command) == DIRECTION:
-            is_triple = isinstance(value, tuple | list) and len(value) == 3 and not any(map(np.ndim, value))
-            if not is_triple and getattr(value, "shape", None) != (3,):
+            if not is_three_numbers(value):
                 raise InputError(f"{LAW} must return three numbers for {command}, in the axes of guidance.frame.")
             targets |= _unit_direction(Vector(*(jnp.asarray(component, float) for component in value)))
         elif isinstance(value, tuple | list) or np.ndim(value):

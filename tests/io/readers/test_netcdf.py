@@ -63,17 +63,6 @@ def dataset(layout="new ERA5", longitudes=(-9, -8.5, -8), hours=(11, 12, 13)):
     return xarray.Dataset(variables, coordinates)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def saved(data, **options):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            data.to_netcdf(tmp_path / "weather.nc", **options)
-        return tmp_path / "weather.nc"
-
-    return saved
-
-
 def assert_right(path, time=NOON, place=PLACE, expected=None, rtol=1e-9):
     height, temperature, east, north = expected or fields(12.5, LEVELS[::-1], 39.4, -8.3)
     air = read_atmosphere(path, time=time, **place)

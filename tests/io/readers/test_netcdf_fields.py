@@ -65,17 +65,6 @@ stop.ground = 500
 """
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def saved(data, **options):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            data.to_netcdf(tmp_path / "weather.nc", **options)
-        return tmp_path / "weather.nc"
-
-    return saved
-
-
 def look_up(table, altitude, latitude, longitude, hour):
     return float(AT(table, altitude, math.radians(latitude), math.radians(longitude), 3600 * (hour - 12 - 1 / 3)))
 
