@@ -81,11 +81,11 @@ def unguided(scenario: Scenario) -> Scenario:
         initial = replace(initial, velocity_ned=None, speed=speed, heading=safe_arctan2(east, north))
     if initial.q_B is not None:
         initial = replace(initial, q_B=None, heading=start_of(scenario.planet, initial).heading)
-    mass = first.vehicle.mass - scenario.phases[0].jettison if scenario.phases else first.vehicle.mass
+    mass = first.vehicle.loaded_mass - (scenario.phases[0].jettison if scenario.phases else 0.0)
     return replace(
         first,
         initial=replace(initial, flight_path_angle=as_array(_ANY_ENTRY_ANGLE)),
-        vehicle=replace(first.vehicle, mass=mass, engine=None, engines={}),
+        vehicle=replace(first.vehicle, mass=mass, payload=as_array(0.0), engine=None, engines={}),
         guidance=Guidance(angle_of_attack=first.guidance.angle_of_attack),
         stop=Stop(ground=first.stop.ground),
         solver=replace(first.solver, parameterization="auto"),

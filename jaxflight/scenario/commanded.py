@@ -82,7 +82,7 @@ def _check_command(scenario: Scenario, command: str) -> None:
     if spec.kind not in _CURVE_KINDS or command.startswith((f"{DIRECTION}.", "guidance.law.")):
         raise InputError(f"{refusal} It can command an input that takes a curve, such as vehicle.aero.drag.")
     engine = scenario.vehicle.all_engines.get(command.removesuffix(".thrust"))
-    if engine is not None and engine.curve is not None:
+    if engine is not None and engine.timed_table is not None:
         raise InputError(f'{refusal} Its table over time decides when it burns out. Command "throttle" instead.')
 
 

@@ -35,6 +35,7 @@ from jaxflight.environment.wind import Wind
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.integration.masks import select
 from jaxflight.integration.system import RUNNING, State
+from jaxflight.scenario.mass_budget import dropped_mass
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.scenario.solver import FORMS
@@ -59,7 +60,7 @@ class ReadyPhase(NamedTuple):
         place: Its place among the phases.
         scenario: The inputs that are in force, padded.
         events: An event for each of the sequence's `endings`. Those that the phase lacks never come.
-        jettison: The mass that it drops as it starts.
+        dropped_mass: The mass that it drops as it starts: its jettison, and any payload that it unloads.
         new_mass: Whether it sets the mass anew.
         new_clock: Whether it starts the clock of each component that has one.
         new_state: Whether it restarts the state of each component.
@@ -69,7 +70,7 @@ class ReadyPhase(NamedTuple):
     place: np.int32
     scenario: Scenario
     events: tuple[AbstractEvent, ...]
-    jettison: Scalar
+    dropped_mass: Scalar
     new_mass: Flag
     new_clock: dict[str, Flag]
     new_state: dict[str, Flag]
@@ -167,7 +168,7 @@ class PhaseSequence:
                     place=np.int32(place),
                     scenario=in_force[place],
                     events=tuple(events[place][name] for name in self.endings),
-                    jettison=phase.declared.jettison,
+                    dropped_mass=dropped_mass(self.resolved, place),
                     new_mass=np.bool_(place == 0 or phase.sets("vehicle.mass")),
                     new_clock={name: new_clock[name] for name in with_clocks},
                     new_state=self._restarts(place, "state_inputs"),
@@ -238,7 +239,7 @@ class PhaseSequence:
         """Give the state before the first phase is entered."""
         start = self.setting.start
         form = self.layout.form
-        mass = self.resolved.scenario.vehicle.mass
+        mass = self.resolved.scenario.vehicle.loaded_mass
         entries: Entries = {"mass": mass}
         for slot in self.layout.slots:
             entries |= slot.flatten(self._initial_states[slot.name], "initial_state")
@@ -267,7 +268,7 @@ class PhaseSequence:
         If nothing moves the vehicle, the state has the very `coordinates` that it had before.
         """
         t = before.time
-        mass = jnp.where(phase.new_mass, phase.scenario.vehicle.mass, before.mass) - phase.jettison
+        mass = jnp.where(phase.new_mass, phase.scenario.vehicle.loaded_mass, before.mass) - phase.dropped_mass
         clocks = {name: jnp.where(phase.new_clock[name], t, since) for name, since in before.clocks.items()}
         state = replace(before, clocks=clocks, phase_start=t, phase_mass=mass, entered=jnp.ones((), bool))
         system = self.system(phase, state)

@@ -22,7 +22,8 @@ class Engine(Part):
     """A rocket engine, or a cluster of like motors.
 
     Its clock starts with the phase that sets its thrust, and a table over time is zero beyond its ends. Give `isp`, or
-    `propellant_mass` with a table over time, or both: it then cuts off when the propellant is gone.
+    `propellant_mass` with a table over time alone, or both: it then cuts off when the propellant is gone. The thrust
+    and `isp` of an engine that breathes air are tables over the Mach number and the altitude.
 
     Examples:
         >>> motor = jf.Engine(thrust=jf.Table(time=[0, 0.1, 3, 3.2], value=[0, 1800, 1500, 0]), propellant_mass=2.5)
@@ -31,8 +32,8 @@ class Engine(Part):
     thrust: Curve = declare(
         "curve", "The thrust of one motor, as measured at `reference_pressure`.", 0.0, unit="N", low=0
     )
-    isp: Scalar | None = declare(
-        "number", "The specific impulse, which sets the mass flow for a given thrust.", None, unit="s", above=0
+    isp: Curve | None = declare(
+        "curve", "The specific impulse, which sets the mass flow for a given thrust.", None, unit="s", above=0
     )
     propellant_mass: Scalar | None = declare(
         "number",
@@ -69,27 +70,38 @@ class Engine(Part):
 
     # The thrust table counts from ignition, so steps end on the rows of the copy that the engine's component has.
     tables_end_steps: ClassVar[bool] = False
-    # A table over time ends the burn, and a constant does not.
-    unpadded_inputs: ClassVar[tuple[str, ...]] = ("thrust",)
+    # A table over time ends the burn, and a constant does not. With a constant isp, what that table burns is known.
+    unpadded_inputs: ClassVar[tuple[str, ...]] = ("thrust", "isp")
     # This is for the warning that an engine never lights.
     misfire_timer: ClassVar[Timer | None] = Timer(
         delay="ignition", strength="thrust", restarted_by=("thrust",), verb="lights"
     )
 
     @property
+    def timed_table(self) -> Table | None:
+        """The thrust, if it is a table over time and perhaps other quantities. Its last time ends the burn."""
+        table = self.thrust.table if isinstance(self.thrust, Delayed) else self.thrust
+        if not isinstance(table, Table) or "time" not in table.over:
+            return None
+        return table if table.value.shape[table.over.index("time")] > 1 else None
+
+    @property
     def curve(self) -> Table | None:
         """The thrust, if it is a table over time alone."""
-        table = self.thrust.table if isinstance(self.thrust, Delayed) else self.thrust
-        return table if isinstance(table, Table) and table.over == ("time",) and len(table.value) > 1 else None
+        table = self.timed_table
+        return table if table is not None and len(table.over) == 1 else None
 
     @property
     def burn(self) -> tuple[Scalar, Scalar]:
         """The times after ignition between which it can burn."""
-        if self.curve is None:
+        table = self.timed_table
+        if table is None:
             end = jnp.inf if callable(self.thrust) else jnp.where(self.thrust > 0, jnp.inf, 0.0)
             return 0.0, end
-        times = jnp.asarray(self.curve.points[0])
-        thrusts = self.curve.value
+        time_axis = table.over.index("time")
+        times = jnp.asarray(table.points[time_axis])
+        other_axes = tuple(axis for axis in range(len(table.over)) if axis != time_axis)
+        thrusts = table.varied(table.value.max(axis=other_axes)) if other_axes else table.value
         first_push = jnp.min(jnp.where(thrusts > 0, jnp.arange(len(times)), len(times)))
         last_push = jnp.max(jnp.where(thrusts > 0, jnp.arange(len(times)), -1))
         return times[jnp.maximum(first_push - 1, 0)], times[jnp.minimum(last_push + 1, len(times) - 1)]
@@ -105,11 +117,15 @@ class Engine(Part):
         """The mass of the propellant of all the motors, if that is given."""
         return None if self.propellant_mass is None else self.count * self.propellant_mass
 
+    def flow_at(self, isp: Scalar) -> Scalar:
+        """Give the mass flow of all the motors for each newton of `thrust`, at a specific impulse."""
+        return self.count * self.thrust_scale / (isp * STANDARD_GRAVITY)
+
     @property
-    def flow_per_thrust(self) -> Scalar:
-        """The mass flow of all the motors for each newton of `thrust`, before `thrust_scale`."""
+    def flow_per_thrust(self) -> Scalar | None:
+        """The mass flow of all the motors for each newton of `thrust`, or None if it varies in flight."""
         if self.isp is not None:
-            return self.count * self.thrust_scale / (self.isp * STANDARD_GRAVITY)
+            return None if callable(self.isp) else self.flow_at(self.isp)
         if self.curve is None or self.propellant_mass is None:
             return 0.0
         return self.count * self.propellant_mass / jnp.where(self.impulse > 0, self.impulse, jnp.inf)
@@ -122,7 +138,7 @@ class Engine(Part):
     def number_rules(self, place: Place) -> Iterator[Rule]:
         name = place.name
         propellant = self.all_propellant
-        if self.isp is not None and self.curve is not None and propellant is not None:
+        if self.isp is not None and not callable(self.isp) and self.curve is not None and propellant is not None:
             needed = self.count * self.impulse / (self.isp * STANDARD_GRAVITY)
             agree = abs(needed - propellant) <= _PROPELLANT_TOLERANCE * propellant
             text = f"{name}.isp and {name}.propellant_mass disagree on what the thrust table burns; give only one"
@@ -140,7 +156,7 @@ class Engine(Part):
         return flow_inputs if is_new_motor else {}
 
     def idle_copy(self) -> Self | None:
-        """Give one that has long been spent. A nozzle, or a thrust that is not over time, might not suit the phase."""
-        if self.nozzle_area is not None or (self.curve is None and callable(self.thrust)):
+        """Give one that has long been spent. A nozzle, or a table that is not over time, might not suit the phase."""
+        if self.nozzle_area is not None or callable(self.isp) or (self.curve is None and callable(self.thrust)):
             return None
         return replace(self, ignition=_LONG_AGO, thrust=np.float64(0) if self.curve is None else self.curve)

@@ -29,7 +29,7 @@ class Vehicle(Part):
 
     mass: Scalar = declare(
         "number",
-        "The mass of the whole vehicle at the start, with its propellant and all that it will drop.",
+        "The mass of the whole vehicle at the start, with its propellant and all that it will drop, but for `payload`.",
         unit="kg",
         above=0,
     )
@@ -59,6 +59,19 @@ class Vehicle(Part):
     components: dict[str, eqx.Module | None] = declare(
         "parts", "Forces, states and quantities of your own, by name. They can be given only from Python.", dict
     )
+    payload: Scalar = declare(
+        "number",
+        "A mass that is added to `mass`. A phase that changes it changes the vehicle's mass by as much.",
+        0.0,
+        unit="kg",
+        low=0,
+        kw_only=True,
+    )
+
+    @property
+    def loaded_mass(self) -> Scalar:
+        """The mass with the payload."""
+        return self.mass + self.payload
 
     @property
     def user_components(self) -> dict[str, Any]:
@@ -79,16 +92,19 @@ class Vehicle(Part):
         if len(engines) != 1:
             return None
         ((name, engine),) = engines.items()
-        return name if engine.propellant_mass is not None and engine.curve is None else None
+        return name if engine.propellant_mass is not None and engine.timed_table is None else None
 
     @property
     def burnout_is_timed(self) -> bool:
         """Whether every engine ends with its thrust table, or has no thrust."""
 
-        def is_off(engine: Engine) -> bool:
-            return not callable(engine.thrust) and bool(engine.thrust == 0)
+        def is_timed(engine: Engine) -> bool:
+            if not callable(engine.thrust):
+                return bool(engine.thrust == 0)
+            burns_a_known_mass = engine.curve is not None and not callable(engine.isp)
+            return engine.timed_table is not None and (burns_a_known_mass or engine.propellant_mass is None)
 
-        return all(engine.curve is not None or is_off(engine) for engine in self.all_engines.values())
+        return all(map(is_timed, self.all_engines.values()))
 
     @property
     def is_heated(self) -> bool:

@@ -32,10 +32,10 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
     """The thrust of one engine, and the propellant that it uses.
 
     Attributes:
-        engine: The engine. Once it has been started, its thrust is over the flight's own time.
+        engine: The engine. Once it has been started, its thrust and its isp are over the flight's own time.
         is_metered: Whether its propellant may run out at a time that is not known beforehand, and so is a state.
         burn: The times of the flight between which it can burn.
-        flow_per_thrust: Its mass flow for each newton of thrust.
+        flow_per_thrust: Its mass flow for each newton of thrust, or None if that varies with its isp.
         is_guarded: Whether the optimizer keeps it from running dry. See `never_spent`.
     """
 
@@ -47,7 +47,7 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
     engine: Engine
     is_metered: bool = eqx.field(static=True)
     burn: tuple[Scalar, Scalar] = (0.0, 0.0)
-    flow_per_thrust: Scalar = 0.0
+    flow_per_thrust: Scalar | None = 0.0
     is_guarded: Flag | None = None
 
     @classmethod
@@ -63,9 +63,10 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
     def started(self, clock: Scalar) -> Self:
         engine = self.engine
         ignition = clock + engine.ignition
+        thrust, isp = delay_tables((engine.thrust, engine.isp), "time", ignition)
         return replace(
             self,
-            engine=replace(engine, thrust=delay_tables(engine.thrust, "time", ignition)),
+            engine=replace(engine, thrust=thrust, isp=isp),
             burn=tuple(ignition + time for time in engine.burn),
             flow_per_thrust=engine.flow_per_thrust,
         )
@@ -83,12 +84,12 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
         """Give the propellant, and a trace more if a full burn uses just that much, so that the table ends the burn."""
         engine = self.engine
         size = engine.all_propellant
-        if size is None or engine.curve is None:
+        if size is None or engine.curve is None or self.flow_per_thrust is None:
             return size
         margin = _TANK_MARGIN if is_double() else _TANK_MARGIN_SINGLE
         if engine.isp is None:  # The flow then follows from the propellant, so a full burn always uses just that much.
             return size * (1 + margin)
-        full_burn = engine.flow_per_thrust * engine.impulse
+        full_burn = self.flow_per_thrust * engine.impulse
         is_just_enough = jnp.abs(full_burn - size) < size * margin / 2
         return size * (1 + jnp.where(is_just_enough, margin, 0))
 
@@ -161,7 +162,13 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
         return now.thrust_axis * self.engine_thrust(state, now)
 
     def mass_rate(self, state: Tank, now: Instant) -> Scalar:
-        return -self._throttled_thrust(state, now) * self.flow_per_thrust
+        thrust = self._throttled_thrust(state, now)
+        if self.flow_per_thrust is not None:
+            return -thrust * self.flow_per_thrust
+        assert self.engine.isp is not None
+        isp = jnp.where(self.lit(state, now), evaluate(self.engine.isp, now), 1.0)
+        # A polynomial or a function may fall below zero. The flight then fails, and does not gain mass.
+        return -thrust * self.engine.flow_at(jnp.where(isp > 0, isp, jnp.nan))
 
     def rates(self, state: Tank, now: Instant) -> Tank:
         return {key: self.mass_rate(state, now) for key in state}

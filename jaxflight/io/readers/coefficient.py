@@ -11,13 +11,12 @@ from typing import Literal, NamedTuple, Unpack
 import numpy as np
 
 from jaxflight.core.errors import InputError, warn
-from jaxflight.io.readers.names import ANGLE_OF_ATTACK, DRAG, LIFT, MACH, ColumnQuantity
+from jaxflight.io.readers.names import ANGLE_OF_ATTACK, DRAG, HIGHEST_MACH, LIFT, MACH, ColumnQuantity
 from jaxflight.io.readers.rows import average_repeats, check_repeats, check_sweeps
 from jaxflight.io.readers.source import TableOptions
 from jaxflight.io.readers.table import TextTable, read_table
 from jaxflight.io.readers.thinning import rounding_error, select_needed_rows
 
-_HIGHEST_MACH = 200
 # These tell a flight's history, with its burn and its coast, from a table.
 _SHORTEST_LEG = 8  # Shuffled rows hardly ever rise and then fall for this long.
 _LEAST_RISING_SHARE = 0.8  # of the steps of a burn
@@ -90,7 +89,7 @@ def read_coefficient(
 
     table.check_units_were_used()
     if MACH in rows.axes:
-        is_out_of_range = (rows.axes[MACH] < 0) | (rows.axes[MACH] > _HIGHEST_MACH)
+        is_out_of_range = (rows.axes[MACH] < 0) | (rows.axes[MACH] > HIGHEST_MACH)
         reason = "which is no Mach number. If the column is something else, set columns."
         table.refuse_rows(is_out_of_range, axis_columns[MACH], reason)
     if kind == "drag":

@@ -1,7 +1,9 @@
 """The motor files of model rocketry: RASP (.eng) and RockSim (.rse)."""
 
+import os
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 from xml.parsers import expat
 
@@ -39,6 +41,16 @@ class _RaspHeader(NamedTuple):
     name: str
     propellant_mass: str
     maker: str
+
+
+def is_motor_file(path: str | os.PathLike, text: str) -> bool:
+    """Say whether a file is in either format, and so is no table."""
+    return is_xml(text) or Path(path).suffix.lower() == ".eng" or is_rasp(text)
+
+
+def is_xml(text: str) -> bool:
+    """Say whether a text is XML, as RockSim's format is. Pasted text may start with a code fence."""
+    return re.match(r"\s*(```\w*\s*)?<", text) is not None
 
 
 def is_rasp(text: str) -> bool:

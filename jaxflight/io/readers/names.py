@@ -32,12 +32,15 @@ def define(name: str, unit: str, aliases: str = "") -> ColumnQuantity:
     return ColumnQuantity(name, unit, (squash(name), *aliases.split()))
 
 
+HIGHEST_MACH = 200  # A column with greater numbers is of something else.
+
 TIME = define("time", "s", "t elapsedtime burntime timestamp seconds zeit temps tempo tiempo")
 MACH = define("mach", "", "machnumber machno ma m minf")
 ANGLE_OF_ATTACK = define("angle_of_attack", "rad", "alpha aoa α alfa")
 DRAG = define("drag", "", "cd dragcoefficient coefficientofdrag dragcoeff cw cx")
 LIFT = define("lift", "", "cl liftcoefficient coefficientoflift liftcoeff")
 THRUST = define("thrust", "N", "force f schub poussée empuxo empuje")
+ISP = define("isp", "s", "specificimpulse")
 ALTITUDE = define(
     "altitude", "m", "geometricaltitude geometricheight height alt hgt hgtmola heightmsl z h höhe altura varx"
 )
@@ -87,5 +90,6 @@ KNOWN = (
     REYNOLDS_NUMBER,
     GEOPOTENTIAL,
     ABOVE_GROUND,
+    ISP,
 )
 KNOWN_BY_NAME = {quantity.name: quantity for quantity in KNOWN}

@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
@@ -10,14 +9,13 @@ from typing import Unpack
 import numpy as np
 
 from jaxflight.core.errors import InputError, warn
-from jaxflight.io.readers.motors import Motor, is_rasp, parse_rasp, parse_rocksim
+from jaxflight.io.readers.motors import Motor, is_motor_file, is_xml, parse_rasp, parse_rocksim
 from jaxflight.io.readers.names import THRUST, TIME, squash
 from jaxflight.io.readers.rows import check_sweeps, sort_keeping_steps
 from jaxflight.io.readers.source import TableOptions, read_table_text
 from jaxflight.io.readers.table import TextTable
 from jaxflight.io.units import quoted
 
-_XML_START = re.compile(r"\s*(```\w*\s*)?<")  # Pasted text may start with a code fence.
 _LATE_START = 0.5  # s; an igniter's delay is shorter.
 _SLOWEST_EXHAUST = 20.0  # m/s, as impulse over propellant mass; grams taken for kilograms give about 2 m/s.
 _IMPULSE_TOLERANCE = 0.01  # of the impulse that a file states
@@ -68,19 +66,17 @@ def read_thrust(
         [0.0, 1500.0, 0.0]
     """
     text = read_table_text(path, options)
-    is_xml = _XML_START.match(text)
-    is_motor_file = is_xml or Path(path).suffix.lower() == ".eng" or is_rasp(text)
-    if not is_motor_file:
+    if not is_motor_file(path, text):
         if motor is not None:
             raise InputError(f"{path} is a table, with no named motors. Remove motor, or use column.")
         return _curve_of_table(TextTable(str(path), text, options), column, name=Path(path).stem)
 
     if column is not None or any(map(options.get, ("columns", "units", "lines"))):
         raise InputError(f"{path} is a motor file, whose layout is fixed. Remove column, columns, units and lines.")
-    parse_motors = parse_rocksim if is_xml else parse_rasp
+    parse_motors = parse_rocksim if is_xml(text) else parse_rasp
     motors = parse_motors(text, str(path), options.get("decimal"))
     chosen = _choose_motor(motors, motor, str(path))
-    if is_xml:
+    if is_xml(text):
         chosen = _sort_by_time(chosen, str(path))
     return _curve_of_motor(chosen, str(path), name=chosen.name or Path(path).stem)
 

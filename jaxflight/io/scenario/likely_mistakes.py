@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import equinox as eqx
 
+from jaxflight.core.curves import axes_of
 from jaxflight.core.inputs import declared
 from jaxflight.core.numerics import STANDARD_GRAVITY
 from jaxflight.environment.atmosphere import Vacuum
@@ -28,6 +29,7 @@ _WEIGHED_PROPELLANT_TOLERANCE = 0.15
 # A mass that is left over from the motor which `--set` replaced brings a warning at almost any departure.
 _LEFT_OVER_PROPELLANT_TOLERANCE = 0.01
 _WEATHER_PRESSURE_TOLERANCE = 0.07  # the fraction by which a site's pressure stays near the standard one
+_AMBIENT_AXES = frozenset(("altitude", "height", "pressure"))
 _MOTOR_INPUTS = [name for name in declared(Engine) if name != "thrust"]
 
 
@@ -133,14 +135,15 @@ def _check_engine(
     key: str, engine: Engine, table: TomlTable, motor_masses: Mapping[str, float | None], settings: Sequence[str]
 ) -> Iterator[str]:
     """Warn of an engine whose inputs contradict its motor's file, or each other."""
-    is_swapped = key in motor_masses and _is_set(f"{key}.thrust", settings)
+    changing_the_motor = [name for name in settings if name != f"{key}.thrust.interpolation"]
+    is_swapped = key in motor_masses and _is_set(f"{key}.thrust", changing_the_motor)
     left_over = []
     if is_swapped:
         unusual = [name for name in _MOTOR_INPUTS if name in table and _is_unusual(engine, name)]
         left_over = [name for name in unusual if not _is_set(f"{key}.{name}", settings)]
 
     stated_mass = motor_masses.get(key)
-    if stated_mass is not None:
+    if stated_mass is not None and not callable(engine.isp):
         name = "propellant_mass" if engine.isp is None else "isp"
         burnt_mass = engine.propellant_mass if engine.isp is None else engine.impulse / (engine.isp * STANDARD_GRAVITY)
         tolerance = _LEFT_OVER_PROPELLANT_TOLERANCE if name in left_over else _WEIGHED_PROPELLANT_TOLERANCE
@@ -160,7 +163,12 @@ def _check_engine(
             f"{key}.thrust_scale = {engine.thrust_scale:g} multiplies the thrust, but not the propellant. "
             f"For several motors, set {key}.count instead."
         )
-    if engine.nozzle_area and key in motor_masses and "reference_pressure" not in table:
+    if engine.nozzle_area and not _AMBIENT_AXES.isdisjoint(axes_of(engine.thrust)):
+        yield (
+            f"{key}.thrust varies with the air already, and {key}.nozzle_area takes the air's pressure off it again. "
+            f"Remove {key}.nozzle_area, or give the thrust in a vacuum."
+        )
+    elif engine.nozzle_area and key in motor_masses and "reference_pressure" not in table:
         yield (
             f"{key}.nozzle_area takes the file's thrust to be that in a vacuum. For a curve from a test stand, set "
             f'{key}.reference_pressure = "1 atm", and for one in a vacuum set it to 0.'
@@ -203,11 +211,15 @@ def _is_unusual(part: eqx.Module, name: str) -> bool:
     value = getattr(part, name)
     if name == "nozzle_area" and value == 0:
         return False
-    return bool(value != default_of(part, name))
+    return callable(value) or bool(value != default_of(part, name))
 
 
 def _list_values(part: eqx.Module, names: Sequence[str]) -> str:
-    return " and ".join(f"{name} = {shown(getattr(part, name), declared(part)[name].unit)}" for name in names)
+    def with_value(name: str) -> str:
+        value = getattr(part, name)
+        return name if callable(value) else f"{name} = {shown(value, declared(part)[name].unit)}"
+
+    return " and ".join(map(with_value, names))
 
 
 def _check_air(scenario: Scenario, prefix: str) -> Iterator[str]:

@@ -206,6 +206,11 @@ def read_curve_file(table: TomlTable, unit: str, key: str, folder: Path) -> tupl
     with located(key):
         if path.suffix.lower() == table_archives.SUFFIX:
             return _read_archived_curve(path, interpolation, table.keys() - {"file", "interpolation"}), None
+        if name in ("thrust", "isp") and "motor" not in options:
+            from jaxflight.io.readers.deck import find_deck  # Like every reader, it loads when it is first used.
+
+            if deck := find_deck(path, name, over=over, **options):
+                return make_curve(deck.value, interpolation, deck.axes), None
         if name == "thrust" and over in (None, "time"):
             burn = readers.read_thrust(path, **options)
             return make_curve(burn.thrust, interpolation, {"time": burn.time}), burn.propellant_mass
