@@ -26,6 +26,7 @@ from .estimation.problem import Channel as Channel
 from .estimation.problem import FitProblem as FitProblem
 from .estimation.result import Fit as Fit
 from .examples import load_example as load_example
+from .guidance.destination import Destination as Destination
 from .guidance.guidance import Guidance as Guidance
 from .guidance.law import AbstractLaw as AbstractLaw
 from .guidance.navigation import Accelerometer as Accelerometer

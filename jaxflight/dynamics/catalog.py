@@ -33,13 +33,21 @@ _ATTRIBUTES = (
 )
 
 
+def _acts_for_a_part(component_name: str) -> bool:
+    return component_name.partition(".")[0] in Parts._fields
+
+
+def gives_way(name: str, source: Source) -> bool:
+    """Say whether a user's quantity may hide a built-in one that every flight has, since the user's may be older."""
+    return name not in _RELEASED_ORDER and not _acts_for_a_part(source.owner)
+
+
 def _built_in_quantities() -> dict[str, Quantity]:
     declared = quantities_of(Instant)
     for _, name, kind in BUILT_IN:
         # A part may come and go with the phases, and its quantities then read 0 as those of a user's component do.
-        acts_for_a_part = name.partition(".")[0] in Parts._fields
         for method, traits in quantities_of(kind).items():
-            declared[method] = traits._replace(outlasts_its_phase=acts_for_a_part)
+            declared[method] = traits._replace(outlasts_its_phase=_acts_for_a_part(name))
     return {name: declared[name] for name in _RELEASED_ORDER} | declared
 
 

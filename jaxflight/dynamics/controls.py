@@ -169,6 +169,15 @@ class Controls(Air):
         return self.angle_of_attack + self._angle("thrust_offset")
 
     @computed
+    def _pointed_axis(self) -> Vector:
+        """The direction of `guidance.point`. At rest, prograde is the initial pointing, and retrograde is up."""
+        velocity = self.velocity if self.guidance.follows_ground_velocity else self.orbit.velocity
+        is_moving = velocity.norm() > _LEAST_AIRSPEED
+        if self.guidance.point == "prograde":
+            return velocity.unit().where(is_moving, self.start.aim)
+        return (-velocity.unit()).where(is_moving, self.up)
+
+    @computed
     def steered_thrust_axis(self) -> Vector:
         """The direction of the thrust, as it would be with no rail."""
         guidance = self.guidance
@@ -176,6 +185,9 @@ class Controls(Air):
             constant_turn = self.system.constant_turns.get("thrust")
             cos, sin = constant_turn or cos_sin(self.thrust_to_flow_angle)
             return (self.body_axis * cos + self.lift_axis * sin).unit()
+
+        if guidance.point is not None:
+            return self._pointed_axis
 
         is_inertial = guidance.frame == "inertial"
         if guidance.direction is not None:

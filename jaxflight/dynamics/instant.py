@@ -159,7 +159,8 @@ class Instant(Controls):
     def thrust_axis(self) -> Vector:
         """The direction of the thrust."""
         axis = self.steered_thrust_axis
-        return self._along_guides(axis) if self.guidance.along_body else axis
+        is_guided = self.guidance.along_body or self.guidance.point is not None
+        return self._along_guides(axis) if is_guided else axis
 
     def _along_guides(self, free_axis: Vector) -> Vector:
         axis = free_axis

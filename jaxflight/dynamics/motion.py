@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2, safe_sqrt
+from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt
 from jaxflight.dynamics.evaluation import LazyReadings, computed
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.frames import Axes, Orbit, Vector
 from jaxflight.frames.geodesy import axes_under
+from jaxflight.frames.vector import turned_about_z
 
 _XYZ = ("x", "y", "z")
 
@@ -131,8 +132,11 @@ class Motion(LazyReadings):
     def distance(self) -> Scalar:
         """The distance along the surface from under the start to under the vehicle, at the equatorial radius."""
         start = self.start
+        return self._distance_to(start.position + start.horizon.third * start.altitude)
+
+    def _distance_to(self, surface_point: Vector) -> Scalar:
         here = (self.position - self.up * self.altitude).unit()
-        there = (start.position + start.horizon.third * start.altitude).unit()
+        there = surface_point.unit()
         return self.planet.radius * safe_arctan2(there.cross(here).norm(), there.dot(here))
 
     @computed
@@ -142,8 +146,7 @@ class Motion(LazyReadings):
 
     def from_inertial(self, vector: Vector, sense: float = 1.0) -> Vector:
         """Turn a vector from the inertial axes, which are the planet's at time 0. A `sense` of -1 turns it to them."""
-        cos, sin = cos_sin(sense * self.planet.rotation_rate * self.t)
-        return Vector(cos * vector.x + sin * vector.y, cos * vector.y - sin * vector.x, vector.z)
+        return turned_about_z(vector, -sense * self.planet.rotation_rate * self.t)
 
     @computed
     def _fixed_orbit(self) -> Orbit:

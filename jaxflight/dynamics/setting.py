@@ -12,6 +12,7 @@ from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.planet import Planet
 from jaxflight.environment.turbulence import Turbulence
 from jaxflight.environment.wind import WindModel
+from jaxflight.guidance.destination import Destination
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.navigation import Navigation
 from jaxflight.parameterizations import AbstractParameterization
@@ -29,6 +30,7 @@ class Parts(NamedTuple):
     vehicle: Vehicle
     guidance: Guidance
     navigation: Navigation | None
+    destination: Destination | None
     ground: Scalar
 
     def piecewise_models(self) -> list[AbstractPiecewise]:

@@ -24,8 +24,8 @@ _CAUSES = {
     "not_finite": "a force or an output is not finite; look at the models of your own",
     "not_released": "the flight did not start the phase that releases this body",
     "zero_airspeed": (
-        "the thrust points against the airspeed and has brought it to zero, where it has no direction to follow; "
-        "end the burn on airspeed, or steer the thrust by guidance.pitch"
+        "the thrust points against the airspeed, or the speed, and has brought it to zero, where it has no direction "
+        "to follow; end the burn on airspeed or speed, or steer the thrust by guidance.pitch"
     ),
 }
 FAILURES = tuple(f"{name}: {cause}" for name, cause in _CAUSES.items())

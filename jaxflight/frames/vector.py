@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxflight.core.numerics import Flag, Scalar, safe_rsqrt, safe_sqrt
+from jaxflight.core.numerics import Flag, Scalar, cos_sin, safe_rsqrt, safe_sqrt
 
 
 class Vector(NamedTuple):
@@ -93,6 +93,12 @@ class Axes(NamedTuple):
     def compose(self, components: Vector) -> Vector:
         """Give the vector that has these components along these axes."""
         return self.first * components.x + self.second * components.y + self.third * components.z
+
+
+def turned_about_z(vector: Vector, angle: Scalar) -> Vector:
+    """Turn a vector about the z axis, from x toward y."""
+    cos, sin = cos_sin(angle)
+    return Vector(cos * vector.x - sin * vector.y, cos * vector.y + sin * vector.x, vector.z)
 
 
 def is_three_numbers(value: object) -> bool:

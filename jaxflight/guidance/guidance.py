@@ -17,8 +17,9 @@ from jaxflight.guidance.law import AbstractLaw, commands_of
 _RIVALS = {
     "bank": ("sigma", "roll_rate"),
     "sigma": ("roll_rate",),
-    "pitch": ("direction",),
-    "direction": ("pitch", "yaw"),
+    "pitch": ("direction", "point"),
+    "direction": ("pitch", "yaw", "point"),
+    "point": ("pitch", "yaw", "direction"),
 }
 
 
@@ -27,7 +28,7 @@ class Guidance(Part):
     """How the lift and the thrust are steered.
 
     Lift is steered by `bank`, unless there is a `sigma` or a `roll_rate`. Thrust lies along the body, unless there is a
-    `pitch` (with `yaw`) or a `direction`.
+    `pitch` (with `yaw`), a `direction` or a `point`.
     """
 
     bank: Curve = declare(
@@ -103,6 +104,20 @@ class Guidance(Part):
     throttle_rate_limit: Scalar | None = declare(
         "number", "The highest rate at which the throttle follows the commands of a law.", None, unit="1/s", above=0
     )
+    point: str | None = declare(
+        "choice",
+        "Points the thrust along the velocity or against it, in place of `pitch` or `direction`.",
+        None,
+        choices=("prograde", "retrograde"),
+        kw_only=True,
+    )
+    point_frame: str = declare(
+        "choice",
+        "Whether `point` goes by the velocity over the ground or by the inertial one.",
+        "relative",
+        choices=("relative", "inertial"),
+        kw_only=True,
+    )
 
     @property
     def by_sigma(self) -> bool:
@@ -112,7 +127,12 @@ class Guidance(Part):
     @property
     def along_body(self) -> bool:
         """Whether the thrust follows the body's axis, and has no pointing of its own."""
-        return self.pitch is None and self.direction is None
+        return self.pitch is None and self.direction is None and self.point is None
+
+    @property
+    def follows_ground_velocity(self) -> bool:
+        """Whether the thrust points by the velocity over the ground, which has no direction at rest."""
+        return self.point is not None and self.point_frame == "relative"
 
     def rate_limit_of(self, channel: str) -> Scalar | None:
         """Give the highest rate at which the input of this dotted name follows a law, or None if it has none."""
@@ -129,10 +149,13 @@ class Guidance(Part):
         for key, rivals in _RIVALS.items():
             is_steered = any(map(is_commanded, jax.tree.leaves(getattr(self, key), is_leaf=is_commanded)))
             if is_steered and any(getattr(self, rival) is not None for rival in rivals):
-                listed = " and ".join(f"guidance.{rival}" for rival in rivals)
+                listed = " and ".join(f"guidance.{rival}" for rival in rivals if getattr(self, rival) is not None)
                 raise InputError(f"guidance.law commands the {key}, so {listed} must go.")
         if self.direction is not None and (self.pitch is not None or len(self.direction) != 3):
             raise InputError("guidance.direction takes three components, and no guidance.pitch beside it.")
+        for rival in _RIVALS["point"]:
+            if self.point is not None and getattr(self, rival) is not None:
+                raise InputError(f"guidance.point and guidance.{rival} both point the thrust. Keep one.")
         if self.yaw is not None and self.pitch is None:
             raise InputError("guidance.yaw needs guidance.pitch.")
         if self.law is None:
@@ -152,4 +175,5 @@ class Guidance(Part):
     @classmethod
     def displaced_in_phase(cls, changes: Mapping[str, object]) -> Mapping[str, object]:
         commanded = [input_of(command).removeprefix("guidance.") for command in commands_of(changes.get("law"))]
-        return {rival: None for key in [*changes, *commanded] for rival in _RIVALS.get(key, ())}
+        given = [key for key, value in changes.items() if key != "point" or value is not None]
+        return {rival: None for key in [*given, *commanded] for rival in _RIVALS.get(key, ())}

@@ -223,7 +223,7 @@ def check_value(name: str, value: object, spec: Input) -> None:
     """Refuse a value of the wrong type, or a known number out of range. A batch of numbers is left to its flights."""
     if value is None and spec.required:
         raise InputError(f"{name} needs a value, and cannot be None.")
-    if spec.kind == "choice" and value not in spec.choices:
+    if spec.kind == "choice" and value is not None and value not in spec.choices:
         raise InputError(f"{name} = {value!r} is not a choice. {suggestion(str(value), spec.choices)}")
     if spec.kind == "flag" and not isinstance(value, bool):
         raise InputError(f"{name} takes true or false, not {value!r}.")

@@ -12,6 +12,7 @@ from jaxflight.core.text import as_text
 from jaxflight.environment.atmosphere import AbstractAtmosphere
 from jaxflight.environment.planet import Planet
 from jaxflight.environment.wind import Wind, WindModel
+from jaxflight.guidance.destination import Destination
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.navigation import Navigation
 from jaxflight.scenario import defaults, paths, printing
@@ -80,6 +81,9 @@ class Scenario(eqx.Module):
         None,
         make=Navigation,
         kw_only=True,
+    )
+    destination: Destination | None = declare(
+        "part", "The landing site, from which `miss_distance` counts.", None, make=Destination, kw_only=True
     )
     seed: Scalar = declare(
         "integer",

@@ -374,6 +374,7 @@ def _parts_in_flight(scenario: Scenario) -> Parts:
         scenario.vehicle,
         scenario.guidance,
         scenario.navigation,
+        scenario.destination,
         scenario.stop.ground,
     )
 

@@ -139,7 +139,9 @@ class Propulsion(BuiltIn, Propulsive, Clocked, Entering, ForeseesBoundaries, Exh
         return waits & jnp.logical_not(self.is_spent(state, now))
 
     def thrust_chatters(self, state: Tank, now: Instant) -> Flag | None:
-        """A thrust that brakes along the airspeed turns about each time that the airspeed passes zero."""
+        """A thrust that brakes along the airspeed, or along the speed, turns about each time that it passes zero."""
+        if now.guidance.follows_ground_velocity and now.guidance.point == "retrograde":
+            return (now.thrust > 0) & (now.speed < _VANISHING_AIRSPEED) & now.flies_free
         if not now.guidance.along_body:
             return None
         brakes = now.thrust * jnp.cos(now.thrust_to_flow_angle) < 0

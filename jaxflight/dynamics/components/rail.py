@@ -112,7 +112,8 @@ class Rail(BuiltIn, Contact, Entering, ForeseesBoundaries):
 
         The thrust follows the direction of flight, so an error that is large beside the speed then grows with it.
         """
-        if not (now.vehicle.all_engines and now.guidance.along_body):
+        follows_the_flight = now.guidance.along_body or now.guidance.follows_ground_velocity
+        if not (now.vehicle.all_engines and follows_the_flight):
             return None
         usual = usual_speed_scale(now)
         # The rounding of the time leaves an error of the acceleration times that, which no step could get under.
