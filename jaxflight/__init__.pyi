@@ -75,6 +75,7 @@ from .vehicle.aero import Aero as Aero
 from .vehicle.aero import Parachute as Parachute
 from .vehicle.engine import Engine as Engine
 from .vehicle.heating import Heating as Heating
+from .vehicle.impulse import Impulse as Impulse
 from .vehicle.launch import Launch as Launch
 from .vehicle.vehicle import Vehicle as Vehicle
 

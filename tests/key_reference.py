@@ -46,6 +46,10 @@ _THRESHOLDS = [
     (f"Q.{side}", f"The condition is met when the scalar [quantity](#quantities) Q is {side} this level.")
     for side in ("below", "above")
 ]
+_THRESHOLDS += [
+    (f"Q.{way}", f"The condition is met when Q {way.replace('_', ' ')} this level, and so never at once.")
+    for way in ("falls_below", "rises_above")
+]
 _FURTHER |= {"stop": _THRESHOLDS, "phases.NAME.until": _THRESHOLDS}
 
 

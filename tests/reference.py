@@ -141,6 +141,16 @@ def place_of(flight):
     return {name: getattr(flight, name) for name in ("altitude", "latitude", "longitude", "velocity_ned")}
 
 
+def after_impulse(flight, rotation_rate, prograde=0.0, normal=0.0, radial=0.0):
+    """Give the arguments that start another flight where this one has ended, after a jump of its velocity."""
+    velocity = flight.velocity + _cross([0, 0, rotation_rate], flight.position)
+    ahead = _unit(velocity)
+    outward = _unit(flight.position - (flight.position @ ahead) * ahead)
+    jump = prograde * ahead + normal * _cross(outward, ahead) + radial * outward
+    jump_ned = north_east_down(flight.latitude, flight.longitude) @ jump
+    return place_of(flight) | {"velocity_ned": flight.velocity_ned + jump_ned}
+
+
 def north_east_down(latitude, longitude):
     """Give the matrix whose rows are the unit vectors north, east and down."""
     sin_latitude = np.sin(latitude)

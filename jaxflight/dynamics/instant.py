@@ -129,7 +129,7 @@ class Instant(Controls):
     @computed
     @quantity("m/s")
     def delta_v(self) -> Scalar:
-        """The thrust over the mass, integrated over the flight so far."""
+        """The thrust over the mass, integrated over the flight so far, and its impulses."""
         return self.entries.get("delta_v", 0.0)
 
     @computed

@@ -52,6 +52,14 @@ class Leaving(abc.ABC):
         """Give the state that a phase leaves to the next."""
 
 
+class FeelsImpulses(abc.ABC):
+    """A component whose state jumps with the velocity, where a phase starts with an impulse."""
+
+    @abc.abstractmethod
+    def after_impulse(self, state: PyTree, now: Instant, change: Vector) -> PyTree:
+        """Give the state after the velocity has jumped by `change`. The instant has the new velocity already."""
+
+
 def state_on_entering(component: AbstractComponent, state: PyTree, now: Instant, restarts: Flag) -> PyTree:
     """Give the state with which any component starts a phase."""
     if defines(component, "enter"):

@@ -67,6 +67,7 @@ class Setting(NamedTuple):
         quantities_read: The quantities that an output, a model or a condition may read.
         may_start_at_rest: Whether its initial speed may be zero.
         is_steered_from_outside: Whether the guidance may be changed between calls of `advance`.
+        has_impulses: Whether any phase starts with an impulse.
     """
 
     phases: list[Parts]
@@ -77,6 +78,7 @@ class Setting(NamedTuple):
     quantities_read: Collection[str]
     may_start_at_rest: bool
     is_steered_from_outside: bool
+    has_impulses: bool
 
     @property
     def powered_phases(self) -> list[Parts]:

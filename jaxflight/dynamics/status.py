@@ -27,6 +27,10 @@ _CAUSES = {
         "the thrust points against the airspeed, or the speed, and has brought it to zero, where it has no direction "
         "to follow; end the burn on airspeed or speed, or steer the thrust by guidance.pitch"
     ),
+    "impossible_impulse": (
+        "an impulse was due on the pad or the rail, or has a part with no direction: vertical flight has only a "
+        "prograde one, and a vehicle at rest in space only a radial one"
+    ),
 }
 FAILURES = tuple(f"{name}: {cause}" for name, cause in _CAUSES.items())
 # The codes of the endings. The failures come first, and each condition of a flight has one after GROUND.

@@ -75,6 +75,11 @@ class AbstractParameterization(eqx.Module, Generic[State]):
         C_BA = state.q_B.axes()
         return self.from_cartesian(C_AE.first * state.r, C_AE.compose(C_BA.first) * state.v)
 
+    def with_velocity(self, state: State, velocity: Vector) -> State:
+        """Give the state at the same position with another velocity, as after an impulse."""
+        position, _ = self.to_cartesian(state)
+        return self.from_cartesian(position, velocity)
+
     def at_rest(self, state: State) -> State:
         """Give the state with no velocity, in the forms that are regular there."""
         return state

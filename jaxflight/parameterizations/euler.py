@@ -30,6 +30,8 @@ from jaxflight.parameterizations.base import LEAST_COSINE, LEAST_SPEED, Abstract
 _PARALLEL = 1e-10
 # East turns too fast to serve as an axis where the sine of the latitude is over this.
 _NEAR_POLE = 0.9
+# A direction counts as reversed if one plus the cosine of its turn is under this.
+_REVERSED = 1e-6
 
 
 def _complete_axes(first: Vector, hint: Vector, fallback: Vector) -> Axes:
@@ -45,6 +47,17 @@ def position_frame(position: Vector) -> Axes:
     east = Vector(-a1.y, a1.x, 0.0)
     y_axis = Vector(0.0, 1.0, 0.0)
     return _complete_axes(a1, east.where(abs(a1.z) < _NEAR_POLE, y_axis), y_axis)
+
+
+def carried_along(b2: Vector, old_b1: Vector, new_b1: Vector) -> Vector:
+    """Turn b2 as the shortest turn takes b1 to its new direction, as a burn does that has no roll.
+
+    A reversal has no shortest turn, and is taken about b2 itself.
+    """
+    alignment = 1 + old_b1.dot(new_b1)
+    is_reversed = alignment < _REVERSED
+    share = jnp.where(is_reversed, 0, b2.dot(new_b1) / jnp.where(is_reversed, 1, alignment))
+    return b2 - (old_b1 + new_b1) * share
 
 
 class AbstractEulerForm(AbstractParameterization[EulerState]):
@@ -73,6 +86,14 @@ class AbstractEulerForm(AbstractParameterization[EulerState]):
 
     # The state is the paper's variables already, so both conversions are the identity.
     from_euler = to_euler
+
+    def with_velocity(self, state: EulerState, velocity: Vector) -> EulerState:
+        """The frame A stays as it is, and B turns without rolling."""
+        C_AE, C_BA = _frames(state)
+        b1 = C_AE.resolve(velocity.unit()).where(velocity.norm() > 0, C_BA.first)
+        q_B = EulerParameters.from_axes(_complete_axes(b1, carried_along(C_BA.second, C_BA.first, b1), C_BA.third))
+        sign = _sign_toward(q_B, state.q_B)
+        return state._replace(v=velocity.norm(), q_B=EulerParameters(*(sign * parameter for parameter in q_B)))
 
     def b2(self, state: EulerState) -> Vector:
         """Give the axis from which σ is measured."""
@@ -215,6 +236,9 @@ class RVH(AbstractParameterization[RVHState]):
         sign_B = _sign_toward(converted.to_euler_state().q_B, state.q_B)
         q_A = EulerParameters(*(sign_A * parameter for parameter in converted.q_A))
         return RVHState(converted.r, q_A, converted.v, sign_B * converted.e_B3, sign_B * converted.eta_B)
+
+    def with_velocity(self, state: RVHState, velocity: Vector) -> RVHState:
+        return self.from_euler(RV().with_velocity(state.to_euler_state(), velocity))
 
     def rates(self, state: RVHState, acceleration: Vector) -> RVHState:
         C_AE, C_BA = _frames(state.to_euler_state())

@@ -1,7 +1,7 @@
 """Phases, and the conditions that end them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,9 +11,13 @@ from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array, as_arrays, declare, declared, documented
 from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.catalog import QUANTITIES, Catalog
+from jaxflight.dynamics.crossings import Crossing
 from jaxflight.dynamics.events import AbstractEvent, Apogee, Burnout, Duration, Function, Threshold, Time
+from jaxflight.vehicle.impulse import Impulse
 
-SIDES = ("below", "above")
+# The conditions that wait for a crossing, each with the side of the level on which it is met.
+CROSSINGS = {"falls_below": "below", "rises_above": "above"}
+SIDES = ("below", "above", *CROSSINGS)
 
 
 @documented
@@ -24,7 +28,7 @@ class Until(eqx.Module):
 
     Args:
         **conditions: Any scalar quantity by its name, with a level in SI units or radians, as `{"below": level}` or
-            `{"above": level}`.
+            `{"above": level}`. With `"falls_below"` or `"rises_above"`, the quantity must cross the level.
 
     Examples:
         >>> until = jf.Until(duration=60, altitude={"below": 500})
@@ -46,6 +50,8 @@ class Until(eqx.Module):
         "function", "A condition of your own, `function(now)`, which is met when its value falls through zero.", None
     )
     thresholds: dict[str, Scalar] = eqx.field(default_factory=dict)  # by names such as "altitude.below"
+
+    table_name: ClassVar[str] = "until"
 
     def __init__(self, **conditions: Any):
         specs = declared(self)
@@ -74,9 +80,10 @@ class Until(eqx.Module):
         if side not in SIDES:
             if not side:
                 cls.check_quantity(quantity, Catalog())
-            raise InputError(f"the condition on {quantity} takes `below` or `above`.")
+            raise InputError(f"the condition on {quantity} takes `below`, `above`, `falls_below` or `rises_above`.")
         unit = QUANTITIES[quantity].unit if quantity in QUANTITIES else ""
-        return Input("number", f"Met when the {quantity} is {side} this.", unit)
+        meets = side.replace("_", " ") if side in CROSSINGS else f"is {side}"
+        return Input("number", f"Met when the {quantity} {meets} this.", unit)
 
     @classmethod
     def check_quantity(cls, quantity: str, catalog: Catalog) -> None:
@@ -97,7 +104,12 @@ class Until(eqx.Module):
             found["apogee"] = Apogee(zero)
         if self.burnout:
             found["burnout"] = Burnout(zero)
-        found |= {name: Threshold(level, *name.split(".")) for name, level in self.thresholds.items()}
+        for name, level in self.thresholds.items():
+            quantity, side = name.split(".")
+            if side in CROSSINGS:
+                found[name] = Crossing(level, quantity, CROSSINGS[side], name=f"{self.table_name}.{name}")
+            else:
+                found[name] = Threshold(level, quantity, side)
         if self.function is not None:
             found["function"] = Function(zero, self.function)
         return found
@@ -109,7 +121,7 @@ class Stop(Until):
 
     Args:
         **conditions: Any scalar quantity by its name, with a level in SI units or radians, as `{"below": level}` or
-            `{"above": level}`.
+            `{"above": level}`. With `"falls_below"` or `"rises_above"`, the quantity must cross the level.
 
     Examples:
         >>> stop = jf.Stop(ground=1400, time=600)
@@ -121,6 +133,8 @@ class Stop(Until):
         0.0,
         unit="m",
     )
+
+    table_name: ClassVar[str] = "stop"
 
     __init__ = Until.__init__
 
@@ -162,4 +176,7 @@ class Phase(eqx.Module):
     changes: dict[str, Any] = eqx.field(default_factory=dict, converter=as_arrays)
     released: Released | None = declare(
         "part", "With this, the jettisoned mass flies on to its landing as a body of its own.", None, make=Released
+    )
+    impulse: Impulse | None = declare(
+        "part", "A jump of the velocity as the phase starts, after its jettison.", None, make=Impulse, kw_only=True
     )

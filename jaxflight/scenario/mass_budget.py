@@ -43,6 +43,8 @@ def mass_rules(resolved: Resolved) -> Iterator[Rule]:
             mass = mass - phase.jettison
         if phase.released is not None:
             yield Rule(phase.jettison > 0, f"{prefix}released needs a {prefix}jettison above 0, which is its mass")
+        if phase.impulse is not None:
+            mass = mass * phase.impulse.mass_ratio
 
         engines = in_force.vehicle.all_engines
         for name, engine in engines.items():

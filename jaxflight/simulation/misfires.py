@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike
 from jaxflight.core.errors import warn
 from jaxflight.core.numerics import is_traced
 from jaxflight.core.parts import Part, Timer, built_in_class, declared_parts, part_named, parts_under, usual_class
+from jaxflight.scenario.conditions import CROSSINGS
 from jaxflight.scenario.printing import shown
 from jaxflight.scenario.resolved import Resolved, ResolvedPhase
 from jaxflight.scenario.scenario import Scenario
@@ -22,7 +23,7 @@ from jaxflight.simulation.results import Flight
 from jaxflight.vehicle.vehicle import Vehicle
 
 # Any other stop cuts a flight short on purpose, so what was still to come is not missed.
-_LANDINGS = ("stop.altitude.below", "stop.height.below")
+_LANDINGS = ("stop.altitude.below", "stop.height.below", "stop.altitude.falls_below", "stop.height.falls_below")
 # The scenario that was last flown, with its delays. It is held weakly, so that no tracer outlives its trace.
 _last: "tuple[weakref.ref[Scenario], list[float]] | None" = None
 
@@ -149,11 +150,19 @@ def _instant_phases(phases: Sequence[ResolvedPhase], ends: Sequence[PhaseEnd]) -
             "time": "It counts from the start of the flight. For a time within the phase, use until.duration.",
             "burnout": "No engine has anything left to burn in it. Give it an engine, or another condition.",
             "apogee": "The vehicle is not climbing then. If it climbs later, put a phase before this one.",
-        }.get(end.ended_by, "To wait until the level is crossed, put a phase before it that ends on the other side.")
+        }.get(end.ended_by, _advise_crossing(end.ended_by))
         yield (
             f"{phase.prefix[:-1]} ends as it starts, at {_seconds(start)}, "
             f"since until.{end.ended_by} already holds. {advice}"
         )
+
+
+def _advise_crossing(condition: str) -> str:
+    quantity, _, side = condition.rpartition(".")
+    for crossing, met_side in CROSSINGS.items():
+        if side == met_side:
+            return f"To wait until the level is crossed, write until.{quantity}.{crossing}."
+    return "To wait until the level is crossed, put a phase before it that ends on the other side."
 
 
 def _waits_of(vehicle: Vehicle) -> dict[str, _Wait]:

@@ -9,9 +9,11 @@ from jaxflight.core.parts import Part, is_built_in
 from jaxflight.scenario import paths
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
+from jaxflight.vehicle.impulse import Impulse
 
 # A table that stands for a constant has all of its rows here, where no flight comes.
 _FAR_BELOW = np.float64(-1e9)
+_ENDLESS_ISP = np.float64(np.inf)  # An impulse uses no mass with it.
 
 
 def pad_phases(resolved: Resolved) -> list[Scenario]:
@@ -20,6 +22,17 @@ def pad_phases(resolved: Resolved) -> list[Scenario]:
     if len(phases) == 1:
         return phases
     return _even_out_tables(_add_idle_parts(phases, resolved), resolved)
+
+
+def pad_impulses(resolved: Resolved) -> list[Impulse | None]:
+    """Give the impulse of each phase. Where any has one, the others get one of zero."""
+    impulses = [phase.declared.impulse for phase in resolved.phases]
+    if all(impulse is None for impulse in impulses):
+        return impulses
+    padded = [Impulse() if impulse is None else impulse for impulse in impulses]
+    if all(impulse.isp is None for impulse in padded):
+        return list(padded)
+    return [replace(impulse, isp=_ENDLESS_ISP) if impulse.isp is None else impulse for impulse in padded]
 
 
 def _add_idle_parts(phases: list[Scenario], resolved: Resolved) -> list[Scenario]:

@@ -166,10 +166,14 @@ def _fly_phase(sequence: PhaseSequence, request: Request, carry: _Carry, phase: 
     system, state = _enter_or_resume(sequence, request, phase, before)
     release = None
     if plan.bodies:
-        position, velocity = as_reals(system.layout.form.to_cartesian(state.coordinates))
+        # The impulse comes after the jettison.
+        at_release = state if phase.impulse is None else before
+        position, velocity = as_reals(system.layout.form.to_cartesian(at_release.coordinates))
         release = Release(is_current & ~before.entered, state.time, position, velocity, dict(state.entries))
 
     is_active = is_current & (state.phase_mass > 0)
+    if phase.impulse is not None:
+        is_active &= state.code != FAILURE["impossible_impulse"]
     problem = _pose_problem(system, phase, state, is_active, request.times, len(sequence.phases) == 1)
     end = _integrate(problem, system, phase)
     if request.pause is not None and system.pause is not None:
@@ -177,6 +181,8 @@ def _fly_phase(sequence: PhaseSequence, request: Request, carry: _Carry, phase: 
         end = end._replace(t=t, y=y)
     now = system.at(end.t, end.y)
     code = _status_code(end.code, now, system.chatters(end.t, end.y), is_current)
+    if phase.impulse is not None:
+        code = jnp.where(is_current & state.done, state.code, code)
     if request.resumed:
         code = jnp.where(is_current & before.done, before.code, code)
 

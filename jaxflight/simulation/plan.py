@@ -18,6 +18,7 @@ class Plan:
         may_start_at_rest: Whether the initial speed may be zero.
         is_steered_from_outside: Whether the flight is flown by `advance`, so that its guidance may change on the way.
         values_only: Whether it is sure never to be differentiated.
+        watches_crossings: Whether it keeps the states that arm its crossings. Without them, each is a plain threshold.
     """
 
     finals: tuple[str, ...] = ()
@@ -27,6 +28,7 @@ class Plan:
     may_start_at_rest: bool = False
     is_steered_from_outside: bool = False
     values_only: bool = False
+    watches_crossings: bool = True
 
     @classmethod
     def of(cls, outputs: Sequence[Output], may_start_at_rest: bool = False) -> "Plan":

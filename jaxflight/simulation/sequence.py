@@ -5,6 +5,7 @@
 
 import dataclasses
 import functools
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -24,14 +25,17 @@ from jaxflight.dynamics.component import AbstractComponent, slot_of
 from jaxflight.dynamics.components import components_of
 from jaxflight.dynamics.components.law import LAW
 from jaxflight.dynamics.controls import inputs_steered_by
+from jaxflight.dynamics.crossings import watches_of
 from jaxflight.dynamics.events import AbstractEvent, Apogee
 from jaxflight.dynamics.hooks import defines
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Entries, Layout, Slot
-from jaxflight.dynamics.roles import Contact, state_on_entering
+from jaxflight.dynamics.roles import Contact, FeelsImpulses, state_on_entering
 from jaxflight.dynamics.setting import Parts, Setting
+from jaxflight.dynamics.status import FAILURE
 from jaxflight.dynamics.system import PhaseSystem
 from jaxflight.environment.wind import Wind
+from jaxflight.frames import Vector
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.integration.masks import select
 from jaxflight.integration.system import RUNNING, State
@@ -40,10 +44,11 @@ from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.scenario.solver import FORMS
 from jaxflight.scenario.start import start_of
-from jaxflight.simulation.padding import pad_phases
+from jaxflight.simulation.padding import pad_impulses, pad_phases
 from jaxflight.simulation.plan import Plan
 from jaxflight.simulation.specialization import quantities_read
 from jaxflight.simulation.state import FlightState
+from jaxflight.vehicle.impulse import Impulse
 
 # The tolerance is held within these, whatever the scenario asks. The tightest depends on the precision.
 _LOOSEST_TOLERANCE = 1e-5
@@ -61,6 +66,7 @@ class ReadyPhase(NamedTuple):
         scenario: The inputs that are in force, padded.
         events: An event for each of the sequence's `endings`. Those that the phase lacks never come.
         dropped_mass: The mass that it drops as it starts: its jettison, and any payload that it unloads.
+        impulse: Its impulse, which is zero if only other phases have one, and None if none has.
         new_mass: Whether it sets the mass anew.
         new_clock: Whether it starts the clock of each component that has one.
         new_state: Whether it restarts the state of each component.
@@ -71,6 +77,7 @@ class ReadyPhase(NamedTuple):
     scenario: Scenario
     events: tuple[AbstractEvent, ...]
     dropped_mass: Scalar
+    impulse: Impulse | None
     new_mass: Flag
     new_clock: dict[str, Flag]
     new_state: dict[str, Flag]
@@ -95,6 +102,7 @@ class PhaseSequence:
         in_force = pad_phases(resolved)
         self.resolved = resolved
         self.plan = plan
+        self._impulses = pad_impulses(resolved)
         self.setting = Setting(
             start=start_of(scenario.planet, scenario.initial),
             seed=scenario.seed,
@@ -104,8 +112,14 @@ class PhaseSequence:
             quantities_read=quantities_read(resolved) | plan.quantities,
             may_start_at_rest=plan.may_start_at_rest,
             is_steered_from_outside=plan.is_steered_from_outside,
+            has_impulses=self._impulses[0] is not None,
         )
-        by_phase = [components_of(parts, self.setting) for parts in self.setting.phases]
+        events = [phase.events for phase in resolved.phases]
+        never = {name: event.never() for by_name in events for name, event in by_name.items()}
+        self.endings = tuple(sorted(never, key=lambda name: (not name.startswith("stop."), name)))
+        self._awaits_apogee = any(isinstance(event, Apogee) for event in never.values())
+
+        by_phase = [self._components_of(parts, never.values()) for parts in self.setting.phases]
         self.components: dict[str, AbstractComponent] = {}
         for components in reversed(by_phase):
             self.components |= components
@@ -113,11 +127,6 @@ class PhaseSequence:
         callers = [name for name, component in self.components.items() if defines(component, "update")]
         self._initial_states[CALL_COUNTS] = dict.fromkeys(callers, 0.0)
         self.layout = self._lay_out(by_phase)
-
-        events = [phase.events for phase in resolved.phases]
-        never = {name: event.never() for by_name in events for name, event in by_name.items()}
-        self.endings = tuple(sorted(never, key=lambda name: (not name.startswith("stop."), name)))
-        self._awaits_apogee = any(isinstance(event, Apogee) for event in never.values())
         self.phases = self._make_phases(in_force, by_phase, [never | by_name for by_name in events])
 
         for name, component in self.components.items():
@@ -126,6 +135,12 @@ class PhaseSequence:
                 self._settle_types(name, self.phases[first_place])
 
     # Working out the phases
+
+    def _components_of(self, parts: Parts, events: Iterable[AbstractEvent]) -> OrderedDict[str, AbstractComponent]:
+        components = components_of(parts, self.setting)
+        if self.plan.watches_crossings:
+            components.update(watches_of(events))
+        return components
 
     def _lay_out(self, by_phase: Iterable[_Components]) -> Layout:
         loses_mass = any(defines(component, "mass_rate") for phase in by_phase for component in phase.values())
@@ -169,6 +184,7 @@ class PhaseSequence:
                     scenario=in_force[place],
                     events=tuple(events[place][name] for name in self.endings),
                     dropped_mass=dropped_mass(self.resolved, place),
+                    impulse=self._impulses[place],
                     new_mass=np.bool_(place == 0 or phase.sets("vehicle.mass")),
                     new_clock={name: new_clock[name] for name in with_clocks},
                     new_state=self._restarts(place, "state_inputs"),
@@ -269,19 +285,36 @@ class PhaseSequence:
         """
         t = before.time
         mass = jnp.where(phase.new_mass, phase.scenario.vehicle.loaded_mass, before.mass) - phase.dropped_mass
+        if phase.impulse is not None:
+            mass = mass * phase.impulse.mass_ratio
         clocks = {name: jnp.where(phase.new_clock[name], t, since) for name, since in before.clocks.items()}
         state = replace(before, clocks=clocks, phase_start=t, phase_mass=mass, entered=jnp.ones((), bool))
         system = self.system(phase, state)
 
         state = replace(state, entries=before.entries | {"mass": mass})
+        change = None
+        if phase.impulse is not None:
+            state, change = self._change_velocity(phase.impulse, instant_of(system, state), state)
         for name, component in system.components.items():
             now = instant_of(system, state)
             component_state = state_on_entering(component, now.state_of(name), now, phase.new_state[name])
+            if change is not None and isinstance(component, FeelsImpulses):
+                component_state = component.after_impulse(component_state, now, change)
             state = self._with_component_state(state, name, component_state, "enter")
+        if change is not None:
+            is_supported = jnp.logical_not(instant_of(system, state).flies_free)
+            state = _fail_impulse_if(is_supported & (change.dot(change) > 0), state)
         if not self.plan.values_only:
             state = self._stop_if_held(system, state)
         state = replace(state, entries=as_reals(state.entries))
         return replace(system, constants=self._constants(state)), state
+
+    def _change_velocity(self, impulse: Impulse, now: Instant, state: FlightState) -> tuple[FlightState, Vector]:
+        """Give the state with the velocity that an impulse leaves, and the change in planet-fixed axes."""
+        surface_velocity = now.planet.surface_velocity(now.position)
+        change, has_axes = impulse.velocity_change(now.position, now.velocity, surface_velocity)
+        coordinates = self.layout.form.with_velocity(state.coordinates, now.velocity + change)
+        return _fail_impulse_if(jnp.logical_not(has_axes), replace(state, coordinates=as_reals(coordinates))), change
 
     def _stop_if_held(self, system: PhaseSystem, state: FlightState) -> FlightState:
         """A vehicle that is held would stop again, whatever small speed it had. So that speed has no derivative."""
@@ -305,7 +338,7 @@ class PhaseSequence:
         """Give the system of a phase that has been entered."""
         scenario = phase.scenario
         parts = delay_tables(_parts_in_flight(scenario), "phase_time", state.phase_start)
-        components = components_of(parts, self.setting)
+        components = self._components_of(parts, phase.events)
         for name, component in components.items():
             if defines(component, "started"):
                 components[name] = component.started(state.clocks[name])  # pyright: ignore[reportAttributeAccessIssue]
@@ -360,6 +393,10 @@ def instant_of(system: PhaseSystem, state: FlightState) -> Instant:
 def as_reals(tree: PyTree) -> PyTree:
     """Turn each number of a pytree into an array of the full real type, so that a loop can carry it."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)
+
+
+def _fail_impulse_if(fails: Flag, state: FlightState) -> FlightState:
+    return replace(state, code=jnp.where(fails, FAILURE["impossible_impulse"], state.code))
 
 
 def _parts_in_flight(scenario: Scenario) -> Parts:

@@ -11,6 +11,7 @@ from jaxflight.dynamics.component import AbstractComponent
 from jaxflight.dynamics.ranges import WATCHED
 from jaxflight.guidance.commands import input_of
 from jaxflight.guidance.law import commands_of
+from jaxflight.scenario.conditions import SIDES
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import STUDIES, Scenario
 
@@ -91,7 +92,7 @@ def quantities_read(resolved: Resolved) -> set[str]:
                 read.update(axes_of(value))
             elif _may_read_anything(value):
                 read |= set(resolved.available) - WATCHED.keys()
-            elif name.endswith((".below", ".above")) and spec.kind == "number":
+            elif name.rpartition(".")[2] in SIDES and spec.kind == "number":
                 read.add(name.split(".")[-2])
     return read
 

@@ -9,17 +9,17 @@ from jaxflight.core.curves import evaluate
 from jaxflight.core.numerics import Flag, Scalar
 from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
 from jaxflight.dynamics.instant import Instant
-from jaxflight.dynamics.roles import Entering, Leaving, Rolling
+from jaxflight.dynamics.roles import Entering, FeelsImpulses, Leaving, Rolling
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
 from jaxflight.parameterizations import RVL
-from jaxflight.parameterizations.euler import AbstractEulerForm
+from jaxflight.parameterizations.euler import AbstractEulerForm, carried_along
 
 _LEAST_SPEED_SQUARED = 1e-6  # m²/s²; it keeps the turning of b2 finite at rest.
 
 
 @built_in("b2", Stage.TRACKING)
-class BankAxis(BuiltIn):
+class BankAxis(BuiltIn, FeelsImpulses):
     """The axis b2 as the rv form would have it, for the forms that have no such axis of their own."""
 
     first: Vector
@@ -35,6 +35,9 @@ class BankAxis(BuiltIn):
     def rates(self, state: Vector, now: Instant) -> Vector:
         """It turns only as much as it must to stay normal to the velocity."""
         return now.velocity * (-state.dot(now.acceleration) / (now.velocity.dot(now.velocity) + _LEAST_SPEED_SQUARED))
+
+    def after_impulse(self, state: Vector, now: Instant, change: Vector) -> Vector:
+        return carried_along(state, (now.velocity - change).unit(), now.velocity.unit())
 
     def error_scale(self, state: Vector, now: Instant) -> Vector:
         return Vector(1.0, 1.0, 1.0)

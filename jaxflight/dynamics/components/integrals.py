@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxflight.core.numerics import Scalar, is_double
 from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
 from jaxflight.dynamics.instant import Instant, length_scale, usual_speed_scale
+from jaxflight.dynamics.roles import FeelsImpulses
 from jaxflight.dynamics.setting import Parts, Setting
+from jaxflight.frames import Vector
 
 _TYPICAL_HEAT_LOAD = 1e6  # J/m²
 _HEAT_LOAD_LENIENCY = 1e3  # The heat load may have this many times the relative error of the position.
@@ -76,19 +78,22 @@ class Altitude(BuiltIn):
 
 
 @built_in("delta_v", Stage.TRACKING)
-class DeltaV(BuiltIn):
-    """The integral of the thrust over the mass."""
+class DeltaV(BuiltIn, FeelsImpulses):
+    """The integral of the thrust over the mass, and the sum of the impulses."""
 
     @classmethod
     def of(cls, parts: Parts, setting: Setting) -> Self | None:
         may_thrust = any(phase.vehicle.all_engines or phase.vehicle.user_components for phase in setting.phases)
-        return cls() if "delta_v" in setting.quantities_read and may_thrust else None
+        return cls() if "delta_v" in setting.quantities_read and (may_thrust or setting.has_impulses) else None
 
     def initial_state(self) -> Scalar:
         return 0.0
 
     def rates(self, state: Scalar, now: Instant) -> Scalar:
         return now.thrust * now.per_mass
+
+    def after_impulse(self, state: Scalar, now: Instant, change: Vector) -> Scalar:
+        return state + change.norm()
 
     def error_scale(self, state: Scalar, now: Instant) -> Scalar:
         return usual_speed_scale(now)

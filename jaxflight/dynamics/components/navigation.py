@@ -10,7 +10,7 @@ from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
 from jaxflight.dynamics.calls import Belief
 from jaxflight.dynamics.instant import Instant, length_scale, usual_speed_scale
 from jaxflight.dynamics.quantities import quantity
-from jaxflight.dynamics.roles import Entering, Navigating
+from jaxflight.dynamics.roles import Entering, FeelsImpulses, Navigating
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
 from jaxflight.guidance.navigation import Navigation, WhiteNoise
@@ -32,7 +32,7 @@ def _along_each_axis(factors: Float[Array, "*axes"], vector: Vector) -> Vector:
 
 
 @built_in("navigation", Stage.TRACKING)
-class Navigator(BuiltIn, Entering, Navigating):
+class Navigator(BuiltIn, Entering, FeelsImpulses, Navigating):
     """The errors δr and δv of a navigator that integrates its accelerometer's readings.
 
     With the acceleration f of free fall, and the error δa of a reading, they follow
@@ -62,6 +62,12 @@ class Navigator(BuiltIn, Entering, Navigating):
         position_error = horizon.compose(Vector(*self.navigation.position_error))
         velocity_error = horizon.compose(Vector(*self.navigation.velocity_error))
         return select(restarts, Errors(position_error, velocity_error), state)
+
+    def after_impulse(self, state: Errors, now: Instant, change: Vector) -> Errors:
+        """An impulse takes no time, so the bias and the noise add nothing to it."""
+        axes = now.start.horizon
+        misread = _along_each_axis(self.navigation.accelerometer.scale_error, axes.resolve(change))
+        return Errors(state.position, state.velocity + axes.compose(misread))
 
     def _reading_error(self, now: Instant) -> Vector:
         """Give the accelerometer's reading less the true acceleration, in planet-fixed axes."""

@@ -94,12 +94,13 @@ def _check_altitude_thresholds(resolved: Resolved) -> Iterator[str]:
         if index == 0:
             conditions["stop"] = phase.scenario.stop
         for key, until in conditions.items():
-            level = until.thresholds.get("altitude.below")
-            if level is not None and level < ground:
-                yield (
-                    f"{key}.altitude.below = {level:g} m is under the ground, at {ground:g} m, so it is never met. "
-                    f"For a height over the ground, write {key}.height.below."
-                )
+            for side in ("below", "falls_below"):
+                level = until.thresholds.get(f"altitude.{side}")
+                if level is not None and level < ground:
+                    yield (
+                        f"{key}.altitude.{side} = {level:g} m is under the ground, at {ground:g} m, so it is never "
+                        f"met. For a height over the ground, write {key}.height.{side}."
+                    )
 
 
 def _check_idle_aerodynamics(resolved: Resolved, document: TomlTable) -> Iterator[str]:

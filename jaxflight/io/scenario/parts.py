@@ -145,7 +145,8 @@ def _pop_thresholds(table: TomlTable, key: str, context: Context) -> Arguments:
             continue
         del table[quantity]
         if not isinstance(sides, dict) or not sides:
-            raise InputError(f"{key}.{quantity} needs a side: {{ below = ... }} or {{ above = ... }}.")
+            advice = "To wait for a crossing, write falls_below or rises_above."
+            raise InputError(f"{key}.{quantity} needs a side: {{ below = ... }} or {{ above = ... }}. {advice}")
         check_keys(sides, SIDES, f"{key}.{quantity}")
         for side, raw in sides.items():
             name = f"{quantity}.{side}"
