@@ -26,11 +26,14 @@ from .estimation.problem import Channel as Channel
 from .estimation.problem import FitProblem as FitProblem
 from .estimation.result import Fit as Fit
 from .examples import load_example as load_example
+from .guidance.airbrake import AirbrakeLaw as AirbrakeLaw
 from .guidance.destination import Destination as Destination
+from .guidance.drag_jettison import DragJettisonLaw as DragJettisonLaw
 from .guidance.guidance import Guidance as Guidance
 from .guidance.law import AbstractLaw as AbstractLaw
 from .guidance.navigation import Accelerometer as Accelerometer
 from .guidance.navigation import Navigation as Navigation
+from .guidance.powered_descent import PoweredDescentLaw as PoweredDescentLaw
 from .guidance.predictor_corrector import AerocaptureLaw as AerocaptureLaw
 from .guidance.predictor_corrector import LandingLaw as LandingLaw
 from .integration.dop853 import Dop853 as Dop853
@@ -72,6 +75,7 @@ from .simulation.state import FlightState as FlightState
 from .training.train import train as train
 from .uncertainties.covariance import linear_covariance as linear_covariance
 from .vehicle.aero import Aero as Aero
+from .vehicle.aero import Airbrake as Airbrake
 from .vehicle.aero import Parachute as Parachute
 from .vehicle.engine import Engine as Engine
 from .vehicle.heating import Heating as Heating

@@ -19,6 +19,7 @@ from jaxflight.simulation.excursions import warn_of_excursions
 from jaxflight.simulation.misfires import warn_of_misfires
 from jaxflight.simulation.model import Model
 from jaxflight.simulation.results import Flight
+from jaxflight.simulation.shortfalls import warn_of_shortfalls
 from jaxflight.simulation.simulate import fly_in_kernel, with_full_model
 from jaxflight.simulation.stacked import as_flight
 
@@ -112,6 +113,7 @@ def _join_blocks(pieces: Sequence[Flight], count: int) -> Flight:
 
 
 def warn_of_surprises(scenario: Scenario, flight: Flight) -> None:
-    """Warn if a flight went beyond the rows of a data table, or if a phase, a parachute or an engine misfired."""
+    """Warn if a flight left a data table, if a phase, a parachute or an engine misfired, or if a law fell short."""
     warn_of_excursions(scenario, flight)
     warn_of_misfires(scenario, flight)
+    warn_of_shortfalls(scenario, flight)

@@ -44,6 +44,16 @@ class Call(Instant):
         """The flight as it really is."""
         return self
 
+    def anew(self) -> "Call":
+        """Give the same call with nothing computed yet. A branch of a `cond` must not leave its values in this one."""
+        return Call(self, self.caller)
+
+    def at_throttle(self, throttle: Scalar) -> "Call":
+        """Give the same call as it would be at another throttle."""
+        call = self.anew()
+        vars(call)["throttle"] = throttle
+        return call
+
 
 class BelievedCall(Call):
     """A call as the vehicle believes it to be. Every quantity follows from the believed position and velocity."""
@@ -56,6 +66,9 @@ class BelievedCall(Call):
     @property
     def truth(self) -> Call:
         return self._truth
+
+    def anew(self) -> "BelievedCall":
+        return BelievedCall(self._truth.anew(), self._belief)
 
     @computed
     def _cartesian(self) -> tuple[Vector, Vector]:

@@ -4,6 +4,8 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import QUARTER_TURN, declare, documented
 from jaxflight.core.numerics import Scalar
 from jaxflight.core.parts import Part, Place
+from jaxflight.environment.planet import Planet
+from jaxflight.frames import Vector
 
 
 @documented
@@ -18,6 +20,10 @@ class Destination(Part):
         "number", "The geodetic latitude of the site.", None, unit="rad", low=-QUARTER_TURN, high=QUARTER_TURN
     )
     longitude: Scalar = declare("number", "The longitude of the site, east of the prime meridian.", None, unit="rad")
+
+    def position(self, planet: Planet, altitude: Scalar) -> Vector:
+        """Give the planet-fixed position of the point at an altitude over the site."""
+        return planet.ellipsoid.position(self.latitude, self.longitude, altitude)
 
     def check_needs(self, place: Place) -> None:
         for key in ("latitude", "longitude"):

@@ -3,26 +3,35 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxflight.core.curves import Readings, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import QUARTER_TURN, declare, documented
-from jaxflight.core.numerics import STANDARD_GRAVITY, Scalar, is_traced, safe_arctan2, tiny
+from jaxflight.core.numerics import STANDARD_GRAVITY, Flag, Scalar, is_traced, safe_arctan2, tiny
 from jaxflight.core.parts import ScenarioView
 from jaxflight.frames import Orbit, Vector
-from jaxflight.guidance.law import AbstractLaw
-from jaxflight.guidance.predictor import NominalAir, PredictedEnd, Predictor
+from jaxflight.guidance.law import AbstractGoalLaw, AbstractLaw
+from jaxflight.guidance.predictor import (
+    NominalAir,
+    PredictedEnd,
+    Predictor,
+    apoapsis_miss,
+    check_density,
+    exit_bounds,
+    sensed_drag,
+    sensed_log_drag,
+)
 
 _HALVINGS = 6  # of the range of the bank, at each call
-_LEAST_DRAG = 1e-6  # m/s²; it keeps a logarithm finite in a vacuum.
 _HALF_TURN = 2 * QUARTER_TURN
 _FULL_TURN = 4 * QUARTER_TURN
+_TOLERANCES_IN_REACH = 5
 _OVERSHOOT = 1000.0  # m; a prediction that comes down ends well within this of its floor
 
 # The bank that flies long and the one that flies short. Each row has its size, its miss and its sideways miss.
@@ -41,6 +50,23 @@ class Memory(NamedTuple):
     log_drag: Scalar = 0.0
     lift_to_drag: Scalar = 0.0
     side: Scalar = 0.0
+
+
+class LandingMemory(NamedTuple):
+    """The `Memory` of a landing, and whether its last prediction has missed the site by over five tolerances."""
+
+    log_drag: Scalar = 0.0
+    lift_to_drag: Scalar = 0.0
+    side: Scalar = 0.0
+    out_of_reach: Flag = False
+
+
+class _Correction(NamedTuple):
+    """The `size` of the bank to fly, with the miss `along` the track and the `sideways` one that are left at it."""
+
+    size: Scalar
+    along: Scalar
+    sideways: Scalar | None
 
 
 class AbstractPredictorCorrector(AbstractLaw):
@@ -116,14 +142,14 @@ class AbstractPredictorCorrector(AbstractLaw):
 
     def check(self, scenario: ScenarioView) -> None:
         if self.density is not None:
-            _check_density(self.density)
+            check_density(self.density)
         elif scenario.planet.name is None:
             raise InputError("guidance.law.density is needed, since a planet with no name has no air of its own.")
         limits_cross = self.min_bank > self.max_bank
         if not is_traced(limits_cross) and limits_cross:
             raise InputError("guidance.law.min_bank must be at most guidance.law.max_bank.")
 
-    def initial_state(self) -> Memory:
+    def initial_state(self) -> Memory | LandingMemory:
         return Memory()
 
     def __call__(self, state: Memory, now: Readings) -> tuple[dict[str, Scalar], Memory]:
@@ -146,29 +172,34 @@ class AbstractPredictorCorrector(AbstractLaw):
             along, sideways = self.misses(now, prediction.position, prediction.velocity)
             return along + self._miss_on_the_way(now, prediction), sideways
 
-        size, sideways = self._correct(lambda size: misses(memory.side * size))
+        correction = self._correct(lambda size: misses(memory.side * size))
+        size, _, sideways = correction
+        memory = self._with_verdict(memory, now, correction)
         if sideways is not None:
             reversed_miss = jnp.abs(misses(-memory.side * size)[1])  # pyright: ignore[reportArgumentType]
             reverse = jnp.abs(sideways) > jnp.maximum(self.reversal_ratio * reversed_miss, 1)
             memory = memory._replace(side=jnp.where(reverse, -memory.side, memory.side))
-        kept = Memory(*(jnp.where(active, new, old) for new, old in zip(memory, state, strict=True)))
+        kept = jax.tree.map(lambda new, old: jnp.where(active, new, old), memory, state)
         return {"bank": jnp.where(active, command(memory.side * size), now.bank)}, kept
 
     def _estimate(self, state: Memory, now: Readings, air: NominalAir, sensed: Vector) -> Memory:
-        """One factor on the nominal drag covers the errors in density, mass and drag coefficient together."""
-        ahead = now.velocity.unit()
-        drag = jnp.maximum(-sensed.dot(ahead), _LEAST_DRAG)
-        log_drag = jnp.log(drag / (now.velocity.dot(now.velocity) + tiny())) - air.around(now.altitude)[0]
+        """Filter the sensed drag, and the sensed ratio of lift to drag."""
+        log_drag = sensed_log_drag(now, air)
+        lift_to_drag = sensed.across(now.velocity.unit()).norm() / sensed_drag(now)
         first = state.side == 0
         gain = jnp.where(first, 1, -jnp.expm1(-self.period / self.filter_time))
-        return Memory(
-            state.log_drag + gain * (log_drag - state.log_drag),
-            state.lift_to_drag + gain * (sensed.across(ahead).norm() / drag - state.lift_to_drag),
-            jnp.where(first, jnp.where(jnp.sin(now.bank) < -1e-6, -1.0, 1.0), state.side),
+        return state._replace(
+            log_drag=state.log_drag + gain * (log_drag - state.log_drag),
+            lift_to_drag=state.lift_to_drag + gain * (lift_to_drag - state.lift_to_drag),
+            side=jnp.where(first, jnp.where(jnp.sin(now.bank) < -1e-6, -1.0, 1.0), state.side),
         )
 
-    def _correct(self, misses: Callable[[Scalar], tuple[Scalar, Scalar | None]]) -> tuple[Scalar, Scalar | None]:
-        """Find the size of the bank that has no miss, and the sideways miss there.
+    def _with_verdict(self, memory: PyTree, now: Readings, correction: _Correction) -> PyTree:
+        """Note in the memory what a correction says of the target."""
+        return memory
+
+    def _correct(self, misses: Callable[[Scalar], tuple[Scalar, Scalar | None]]) -> _Correction:
+        """Find the size of the bank that has no miss.
 
         The range of the bank is halved a few times, and a secant is then drawn across what is left. That takes the same
         work at every call, and a target out of reach gives the nearer limit.
@@ -186,18 +217,11 @@ class AbstractPredictorCorrector(AbstractLaw):
         (long, short), sideways_tried = lax.scan(halve, untried, length=_HALVINGS)
         share = long[1] / (long[1] - short[1] + tiny())
         size, _, sideways_between = long + share * (short - long)
-        if sideways_tried is None:
-            return size, None
         is_bracketed = long[1] * short[1] < 0
-        return size, jnp.where(is_bracketed, sideways_between, jnp.asarray(sideways_tried)[-1])
-
-
-def _check_density(table: object) -> None:
-    if not (isinstance(table, Table) and table.over == ("altitude",) and len(table.value) > 1):
-        raise InputError("guidance.law.density takes a table over altitude, of two rows or more.")
-    altitudes = table.points[0]
-    if not is_traced(altitudes) and not (np.diff(altitudes) > 0).all():
-        raise InputError("guidance.law.density: the altitude must rise from each row to the next.")
+        along = jnp.where(is_bracketed, 0, long[1] + short[1])
+        if sideways_tried is None:
+            return _Correction(size, along, None)
+        return _Correction(size, along, jnp.where(is_bracketed, sideways_between, jnp.asarray(sideways_tried)[-1]))
 
 
 @documented
@@ -234,32 +258,61 @@ class AerocaptureLaw(AbstractPredictorCorrector):
     )
 
     def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
-        entry = now.planet.ellipsoid.altitude(now.start.position)
-        return now.ground, entry if self.exit_altitude is None else self.exit_altitude
+        return exit_bounds(now, self.exit_altitude)
 
     def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar | None]:
         planet = now.planet
         orbit = Orbit(position, velocity + planet.surface_velocity(position), planet.mu)
-        miss = orbit.radial_energy_at(planet.radius + self.apoapsis) * planet.radius / planet.mu
+        miss = apoapsis_miss(planet, position, velocity, self.apoapsis)
         return miss, None if self.inclination is None else (orbit.inclination - self.inclination) / self.tolerance
 
 
 @documented
-class LandingLaw(AbstractPredictorCorrector):
+class LandingLaw(AbstractPredictorCorrector, AbstractGoalLaw):
     """A predictor-corrector that steers the bank so that the vehicle comes down over a site.
 
     It aims at the place where the vehicle passes through `altitude`, as for a parachute's opening.
     """
 
     steps: ClassVar[int] = 80
-    latitude: Scalar = declare(
-        "number", "The geodetic latitude of the landing site.", unit="rad", low=-QUARTER_TURN, high=QUARTER_TURN
+    latitude: Scalar | None = declare(
+        "number",
+        "The geodetic latitude of the landing site. Default: that of the `destination`.",
+        None,
+        unit="rad",
+        low=-QUARTER_TURN,
+        high=QUARTER_TURN,
     )
-    longitude: Scalar = declare("number", "The longitude of the landing site, east of the prime meridian.", unit="rad")
+    longitude: Scalar | None = declare(
+        "number",
+        "The longitude of the landing site, east of the prime meridian. Default: that of the `destination`.",
+        None,
+        unit="rad",
+    )
     altitude: Scalar = declare("number", "The altitude at which the vehicle is to be over the site.", 0.0, unit="m")
     tolerance: Scalar = declare(
         "number", "The largest sideways miss that is not worth a reversal of the bank.", 1000.0, unit="m", above=0
     )
+
+    def check(self, scenario: ScenarioView) -> None:
+        super().check(scenario)
+        missing = [key for key in ("latitude", "longitude") if getattr(self, key) is None]
+        if len(missing) == 1 or (missing and scenario.destination is None):
+            raise InputError(f"guidance.law.{missing[0]} is missing. Give the site's two angles, or a destination.")
+
+    def initial_state(self) -> LandingMemory:
+        return LandingMemory()
+
+    def _with_verdict(self, memory: PyTree, now: Readings, correction: _Correction) -> PyTree:
+        if not isinstance(memory, LandingMemory) or correction.sideways is None:
+            return memory
+        along = correction.along * now.planet.radius / self.tolerance
+        return memory._replace(out_of_reach=along**2 + correction.sideways**2 > _TOLERANCES_IN_REACH**2)
+
+    def shortfall(self, state: LandingMemory, end: Readings, has_landed: bool) -> str | None:
+        if self.latitude is not None or not state.out_of_reach:
+            return None
+        return f"cannot reach the destination by banking. It ends {end.miss_distance / 1e3:,.1f} km from it."
 
     def bounds(self, now: Readings) -> tuple[Scalar, Scalar]:
         return self.altitude, 10 * now.planet.radius
@@ -267,7 +320,8 @@ class LandingLaw(AbstractPredictorCorrector):
     def misses(self, now: Readings, position: Vector, velocity: Vector) -> tuple[Scalar, Scalar]:
         outward, ahead = _track_axes(now)
         end = position.unit()
-        site = now.planet.ellipsoid.position(self.latitude, self.longitude, self.altitude).unit()
+        place: Any = now.system.parts.destination if self.latitude is None else self
+        site = now.planet.ellipsoid.position(place.latitude, place.longitude, self.altitude).unit()
         sideways = (end - site).dot(ahead.cross(outward)) * now.planet.radius
         return _arc_to(end, now) - _arc_to(site, now), sideways / self.tolerance
 

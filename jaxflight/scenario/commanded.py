@@ -15,8 +15,9 @@ from jaxflight.core.inputs import declared
 from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt
 from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of
 from jaxflight.guidance.guidance import Guidance
-from jaxflight.guidance.law import commands_of
+from jaxflight.guidance.law import Successor, commands_of, ends_its_phase, owns_the_thrust
 from jaxflight.scenario import paths
+from jaxflight.scenario.conditions import Phase
 from jaxflight.scenario.scenario import Scenario
 
 _StandIn: TypeAlias = Commanded | tuple[Commanded, ...]
@@ -48,12 +49,29 @@ def with_commands(scenario: Scenario) -> Scenario:
     A command to a part that the phase lacks, such as an engine that has been dropped, has no effect.
     """
     flown = scenario
-    for command in commands_of(getattr(scenario.guidance, "law", None)):
+    law = getattr(scenario.guidance, "law", None)
+    if owns_the_thrust(law) and scenario.guidance.direction is None:
+        flown = paths.put(flown, "guidance.frame", "inertial")
+    for command in commands_of(law):
         name = input_of(command)
         _check_command(scenario, command)
         if not paths.lacks_owner(scenario, name):
             flown = paths.put(flown, name, _stand_in(scenario, name), checked=False)
     return flown
+
+
+def with_successor(flown: Scenario, following: tuple[Phase, Scenario] | None) -> Scenario:
+    """Tell a law that ends its phase of the `following` phase, which is given with all that is in force in it."""
+    law = getattr(flown.guidance, "law", None)
+    if law is None or not ends_its_phase(law):
+        return flown
+    successor = None
+    if following is not None:
+        phase, scenario = following
+        if any(name.partition(".")[0] == "vehicle" for name in phase.changes):
+            sets_mass = not phase.changes.keys().isdisjoint(("vehicle", "vehicle.mass"))
+            successor = Successor(scenario.vehicle, scenario.vehicle.loaded_mass if sets_mass else None, phase.jettison)
+    return paths.put(flown, "guidance.law", law.before(successor), checked=False)
 
 
 def check_commands_act(phases: Sequence[Scenario]) -> None:
@@ -104,7 +122,7 @@ def _stand_in(scenario: Scenario, name: str) -> _StandIn:
     if given is not None:
         return Commanded(name, given)
     if name in _NEUTRAL_VALUES:
-        return Commanded(name, _NEUTRAL_VALUES[name])
+        return Commanded(name, _NEUTRAL_VALUES[name], is_given=not owns_the_thrust(scenario.guidance.law))
     if name in ("guidance.pitch", "guidance.yaw"):
         return Commanded(name, _AlongBody(name), is_given=False)
     if name == "guidance.sigma":

@@ -12,7 +12,9 @@ from jaxflight.core.angles import is_angle
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, as_array, declared, replace
 from jaxflight.core.numerics import is_key, is_traced, kind_of
+from jaxflight.core.parts import part_named
 from jaxflight.dynamics.catalog import Catalog
+from jaxflight.guidance.law import ends_its_phase
 from jaxflight.scenario import defaults
 from jaxflight.scenario.conditions import Phase, Until
 from jaxflight.scenario.overrides import displaced_in_phase
@@ -207,6 +209,8 @@ def in_force(scenario: AnyScenario) -> list[AnyScenario]:
     current = replace(scenario, phases=())
     scenarios = []
     for phase in scenario.phases:
+        if scenarios and ends_its_phase(part_named(current, "guidance.law")):
+            current = put(current, "guidance.law", None)
         changes = displaced_in_phase(type(scenario), phase.changes) | phase.changes
         try:
             for name, value in planet_first(sorted(changes.items())):

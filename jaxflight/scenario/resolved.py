@@ -5,18 +5,22 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, declared, replace
 from jaxflight.core.located import located
 from jaxflight.core.parts import Part, Place, ScenarioView, built_in_class, part_named, parts_under
 from jaxflight.dynamics.catalog import Catalog, gives_way
+from jaxflight.dynamics.components.law import LAW, LawEnding
 from jaxflight.dynamics.events import AbstractEvent
 from jaxflight.dynamics.quantities import Source, quantities_of
 from jaxflight.dynamics.ranges import WATCHED, Range, ranges_of
 from jaxflight.environment.atmosphere import Vacuum
 from jaxflight.guidance.guidance import Guidance
+from jaxflight.guidance.law import ends_its_phase
 from jaxflight.scenario import paths
-from jaxflight.scenario.commanded import with_commands
+from jaxflight.scenario.commanded import with_commands, with_successor
 from jaxflight.scenario.conditions import Phase, Stop
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.vehicle.aero import Aero
@@ -49,7 +53,8 @@ class ResolvedPhase(NamedTuple):
     @property
     def events(self) -> dict[str, AbstractEvent]:
         """All that could end it but the ground, by the name that `ended_by` gives."""
-        return self.declared.until.events() | self.scenario.stop.events()
+        by_law = {LAW: LawEnding(np.float64(0))} if ends_its_phase(self.scenario.guidance.law) else {}
+        return self.declared.until.events() | self.scenario.stop.events() | by_law
 
     @property
     def ranges(self) -> dict[str, list[Range]]:
@@ -85,10 +90,12 @@ class Resolved:
     def __init__(self, scenario: Scenario):
         self.scenario = scenario
         self.phases: list[ResolvedPhase] = []
-        for phase, in_force in zip(scenario.phases or [_ONLY_PHASE], paths.in_force(scenario), strict=True):
+        pairs = list(zip(scenario.phases or [_ONLY_PHASE], paths.in_force(scenario), strict=True))
+        for (phase, in_force), following in zip(pairs, [*pairs[1:], None], strict=True):
             prefix = f"phases.{phase.name}." if scenario.phases else ""
             with located(prefix[:-1]) if prefix else contextlib.nullcontext():
-                self.phases.append(ResolvedPhase(phase, in_force, prefix, with_commands(in_force)))
+                flown = with_successor(with_commands(in_force), following)
+            self.phases.append(ResolvedPhase(phase, in_force, prefix, flown))
 
     @property
     def names(self) -> list[str]:

@@ -99,7 +99,9 @@ def entry_of(numbers: np.ndarray, spec: Input | None, place: str, full_name: str
         advice = f'in place of "{place}", write a place from 0 to {len(numbers) - 1}'
         raise InputError(f"{full_name} is not an input: {advice}.")
     kind = "array" if numbers.ndim > 1 else "number"
-    return InputNode(numbers[int(place)], dataclasses.replace(spec or UNDECLARED, kind=kind, size=0, required=True))
+    return InputNode(
+        numbers[int(place)], dataclasses.replace(spec or UNDECLARED, kind=kind, size=0, spreads=False, required=True)
+    )
 
 
 def with_child(parent: Any, name: str, child: Any) -> Any:

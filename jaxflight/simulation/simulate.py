@@ -22,6 +22,7 @@ from jaxflight.simulation.misfires import warn_of_misfires
 from jaxflight.simulation.model import Model, check_and_warn, model_by_structure
 from jaxflight.simulation.results import Flight, PhaseResult, Quantities
 from jaxflight.simulation.sequence import PhaseSequence, as_reals
+from jaxflight.simulation.shortfalls import warn_of_shortfalls
 from jaxflight.simulation.stacked import FEW_PHASES, StackedFlight, as_flight
 
 _GRID_ROWS = 501
@@ -60,6 +61,7 @@ def simulate(
     flight = simulate_quietly(scenario, times, trajectory, peaks, lowest)
     warn_of_excursions(scenario, flight)
     warn_of_misfires(scenario, flight)
+    warn_of_shortfalls(scenario, flight)
     return flight
 
 

@@ -1,6 +1,6 @@
-"""The inputs of drag, lift and parachutes. Their forces are worked out in `dynamics/components/`."""
+"""The inputs of drag, lift, parachutes and air brakes. Their forces are worked out in `dynamics/components/`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import ClassVar, Self
 
 from jaxflight.core.curves import Curve, Readings, evaluate
@@ -86,4 +86,30 @@ class Parachute(Part):
 
     def idle_copy(self) -> Self:
         """A phase with no parachute gets one of no area, so that all phases can share compiled code."""
+        return type(self)()
+
+
+@documented
+class Airbrake(Part):
+    """Air brakes, whose drag adds to the vehicle's own. They are shut unless `opening`, or a law, opens them.
+
+    Examples:
+        >>> brakes = jf.Airbrake(drag_area=0.008, opening=jf.Table(time=[5, 6], value=[0, 1]))
+    """
+
+    drag_area: Curve = declare(
+        "curve", "The drag coefficient of the fully open brakes times their area.", 0.0, unit="m^2", low=0
+    )
+    opening: Curve = declare("curve", "The share of `drag_area` that is out in the flow.", 0.0, low=0, high=1)
+
+    watched_tables: ClassVar[Mapping[str, str]] = {"drag_area": "outside_drag"}
+
+    def open_area(self, now: Readings) -> Scalar:
+        """Give the drag area at the present opening."""
+        return evaluate(self.opening, now) * evaluate(self.drag_area, now)
+
+    def consequences_of(self, key: str) -> Collection[str]:
+        return ("airbrake_opening",) if key == "opening" else ()
+
+    def idle_copy(self) -> Self:
         return type(self)()

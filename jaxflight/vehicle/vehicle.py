@@ -11,7 +11,7 @@ from jaxflight.core.inputs import declare, documented, is_exactly
 from jaxflight.core.numerics import Scalar, is_traced
 from jaxflight.core.parts import Part, Place
 from jaxflight.environment.atmosphere import Vacuum
-from jaxflight.vehicle.aero import Aero, Parachute
+from jaxflight.vehicle.aero import Aero, Airbrake, Parachute
 from jaxflight.vehicle.engine import Engine
 from jaxflight.vehicle.heating import Heating
 
@@ -66,6 +66,9 @@ class Vehicle(Part):
         unit="kg",
         low=0,
         kw_only=True,
+    )
+    airbrake: Airbrake | None = declare(
+        "part", "The air brakes, whose drag adds to the vehicle's own.", None, make=Airbrake, kw_only=True
     )
 
     @property

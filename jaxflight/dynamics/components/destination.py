@@ -26,4 +26,4 @@ class MissDistance(BuiltIn):
     @quantity("m", peaked=False)
     def miss_distance(self, state: tuple[()], now: Instant) -> Scalar:
         """The distance along the surface from under the vehicle to the `destination`, measured as `distance` is."""
-        return now._distance_to(now.planet.ellipsoid.position(self.site.latitude, self.site.longitude, 0.0))
+        return now._distance_to(self.site.position(now.planet, 0.0))

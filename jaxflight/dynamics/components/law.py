@@ -15,6 +15,7 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import Flag, Scalar, Structure, rounding_margin
 from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
 from jaxflight.dynamics.calls import BelievedCall, Call
+from jaxflight.dynamics.events import AbstractEvent
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.roles import ChoosesTables, Entering, Navigating, Steering
@@ -23,10 +24,11 @@ from jaxflight.frames import Vector
 from jaxflight.frames.vector import is_three_numbers
 from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of, is_commanded
 from jaxflight.guidance.guidance import Guidance
-from jaxflight.guidance.law import AbstractLaw
+from jaxflight.guidance.law import AbstractGoalLaw, AbstractLaw
 from jaxflight.integration.masks import select
 
 LAW = "guidance.law"
+_NEVER = 1e15  # s; the time of a call that is not to come. A state must be finite.
 
 
 class Commands(NamedTuple):
@@ -157,7 +159,21 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
             rates[channel] = rate if limit is None else jnp.clip(rate, -limit, limit)
         memory = state.memory | answer.slot.flatten(answer.memory, "__call__")
         next_call, excess = _schedule_next_call(state, now.t, period)
+        has_finished = self.law.has_finished(answer.memory) if isinstance(self.law, AbstractGoalLaw) else None
+        if has_finished is not None:
+            next_call = jnp.where(has_finished, _NEVER, next_call)
+            rates |= {channel: jnp.where(has_finished, 0, rate) for channel, rate in rates.items()}
         return Commands(now.t, next_call, excess, values, rates, dict.fromkeys(state.is_unset, 0.0), memory)
+
+
+class LawEnding(AbstractEvent):
+    """The time that a law has chosen for the end of its phase. Its `level` is 0 if it is to come at all."""
+
+    def deadline(self, now: Instant) -> Scalar | None:
+        law = now.system.parts.guidance.law
+        if not (isinstance(law, AbstractGoalLaw) and law.ends_its_phase):
+            return None
+        return self.level + law.ending_time(memory_slot(law).state(now.state_of(LAW).memory))
 
 
 def _schedule_next_call(state: Commands, t: Scalar, period: Scalar) -> tuple[Scalar, Scalar]:

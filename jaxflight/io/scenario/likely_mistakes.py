@@ -12,6 +12,7 @@ from jaxflight.environment.atmosphere import Vacuum
 from jaxflight.environment.data.profiles import layers
 from jaxflight.environment.standard import StandardAtmosphere
 from jaxflight.environment.tabulated import TabulatedAtmosphere
+from jaxflight.guidance.law import ends_its_phase
 from jaxflight.io.scenario.declarations import default_of
 from jaxflight.io.scenario.document import phase_tables, table_at
 from jaxflight.scenario.entries import TomlTable
@@ -106,7 +107,7 @@ def _check_altitude_thresholds(resolved: Resolved) -> Iterator[str]:
 def _check_idle_aerodynamics(resolved: Resolved, document: TomlTable) -> Iterator[str]:
     scenario = resolved.scenario
     vehicles = [table_at(table, "vehicle") for table in (document, *phase_tables(document))]
-    needing_air = [name for name in ("aero", "parachute") if any(name in vehicle for vehicle in vehicles)]
+    needing_air = [name for name in ("aero", "parachute", "airbrake") if any(name in vehicle for vehicle in vehicles)]
     if needing_air and scenario.planet.name is None and "atmosphere" not in document:
         yield (
             f"vehicle.{needing_air[0]} does nothing: a planet with no name has no air. "
@@ -122,7 +123,8 @@ def _check_idle_aerodynamics(resolved: Resolved, document: TomlTable) -> Iterato
 
 def _check_phase_endings(resolved: Resolved, document: TomlTable) -> Iterator[str]:
     for phase, next_name in zip(resolved.phases, resolved.names[1:], strict=False):
-        if not phase.declared.until.events() and not _has_study_that_ends_phases(document):
+        has_ending = phase.declared.until.events() or ends_its_phase(phase.scenario.guidance.law)
+        if not has_ending and not _has_study_that_ends_phases(document):
             yield f'nothing ends the phase before "{next_name}", which so never starts. Set {phase.prefix}until.'
 
 
