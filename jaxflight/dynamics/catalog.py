@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxflight.core.errors import InputError
 from jaxflight.dynamics.component import AbstractComponent, slot_of
 from jaxflight.dynamics.components import BUILT_IN
-from jaxflight.dynamics.components.law import memory_slot, stored_as
+from jaxflight.dynamics.components.law import LAW, memory_slot, stored_as
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.quantities import Quantity, Source, quantities_of
@@ -69,19 +69,26 @@ class Catalog(Mapping[str, Quantity]):
         user_quantities: Those of the user's components. Each entry of the state of a component or a law is one too.
         slots: Where the state of each of those components lies, after its label.
         laws: For each phase, how to read the state of its law, or of the last before it. It is empty with no law.
+        commands: For each phase, the quantities that show what its law commands. It too is empty with no law.
     """
 
     user_quantities: tuple[_UserQuantity, ...] = ()
     slots: tuple[tuple[str, Slot], ...] = ()
     laws: tuple[Slot | None, ...] = ()
+    commands: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def of(
-        cls, phases: list[dict[str, AbstractComponent]], laws: Sequence[object], reserved: Collection[str]
+        cls,
+        phases: list[dict[str, AbstractComponent]],
+        laws: Sequence[object],
+        commanded: Sequence[Mapping[str, str]],
+        reserved: Collection[str],
     ) -> "Catalog":
         """Make the catalog of a flight whose phases have these components of a user's, by their labels, and these laws.
 
-        No quantity of the components may take one of the `reserved` names.
+        `commanded` has the unit of each input that each law commands. No quantity of the components may take one of
+        the `reserved` names.
         """
         law_slots = _slots_of_laws(laws)
         if not any(phases) and not law_slots:
@@ -108,7 +115,9 @@ class Catalog(Mapping[str, Quantity]):
         for entry in dict.fromkeys(entry for slot in law_slots if slot is not None for entry in slot.entries):
             source = Source(stored_as(entry), None)
             quantities.append(_UserQuantity(entry.removeprefix("guidance."), state_traits, source))
-        return cls(tuple(quantities), tuple(slots.items()), law_slots)
+        quantities += _command_quantities(commanded)
+        commands = tuple(tuple(map(_quantity_of_command, units)) for units in commanded)
+        return cls(tuple(quantities), tuple(slots.items()), law_slots, commands if any(commands) else ())
 
     def in_phase(self, place: int) -> "Catalog":
         """Give the catalog of the results of one phase, whose law may not be the flight's last."""
@@ -154,6 +163,20 @@ def _slots_of_laws(laws: Sequence[object]) -> tuple[Slot | None, ...]:
             latest = memory_slot(law)
         slots.append(latest)
     return () if latest is None else tuple(slots)
+
+
+def _quantity_of_command(name: str) -> str:
+    """Name the quantity that shows a commanded input: a built-in one such as `bank`, or else "command.NAME"."""
+    own_name = name.removeprefix("guidance.").removeprefix("vehicle.").replace(".", "_")
+    return own_name if own_name in QUANTITIES else f"command.{name.removeprefix('guidance.')}"
+
+
+def _command_quantities(commanded: Sequence[Mapping[str, str]]) -> Iterator[_UserQuantity]:
+    units = {name: unit for by_name in commanded for name, unit in by_name.items()}
+    for name, unit in units.items():
+        if _quantity_of_command(name) not in QUANTITIES:
+            traits = Quantity(unit, peaked=False, circular=name == "guidance.yaw", outlasts_its_phase=True)
+            yield _UserQuantity(_quantity_of_command(name), traits, Source(LAW, "commanded", (name,)))
 
 
 def _name_quantities(declared: dict[tuple[str, str], Quantity], reserved: Collection[str]) -> list[_UserQuantity]:

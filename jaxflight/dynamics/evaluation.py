@@ -117,7 +117,7 @@ class LazyReadings:
             return None
 
         with computing(self, name):
-            value = getattr(component, source.method)(self.state_of(source.owner), self)
+            value = getattr(component, source.method)(self.state_of(source.owner), self, *source.arguments)
         if value is not None and np.shape(jnp.asarray(value)) != catalog[name].shape:
             raise InputError(f"{source.owner}: the quantity {source.method} cannot be {describe_structure(value)}.")
         return vars(self).setdefault(name, value)

@@ -34,10 +34,14 @@ class Quantity(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Where a quantity comes from: a `method` of the component `owner` or, with none, the state's entry `owner`."""
+    """Where a quantity comes from: a `method` of the component `owner` or, with none, the state's entry `owner`.
+
+    The method takes the state, the instant, and any further `arguments`.
+    """
 
     owner: str
     method: str | None
+    arguments: tuple[str, ...] = ()
 
 
 def quantity(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxflight.core.numerics import Scalar, cos_sin, safe_rsqrt
+from jaxflight.core.numerics import Scalar, cos_sin, safe_arctan2, safe_rsqrt, safe_sqrt
 from jaxflight.frames.vector import Axes, Vector
 
 _ON_POLE = 1e-36  # A place is on a pole if the square of the cosine of its latitude is no more than this.
@@ -51,6 +51,12 @@ def direction(elevation: Scalar, heading: Scalar) -> Vector:
     horizontal, up = cos_sin(elevation)
     north, east = cos_sin(heading)
     return Vector(horizontal * north, horizontal * east, -up)
+
+
+def elevation_and_heading(ned: Vector) -> tuple[Scalar, Scalar]:
+    """Give the two angles of a vector from its north, east and down components."""
+    north, east, down = ned
+    return safe_arctan2(-down, safe_sqrt(north * north + east * east)), safe_arctan2(east, north)
 
 
 class Ellipsoid(NamedTuple):

@@ -10,6 +10,7 @@ from jaxflight.core.curves import Curve, Readings, evaluate
 from jaxflight.core.numerics import Scalar
 
 DIRECTION = "guidance.direction"
+POINTING = ("guidance.pitch", "guidance.yaw")
 
 
 def input_of(command: str) -> str:

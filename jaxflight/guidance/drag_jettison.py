@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from jaxflight.core.curves import Readings, evaluate
+from jaxflight.core.curves import Curve, Readings, evaluate
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, replace
 from jaxflight.core.numerics import Flag, Scalar, tiny
@@ -61,14 +61,13 @@ class DragJettisonLaw(AbstractDragLaw):
         None,
         unit="m",
     )
-    ballistic_ratio: Scalar | None = declare(
-        "number",
+    ballistic_ratio: Curve | None = declare(
+        "curve",
         "The ballistic coefficient that the law expects without the skirt, over that with it. Default: that of the "
         "two phases' vehicles.",
         None,
         above=1,
     )
-    _successor: Successor | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def before(self, successor: Successor | None) -> Self:
         if successor is None:
@@ -76,7 +75,7 @@ class DragJettisonLaw(AbstractDragLaw):
                 "guidance.law ends its phase when the drag skirt is to go, so the very next phase must give the "
                 "vehicle without it, such as a smaller vehicle.reference_area. Set the law in the phase before that."
             )
-        return replace(self, _successor=successor)
+        return replace(self, ballistic_ratio=_BallisticRatio(successor)) if self.ballistic_ratio is None else self
 
     def initial_state(self) -> Memory:
         return Memory()
@@ -90,12 +89,14 @@ class DragJettisonLaw(AbstractDragLaw):
 
     def _decide(self, state: Memory, now: Readings) -> Memory:
         """Predict the apoapsis for a jettison now and for one at the next call. It is due if the goal lies between."""
+        assert self.ballistic_ratio is not None
         air = self.model_air(now)
         log_drag = self.filtered(state.log_drag, sensed_log_drag(now, air), state.has_estimate)
         with_skirt = Predictor(
             now.planet, air, log_drag, None, now.position, now.velocity, 0.0, 1.0, *exit_bounds(now, self.exit_altitude)
         )
-        bare = with_skirt._replace(log_drag=log_drag - jnp.log(self._ballistic_ratio(now)), step_share=_STEP_SHARE)
+        bare_log_drag = log_drag - jnp.log(evaluate(self.ballistic_ratio, now))
+        bare = with_skirt._replace(log_drag=bare_log_drag, step_share=_STEP_SHARE)
 
         def miss_after(wait: Scalar) -> Scalar:
             position, velocity = with_skirt.step(now.position, now.velocity, wait, bank=(1.0, 0.0))
@@ -111,14 +112,6 @@ class DragJettisonLaw(AbstractDragLaw):
         jettison_time = jnp.where(is_due, now.t + share * self.period, 0)
         return Memory(jnp.ones((), bool), log_drag, is_due, jettison_time, out_of_reach)
 
-    def _ballistic_ratio(self, now: Readings) -> Scalar:
-        if self.ballistic_ratio is not None:
-            return self.ballistic_ratio
-        assert self._successor is not None
-        vehicle, new_mass, jettison = self._successor
-        bare_mass = (now.mass if new_mass is None else new_mass) - jettison
-        return (bare_mass / now.mass) * (_drag_area(now.vehicle, now) + tiny()) / (_drag_area(vehicle, now) + tiny())
-
     def shortfall(self, state: Memory, end: Readings, has_landed: bool) -> str | None:
         if not state.out_of_reach:
             return None
@@ -126,6 +119,17 @@ class DragJettisonLaw(AbstractDragLaw):
         if state.is_due:
             return f"{goal}: even with no skirt, the vehicle slows too much. Enter less steeply."
         return f"{goal}: even with its skirt, the vehicle slows too little. Enter more steeply."
+
+
+class _BallisticRatio(eqx.Module):
+    """The ballistic coefficient of the next phase's vehicle over that of this one."""
+
+    successor: Successor
+
+    def __call__(self, now: Readings) -> Scalar:
+        vehicle, new_mass, jettison = self.successor
+        bare_mass = (now.mass if new_mass is None else new_mass) - jettison
+        return (bare_mass / now.mass) * (_drag_area(now.vehicle, now) + tiny()) / (_drag_area(vehicle, now) + tiny())
 
 
 def _drag_area(vehicle: Vehicle, now: Readings) -> Scalar:

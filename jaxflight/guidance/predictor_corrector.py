@@ -53,7 +53,7 @@ class Memory(NamedTuple):
 
 
 class LandingMemory(NamedTuple):
-    """The `Memory` of a landing, and whether its last prediction has missed the site by over five tolerances."""
+    """The `Memory` of a landing, and whether its last prediction has missed the `destination` by five tolerances."""
 
     log_drag: Scalar = 0.0
     lift_to_drag: Scalar = 0.0
@@ -304,13 +304,13 @@ class LandingLaw(AbstractPredictorCorrector, AbstractGoalLaw):
         return LandingMemory()
 
     def _with_verdict(self, memory: PyTree, now: Readings, correction: _Correction) -> PyTree:
-        if not isinstance(memory, LandingMemory) or correction.sideways is None:
+        if self.latitude is not None or correction.sideways is None:
             return memory
         along = correction.along * now.planet.radius / self.tolerance
         return memory._replace(out_of_reach=along**2 + correction.sideways**2 > _TOLERANCES_IN_REACH**2)
 
     def shortfall(self, state: LandingMemory, end: Readings, has_landed: bool) -> str | None:
-        if self.latitude is not None or not state.out_of_reach:
+        if not state.out_of_reach:
             return None
         return f"cannot reach the destination by banking. It ends {end.miss_distance / 1e3:,.1f} km from it."
 

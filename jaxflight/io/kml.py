@@ -40,7 +40,7 @@ def kml_document(path: str | os.PathLike, title: str, planet: str | None, **fact
 
 
 def write_flight_kml(flight: Flight, path: str | os.PathLike, title: str | None, planet: str | None) -> None:
-    """Write a KML file with a line for each phase and released body, and markers at the notable points."""
+    """Write a KML file with a line for each phase, released body and impact trace, and markers at notable points."""
     with kml_document(path, title or "Flight", planet, status=flight.status) as document:
         _add_track(document, Track.with_bodies(flight))
 
@@ -92,6 +92,8 @@ def _add_track(document: Element, track: Track) -> None:
     for phase, rows in enumerate(track.stretches()):
         placemark = add_placemark(document, track.phases[phase], colour=phase)
         add_line(placemark, points[rows], extrude=1, altitudeMode="absolute")
+    if len(trace := track.impact_trace()) > 1:
+        add_line(add_placemark(document, "vacuum impact point", colour=len(track.phases)), trace, tessellate=1)
     for name, row in _marked_rows(track):
         placemark = add_placemark(document, name, colour=int(track.phase[row]))
         facts = {f"{key} ({unit})": f"{track.values[key][row]:z.2f}" for key, unit in _MARKER_UNITS.items()}

@@ -30,6 +30,7 @@ from jaxflight.uncertainties.track import NOMINAL_RANGES, NominalTrack, nominal_
 # Columns by name, in SI units and radians, with a row for each sample.
 Rows: TypeAlias = dict[str, np.ndarray]
 
+OUT_OF_REACH = "final.law.out_of_reach"
 # The solver's own error is estimated by flying again at these multiples of its tolerance. Stored rows may differ from
 # new ones by `_SOLVER_ERRORS_ALLOWED` times that error.
 _TRIAL_TOLERANCES = (1 / 30, 4)
@@ -72,6 +73,8 @@ class Design:
         if not outputs:
             columns = {name: column for name, column in columns.items() if name.removeprefix("final.") not in WATCHED}
         columns |= _excursion_columns(Resolved(scenario), bodies)
+        if OUT_OF_REACH.removeprefix("final.") in resolved.catalog:
+            columns[OUT_OF_REACH] = Column("output")
         columns |= dict.fromkeys(nominal_ranges_for(scenario, columns), Column("output", "m"))
         flown = replace(without_studies(scenario), dispersions=scenario.dispersions)
         return cls(flown, int(seed), sampling, columns, is_double())

@@ -26,7 +26,7 @@ from jaxflight.io.scenario import loads
 from jaxflight.io.scenario.table_archives import write_archives
 from jaxflight.montecarlo import cluster
 from jaxflight.montecarlo.campaign import Campaign
-from jaxflight.montecarlo.design import Design, Rows, fly_here
+from jaxflight.montecarlo.design import OUT_OF_REACH, Design, Rows, fly_here
 from jaxflight.montecarlo.folder import Folder, claimed
 from jaxflight.montecarlo.manifest import Manifest
 from jaxflight.montecarlo.progress import showing_progress
@@ -156,9 +156,16 @@ def _open_folder(path: Path, design: Design, samples: int) -> Iterator[tuple[Fol
 
 
 def _with_warnings(campaign: Campaign) -> Campaign:
-    """Warn of samples that end in different ways, and of those that have left a table."""
+    """Warn of samples that end in different ways, whose law fell short, or that have left a table."""
     if campaign._landings.differ:
         warn(campaign._landings.warning())
+    if OUT_OF_REACH in campaign.columns:
+        short_count = sum(np.count_nonzero(rows[OUT_OF_REACH] > 0) for rows in campaign.parts(OUT_OF_REACH))
+        if short_count:
+            warn(
+                f"in {short_count:,} of {campaign.samples:,} samples, the law cannot reach its goal. "
+                f"The column {OUT_OF_REACH} shows which, and a replay of one says why."
+            )
     for name, count in campaign.excursions.items():
         body, _, kind = name.rpartition(".")
         column = f"{body}.final.outside_{kind}".lstrip(".")

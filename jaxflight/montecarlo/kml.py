@@ -8,6 +8,7 @@ import numpy as np
 from jaxflight.core.errors import InputError, printable
 from jaxflight.io.kml import add, add_line, add_placemark, coordinates, describe, kml_document, write_flight_kml
 from jaxflight.montecarlo.campaign import Campaign
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.simulation.results import Flight
 
 _MOST_LANDINGS = 2000
@@ -33,6 +34,9 @@ def write_kml(
     elif isinstance(result, Campaign):
         with kml_document(path, title or "Campaign", planet, samples=result.samples, failed=result.failed) as document:
             _add_footprint(document, result, colour=0)
+            if (site := destination_of(result)) is not None:
+                place = coordinates(np.degrees([site[::-1]]))
+                add(add_placemark(document, "destination", colour=2), "Point", coordinates=place)
             for number, (name, body) in enumerate(result.bodies.items(), start=1):
                 folder = add(document, "Folder", name=printable(f"released in {name}"))
                 _add_footprint(folder, body, colour=2 * number)
@@ -48,6 +52,15 @@ def first_landings(campaign: Campaign, count: int) -> np.ndarray:
         if places.shape[1] >= count:
             break
     return places[:, :count]
+
+
+def destination_of(campaign: Campaign) -> tuple[float, float] | None:
+    """Give the latitude and the longitude of the last phase's destination, if the campaign's scenario is at hand."""
+    try:
+        site = Resolved(campaign.scenario).phases[-1].scenario.destination
+    except InputError:  # A folder does not store a scenario that holds Python code.
+        return None
+    return None if site is None else (float(site.latitude), float(site.longitude))
 
 
 def _add_footprint(document: Element, campaign: Campaign, colour: int) -> None:

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.montecarlo.campaign import Campaign
-from jaxflight.montecarlo.kml import first_landings
+from jaxflight.montecarlo.kml import destination_of, first_landings
 from jaxflight.plot import style
 from jaxflight.plot.gallery import figures_of
 from jaxflight.plot.scales import Scale, format_number
@@ -30,10 +30,11 @@ _MANY_POINTS = 300  # which get smaller and paler dots
 _MOST_INPUTS = 7
 _MOST_UPRIGHT_CHARACTERS = 17  # The names of the outputs are turned if one is longer.
 _NEAR = 12  # A released body is drawn if it lands within this many semi-major axes of the ellipse's centre.
+_ALWAYS_NEAR = 10.0  # m
 _FEWEST_BINS = 5
 _MOST_BINS = 60
 _USUAL_OUTPUTS = (
-    *("final.downrange", "final.crossrange", "peak.load", "peak.heat_rate"),
+    *("final.miss_distance", "final.downrange", "final.crossrange", "peak.load", "peak.heat_rate"),
     *("peak.altitude", "final.speed", "peak.dynamic_pressure", "final.time"),
 )
 
@@ -132,6 +133,7 @@ def _draw_footprint(axes: Axes, campaign: Campaign, probability: float) -> None:
     _draw_ellipse(axes, ellipse, probability, scale)
     for (name, places), colour in zip(bodies.items(), itertools.cycle(style.COLOURS[2:])):
         scatter(places, colour, f"released in {style.plain(name, 20)}")
+    _draw_destination(axes, campaign, ellipse, scale)
 
     axes.update_datalim(scale([(-1, -1), (1, 1)]))  # Samples with no spread would show only rounding errors.
     axes.set(xlabel=scale.label("East of the centre"), ylabel=scale.label("North of the centre"))
@@ -142,6 +144,18 @@ def _draw_footprint(axes: Axes, campaign: Campaign, probability: float) -> None:
     latitude = _format_coordinate(ellipse.latitude, "N", "S")
     longitude = _format_coordinate(ellipse.longitude, "E", "W")
     style.note(axes, f"centre {latitude}, {longitude}")
+
+
+def _draw_destination(axes: Axes, campaign: Campaign, ellipse: Ellipse, scale: Scale) -> None:
+    """Mark the destination. One that is far away would shrink the footprint to a dot, so the legend says how far."""
+    site = destination_of(campaign)
+    if site is None:
+        return
+    north, east = ellipse.offsets(*site)
+    distance = math.hypot(north, east)
+    label = f"destination, {Scale.of('m', distance).text(distance, 3)} from the centre"
+    place = (scale(east), scale(north)) if distance < max(_NEAR * ellipse.semi_major, _ALWAYS_NEAR) else ([], [])
+    axes.plot(*place, "*", color="black", markersize=8, label=label)
 
 
 def _landings_of_near_bodies(campaign: Campaign, ellipse: Ellipse) -> dict[str, Offsets]:

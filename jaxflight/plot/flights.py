@@ -20,6 +20,7 @@ from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
 
 _MOST_COLUMNS = 3
+_MOST_COMMANDS = 5
 # The size of a panel, in inches.
 _PANEL_WIDTH = 3.3
 _PANEL_HEIGHT = 2.7
@@ -35,8 +36,8 @@ def flight(
 
     Args:
         flight: One flight, flown with a trajectory.
-        quantities: The scalar quantities to draw over time. Default: altitude, speed, load, and heating where there is
-            any.
+        quantities: The scalar quantities to draw over time. Default: altitude, speed, load, heating where there is any,
+            and whatever a law commands.
         title: A title to write over the picture.
         figure: An empty Matplotlib figure to draw in, such as `pyplot.figure()` for a window. Default: a new one.
 
@@ -85,7 +86,7 @@ def _usual_quantities(track: Track) -> list[str]:
         if np.any(np.nan_to_num(track.values.get(name, 0))):
             felt.append(name)
     others = [*felt, "flight_path_angle", "downrange"]
-    return ["altitude", "speed", *others[:2]]
+    return ["altitude", "speed", *others[:2], *track.commands[:_MOST_COMMANDS]]
 
 
 def _check_quantities(track: Track, quantities: Sequence[str]) -> list[str]:

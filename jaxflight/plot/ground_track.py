@@ -33,9 +33,10 @@ def draw_ground_track(axes: Axes, track: Track) -> None:
     if not np.isfinite([latitude, longitude]).all():
         style.blank(axes, "No ground track")
         return
+    trace = track.impact_trace()
     up = vertical(latitude, longitude)
-    is_local = (up @ up[0]).min() > math.cos(_LOCAL_ANGLE)
-    points = _draw_in_metres(axes, track, up) if is_local else _draw_in_degrees(axes, track)
+    is_local = (up @ up[0]).min() > math.cos(_LOCAL_ANGLE) and not len(trace)
+    points = _draw_in_metres(axes, track, up) if is_local else _draw_in_degrees(axes, track, trace)
     _mark_ends(axes, track, *points)
 
 
@@ -54,17 +55,32 @@ def _draw_in_metres(axes: Axes, track: Track, up: np.ndarray) -> Points:
     return x, y
 
 
-def _draw_in_degrees(axes: Axes, track: Track) -> Points:
+def _draw_in_degrees(axes: Axes, track: Track, trace: np.ndarray) -> Points:
+    """The `trace` of the impact point is in degrees too, and the map is large enough to hold it."""
     longitude = np.degrees(track.unwrapped("longitude"))
     latitude = np.degrees(track.values["latitude"])
+    trace_longitude = np.unwrap([longitude[0], *trace[:, 0]], period=360)[1:]
+    all_longitudes = np.concatenate([longitude, trace_longitude])
     axes.set(xlabel="Longitude (deg)", ylabel="Latitude (deg)")
-    if np.ptp(longitude) < _GLOBAL_SPAN:
+    if np.ptp(all_longitudes) < _GLOBAL_SPAN:
         draw_by_phase(axes, track, longitude, latitude)
-        _frame_region(axes, longitude, latitude)
+        _draw_impact_trace(axes, [np.column_stack([trace_longitude, trace[:, 1]])])
+        _frame_region(axes, all_longitudes, np.concatenate([latitude, trace[:, 1]]))
     else:
         longitude = wrapped(longitude)
         _draw_on_globe(axes, track, longitude, latitude)
+        _draw_impact_trace(axes, cut_at_date_line(trace))
     return longitude, latitude
+
+
+def _draw_impact_trace(axes: Axes, pieces: list[np.ndarray]) -> None:
+    if len(pieces[0]):
+        axes.plot(*_with_gaps(pieces).T, color=GREY, linewidth=1, linestyle=":", label="impact point", zorder=1.5)
+
+
+def _with_gaps(pieces: list[np.ndarray]) -> np.ndarray:
+    """Join the pieces of a line, with a row of NaN after each, at which Matplotlib breaks it."""
+    return np.vstack([np.vstack([points, [np.nan, np.nan]]) for points in pieces])
 
 
 def _frame_region(axes: Axes, longitude: np.ndarray, latitude: np.ndarray) -> None:
@@ -95,11 +111,9 @@ def _draw_on_globe(axes: Axes, track: Track, longitude: np.ndarray, latitude: np
             axes.axhspan(latitude[rows].min(), latitude[rows].max(), color=colour, alpha=BAND_OPACITY)
             continue
         passes = cut_at_date_line(np.column_stack([longitude[rows], latitude[rows]]))
-        gap = [np.nan, np.nan]  # Matplotlib breaks a line at NaN.
-        line = np.vstack([np.vstack([points, gap]) for points in passes])
         # Hundreds of passes would merge into one block at the usual width.
         width = max(0.1, min(1.1, 25 / len(passes)))
-        axes.plot(*line.T, linewidth=width, color=colour, linestyle=phase_dashes(track, phase))
+        axes.plot(*_with_gaps(passes).T, linewidth=width, color=colour, linestyle=phase_dashes(track, phase))
     axes.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 90), yticks=range(-90, 91, 30))
 
 
@@ -113,7 +127,7 @@ def _mark_ends(axes: Axes, track: Track, x: np.ndarray, y: np.ndarray) -> None:
     axes.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=2,
+        ncols=3,
         fontsize=8,
         labelcolor=GREY,
         borderaxespad=0,

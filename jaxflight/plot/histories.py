@@ -75,6 +75,8 @@ def draw_history(axes: Axes, track: Track, name: str) -> Scale:
     quantity = track.catalog[name]
     scale = Scale.of(quantity.unit, track.values[name])
     values = track.unwrapped(name) if quantity.circular else track.values[name]
+    if name.startswith("command."):
+        values = np.where(track.is_commanded(name), values, np.nan)
     time_scale = draw_time_axis(axes, track)
     draw_by_phase(axes, track, time_scale(track.values["time"]), scale(values), over_time=True)
     axes.set_ylabel(scale.label(name_in_words(name)))

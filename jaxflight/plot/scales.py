@@ -78,4 +78,6 @@ def format_number(value: float, digits: int = 4) -> str:
 
 def name_in_words(quantity: str) -> str:
     """Write the name of a quantity as a label, such as "Heat rate" for "heat_rate"."""
+    if quantity.startswith("command."):
+        return f"Commanded {quantity.removeprefix('command.').removeprefix('vehicle.').replace('_', ' ')}"
     return _WORDS.get(quantity, quantity.replace("_", " ").capitalize())

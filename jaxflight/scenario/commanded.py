@@ -12,8 +12,9 @@ import numpy as np
 from jaxflight.core.curves import Readings
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import declared
-from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt
-from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of
+from jaxflight.core.numerics import Scalar
+from jaxflight.frames.geodesy import elevation_and_heading
+from jaxflight.guidance.commands import DIRECTION, POINTING, Commanded, channels_of, input_of
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.law import Successor, commands_of, ends_its_phase, owns_the_thrust
 from jaxflight.scenario import paths
@@ -37,10 +38,8 @@ class _AlongBody(eqx.Module):
         axis = now.from_inertial(now.body_axis, sense=-1.0) if is_inertial else now.horizon.resolve(now.body_axis)
         if self.channel.startswith(DIRECTION):
             return axis[channels_of(DIRECTION).index(self.channel)]
-        north, east, down = now.start.horizon.resolve(axis) if is_inertial else axis
-        if self.channel == "guidance.yaw":
-            return safe_arctan2(east, north)
-        return safe_arctan2(-down, safe_sqrt(north * north + east * east))
+        pitch, yaw = elevation_and_heading(now.start.horizon.resolve(axis) if is_inertial else axis)
+        return yaw if self.channel == "guidance.yaw" else pitch
 
 
 def with_commands(scenario: Scenario) -> Scenario:
@@ -72,6 +71,14 @@ def with_successor(flown: Scenario, following: tuple[Phase, Scenario] | None) ->
             sets_mass = not phase.changes.keys().isdisjoint(("vehicle", "vehicle.mass"))
             successor = Successor(scenario.vehicle, scenario.vehicle.loaded_mass if sets_mass else None, phase.jettison)
     return paths.put(flown, "guidance.law", law.before(successor), checked=False)
+
+
+def commanded_units(scenario: Scenario) -> dict[str, str]:
+    """Give the unit of each input that the law of one phase commands. A direction counts as a pitch and a yaw."""
+    names: list[str] = []
+    for name in map(input_of, commands_of(scenario.guidance.law)):
+        names += POINTING if name == DIRECTION else [name]
+    return {name: paths.describe(scenario, name).unit for name in names}
 
 
 def check_commands_act(phases: Sequence[Scenario]) -> None:
@@ -123,7 +130,7 @@ def _stand_in(scenario: Scenario, name: str) -> _StandIn:
         return Commanded(name, given)
     if name in _NEUTRAL_VALUES:
         return Commanded(name, _NEUTRAL_VALUES[name], is_given=not owns_the_thrust(scenario.guidance.law))
-    if name in ("guidance.pitch", "guidance.yaw"):
+    if name in POINTING:
         return Commanded(name, _AlongBody(name), is_given=False)
     if name == "guidance.sigma":
         return Commanded(name, scenario.guidance.bank)

@@ -20,7 +20,7 @@ from jaxflight.environment.atmosphere import Vacuum
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.law import ends_its_phase
 from jaxflight.scenario import paths
-from jaxflight.scenario.commanded import with_commands, with_successor
+from jaxflight.scenario.commanded import commanded_units, with_commands, with_successor
 from jaxflight.scenario.conditions import Phase, Stop
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.vehicle.aero import Aero
@@ -125,7 +125,7 @@ class Resolved:
             is_there = not all(lacks_part(phase.scenario, source.owner) for phase in self.phases)
             if is_there and not gives_way(name, source):
                 reserved.append(name)
-        return Catalog.of(components, laws, reserved)
+        return Catalog.of(components, laws, [commanded_units(phase.scenario) for phase in self.phases], reserved)
 
     @functools.cached_property
     def bodies(self) -> dict[int, "Resolved"]:

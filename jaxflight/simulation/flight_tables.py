@@ -9,7 +9,7 @@ from jaxflight.core.tables import Label, Measure, ResultTable, Row, UnitPlace
 
 _FINALS = (
     *("time", "altitude", "latitude", "longitude", "speed", "flight_path_angle", "heading", "downrange", "crossrange"),
-    *("mass", "rail_exit_speed", "mach", "dynamic_pressure", "load", "heat_rate", "heat_load"),
+    *("miss_distance", "mass", "rail_exit_speed", "mach", "dynamic_pressure", "load", "heat_rate", "heat_load"),
 )
 _PEAKS = ("altitude", "speed", "mach", "dynamic_pressure", "load", "heat_rate")
 _ORBIT = ("apoapsis", "periapsis", "inclination")

@@ -9,6 +9,7 @@ from jaxflight.simulation.excursions import Excursion, excursions
 from jaxflight.simulation.misfires import misfires
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.rocketry import rocket_table
+from jaxflight.simulation.shortfalls import shortfalls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +28,7 @@ class ScenarioFlight:
         """Give what the command prints and a page shows."""
         clauses = map(str, excursions(self.scenario, self.flight))
         return [
-            warnings_table("Warnings", misfires(self.scenario, self.flight)),
+            warnings_table("Warnings", misfires(self.scenario, self.flight) + shortfalls(self.scenario, self.flight)),
             warnings_table("Tables that the flight left", [clause[0].upper() + clause[1:] for clause in clauses]),
             rocket_table(self.scenario, self.flight),
             *self.flight.tables(),

@@ -13,15 +13,18 @@ from jaxflight.simulation.results import Flight
 
 
 def warn_of_shortfalls(scenario: Scenario, flight: Flight) -> None:
-    """Warn of each law of one flight that fell short. A flight that is traced or has failed is passed over."""
+    for message in shortfalls(scenario, flight):
+        warn(message)
+
+
+def shortfalls(scenario: Scenario, flight: Flight) -> list[str]:
+    """Describe how each law of one flight has fallen short. A flight that is traced or has failed is passed over."""
     if "law.out_of_reach" not in flight.final or any(map(is_traced, [flight.ok, *jax.tree.leaves(scenario)])):
-        return
-    if flight.ok:
-        for message in _shortfalls(Resolved(scenario), flight):
-            warn(message)
+        return []
+    return list(_ask_laws(Resolved(scenario), flight)) if flight.ok else []
 
 
-def _shortfalls(resolved: Resolved, flight: Flight) -> Iterator[str]:
+def _ask_laws(resolved: Resolved, flight: Flight) -> Iterator[str]:
     """Ask each law at the end of the last phase that it has flown."""
     flown = [phase for phase in resolved.phases if flight.phases[phase.declared.name].reached]
     prefix = ""

@@ -12,7 +12,7 @@ STATISTIC_DIGITS = 6
 
 _USUAL_OUTPUTS = (
     *("final.time", "final.altitude", "final.speed", "final.downrange", "final.crossrange", "final.heat_load"),
-    *("peak.altitude", "peak.dynamic_pressure", "peak.load", "peak.heat_rate"),
+    *("peak.altitude", "peak.dynamic_pressure", "peak.load", "peak.heat_rate", "final.miss_distance"),
 )
 _OUTPUTS_OF_A_ROCKET = ("final.distance", "peak.height")
 _FEW_OUTPUTS = 12

@@ -126,7 +126,7 @@ MOTOR = jf.Engine(thrust=jf.Table(time=[0, 5], value=[900, 900]), propellant_mas
         ({"drag": (1, 0)}, {}, 'cannot command "drag"'),
         ({"vehicle.parachute.drag_area": (1, 0)}, {}, "the scenario has no vehicle.parachute"),
         ({"direction": (1, 0)}, {}, "three numbers for direction"),
-        ({"direction": (1, 0)}, {"guidance.pitch": 1.0}, "guidance.pitch and guidance.yaw must go"),
+        ({"direction": (1, 0)}, {"guidance.pitch": 1.0}, "so guidance.pitch must go"),
         ({"yaw": (1, 0)}, {}, "guidance.yaw needs guidance.pitch"),
         ({"vehicle.engine.thrust": (1, 0)}, {"vehicle.engine": MOTOR}, 'Command "throttle" instead'),
     ],

@@ -150,7 +150,7 @@ class Fixed(jf.AbstractLaw):
     ("changes", "message"),
     [
         ({"guidance.law": Fixed(("bnak",), {})}, 'Did you mean "bank"'),
-        ({"guidance.sigma": 0.1}, "guidance.sigma and guidance.roll_rate must go"),
+        ({"guidance.sigma": 0.1}, "so guidance.sigma must go"),
         ({"guidance.law": lambda state, now: None}, "guidance.law must be an AbstractLaw"),
         ({"guidance.law": Fixed(("bank",), {})}, "guidance.law must return one number for each of: bank"),
         ({"guidance.law": Fixed(("bank",), {"bank": np.ones(2)})}, "guidance.law must return one number for each"),

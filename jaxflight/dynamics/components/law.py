@@ -21,8 +21,9 @@ from jaxflight.dynamics.layout import Slot
 from jaxflight.dynamics.roles import ChoosesTables, Entering, Navigating, Steering
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
+from jaxflight.frames.geodesy import elevation_and_heading
 from jaxflight.frames.vector import is_three_numbers
-from jaxflight.guidance.commands import DIRECTION, Commanded, channels_of, input_of, is_commanded
+from jaxflight.guidance.commands import DIRECTION, POINTING, Commanded, channels_of, input_of, is_commanded
 from jaxflight.guidance.guidance import Guidance
 from jaxflight.guidance.law import AbstractGoalLaw, AbstractLaw
 from jaxflight.integration.masks import select
@@ -122,6 +123,12 @@ class Autopilot(BuiltIn, Steering, Entering, ChoosesTables):
 
     def steering(self, name: str, state: Commands, now: Instant) -> Scalar:
         return state.values[name] + state.rates[name] * (now.t - state.last)
+
+    def commanded(self, state: Commands, now: Instant, name: str) -> Scalar | None:
+        """Give the present value of an input that it commands. A direction is given by the pitch and the yaw."""
+        if DIRECTION in map(input_of, self.law.commands) and name in POINTING:
+            return dict(zip(POINTING, elevation_and_heading(now.horizon.resolve(now.thrust_axis)), strict=True))[name]
+        return self.steering(name, state, now) if name in self.steers() else None
 
     def next_update(self, state: Commands, now: Instant) -> Scalar:
         return state.next
