@@ -61,6 +61,7 @@ from .scenario.distributions import Choice as Choice
 from .scenario.distributions import Normal as Normal
 from .scenario.distributions import RandomProfile as RandomProfile
 from .scenario.distributions import Uniform as Uniform
+from .scenario.elements import OrbitalElements as OrbitalElements
 from .scenario.initial import Initial as Initial
 from .scenario.scenario import Scenario as Scenario
 from .scenario.solver import Solver as Solver

@@ -1,6 +1,7 @@
 """How a part declares its inputs. One declaration gives a key its unit, its range, its default and its help."""
 
 import dataclasses
+import datetime
 import functools
 import inspect
 import math
@@ -82,6 +83,8 @@ class Input:
             return tuple(as_array(component) for component in value)
         if self.kind == "choice" and isinstance(value, str):
             return value.lower()
+        if self.kind == "text" and isinstance(value, datetime.date | np.datetime64):
+            return str(value)
         if not self.is_numeric:
             return value
         # A whole number is held as a float too, so that `jax.grad` takes a whole scenario.

@@ -74,7 +74,7 @@ class _Exit(eqx.Module):
 def unguided(scenario: Scenario) -> Scenario:
     """Give the vehicle of the first phase, with an entry angle, and no engine, steering or stop but the ground."""
     first = paths.in_force(scenario)[0]
-    initial = scenario.initial
+    initial = scenario.initial.by_place(scenario.planet)
     if initial.velocity_ned is not None:
         north, east, down = initial.velocity_ned
         speed = safe_sqrt(north * north + east * east + down * down)
@@ -93,7 +93,7 @@ def unguided(scenario: Scenario) -> Scenario:
 
 
 def exit_altitude(scenario: Scenario, corridor: Corridor) -> Scalar:
-    return scenario.initial.altitude if corridor.exit_altitude is None else corridor.exit_altitude
+    return scenario.initial.altitude_over(scenario.planet) if corridor.exit_altitude is None else corridor.exit_altitude
 
 
 def _lift_is_negative(scenario: Scenario) -> Scalar:
@@ -106,7 +106,7 @@ def _lift_is_negative(scenario: Scenario) -> Scalar:
 def longest_pass(scenario: Scenario, corridor: Corridor) -> Scalar:
     """Give the period of an orbit at the top of the air, which no pass through the air outlasts."""
     planet = scenario.planet
-    highest = planet.radius + jnp.maximum(exit_altitude(scenario, corridor), scenario.initial.altitude)
+    highest = planet.radius + jnp.maximum(exit_altitude(scenario, corridor), scenario.initial.altitude_over(planet))
     return 2 * jnp.pi * jnp.sqrt(highest / planet.mu) * highest
 
 

@@ -293,7 +293,7 @@ def wrap_difference(difference: _Numbers, traits: Quantity) -> _Numbers:
 
 
 def _starts_at_rest(scenario: Scenario) -> bool:
-    initial = scenario.initial
+    initial = scenario.initial.by_place(scenario.planet)
     velocity = initial.speed if initial.velocity_ned is None else initial.velocity_ned
     return initial.frame == "relative" and not np.any(velocity)
 

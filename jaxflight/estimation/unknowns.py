@@ -184,7 +184,7 @@ def _with_profile_rows(scenario: Scenario, name: str, variable: Variable) -> Sce
     if paths.describe(scenario, name).kind != "curve" or not eqx.is_array(constant):
         raise InputError("correlation_length needs a table over one quantity, or a constant that could be one.")
     bottom = float(scenario.stop.ground) if variable.bottom is None else variable.bottom
-    top = float(scenario.initial.altitude) if variable.top is None else variable.top
+    top = float(scenario.initial.altitude_over(scenario.planet)) if variable.top is None else variable.top
     if top <= bottom:
         raise InputError("a profile over altitude needs `top`, the highest altitude of the flight, above `bottom`.")
     spacing = variable.spacing or variable.correlation_length / _ROWS_PER_CORRELATION_LENGTH

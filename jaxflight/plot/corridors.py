@@ -132,7 +132,7 @@ def _draw_entry_angles(axes: Axes, result: CorridorResult, scenario: Scenario) -
 
     margin = max(0.6 * abs(shallow - steep), _LEAST_MARGIN)
     axes.set(xlim=(min(steep, shallow) - margin, max(steep, shallow) + margin), ylim=(0, 1), yticks=[])
-    axes.set_xlabel(f"Entry flight-path angle, {scenario.initial.frame} (deg)")
+    axes.set_xlabel(f"Entry flight-path angle, {scenario.initial.velocity_frame} (deg)")
     axes.spines["left"].set_visible(False)
     axes.grid(False)
     assert scenario.corridor is not None

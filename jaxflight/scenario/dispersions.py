@@ -215,7 +215,7 @@ def _resolve_profile(
     if spec.kind != "curve" or not (is_over_altitude or eqx.is_array(nominal)):
         raise InputError("a random profile needs an input that is a number or a table over altitude, as a wind is.")
     if profile.top is None:
-        profile = replace(profile, top=np.asarray(scenario.initial.altitude))
+        profile = replace(profile, top=np.asarray(scenario.initial.altitude_over(scenario.planet)))
     profile.check(nominal)
     if isinstance(nominal, Table):
         altitudes, values = _add_rows(nominal, profile.altitudes)

@@ -34,11 +34,17 @@ def displaced_in_phase(scenario_class: type, changes: Mapping[str, object]) -> d
 
 
 def _group_by_owner(changes: Mapping[str, object]) -> dict[str, dict[str, object]]:
-    """Group changes by the dotted name of what holds each input, and key them by their last word."""
+    """Group changes by the dotted name of what holds each input, and key them by their last word.
+
+    What holds that in turn gets them too, by their last two words, as `initial` gets "orbit.eccentricity".
+    """
     groups: dict[str, dict[str, object]] = {}
     for name, value in changes.items():
         owner, _, key = name.rpartition(".")
         groups.setdefault(owner, {})[key] = value
+        holder, _, inner = owner.rpartition(".")
+        if holder:
+            groups.setdefault(holder, {})[f"{inner}.{key}"] = value
     return groups
 
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxflight.core.numerics import Scalar, safe_arctan2, safe_rsqrt, safe_sqrt
+from jaxflight.core.numerics import Scalar, safe_rsqrt
 from jaxflight.dynamics.start import Start
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Axes, Ellipsoid, EulerParameters, Vector, local_axes
-from jaxflight.frames.geodesy import axes_under, direction
+from jaxflight.frames.geodesy import axes_under, direction, elevation_and_heading
 from jaxflight.parameterizations.base import EulerState
 from jaxflight.parameterizations.euler import position_frame
 from jaxflight.scenario.initial import Initial
@@ -20,32 +20,37 @@ def start_of(planet: Planet, initial: Initial) -> Start:
     """Work out the start of a flight. q_A turns the planet's axes to the position frame A, and q_B turns A to B."""
     q_A = _normalize(initial.q_A)
     q_B = _normalize(initial.q_B)
-    if q_A is None:
-        position = planet.ellipsoid.position(initial.latitude, initial.longitude, initial.altitude)
+    altitude = initial.altitude
+    velocity_ned = None if initial.velocity_ned is None else Vector(*initial.velocity_ned)
+    if altitude is None:
+        position, given_velocity = initial.fixed_vectors(planet)
+        altitude = planet.ellipsoid.altitude(position)
+        horizon = axes_under(planet.ellipsoid.up(position))
+        velocity_ned = horizon.resolve(given_velocity)
+    elif q_A is None:
+        position = planet.ellipsoid.position(initial.latitude, initial.longitude, altitude)
         horizon = local_axes(initial.latitude, initial.longitude)
         if q_B is not None:
             q_A = EulerParameters.from_axes(position_frame(position))
     else:
-        position = _point_on_ray(q_A.axes().first, planet.ellipsoid, initial.altitude)
+        position = _point_on_ray(q_A.axes().first, planet.ellipsoid, altitude)
         horizon = axes_under(planet.ellipsoid.up(position))
     C_BE = None if q_A is None or q_B is None else Axes(*map(q_A.axes().compose, q_B.axes()))
 
     climb = jnp.pi / 2 if initial.flight_path_angle is None else initial.flight_path_angle
     heading = 0.0 if initial.heading is None else initial.heading
     if C_BE is not None:
-        climb, heading = _climb_and_heading(horizon.resolve(C_BE.first))
-    if initial.speed is None:
-        assert initial.velocity_ned is not None
-        velocity_ned = Vector(*initial.velocity_ned)
-    else:
+        climb, heading = elevation_and_heading(horizon.resolve(C_BE.first))
+    if velocity_ned is None:
+        assert initial.speed is not None
         velocity_ned = direction(climb, heading) * initial.speed
-    if initial.frame == "inertial":
+    if initial.velocity_frame == "inertial":
         velocity_ned -= horizon.resolve(planet.surface_velocity(position))
 
     # At rest, the angles that were given are the pointing.
     at_rest = velocity_ned.dot(velocity_ned) == 0
     if initial.frame == "inertial" or initial.speed is None:
-        moving_climb, moving_heading = _climb_and_heading(velocity_ned)
+        moving_climb, moving_heading = elevation_and_heading(velocity_ned)
         climb = jnp.where(at_rest, climb, moving_climb)
         heading = jnp.where(at_rest, heading, moving_heading)
 
@@ -64,7 +69,7 @@ def start_of(planet: Planet, initial: Initial) -> Start:
             q_B = EulerParameters.from_axes(C_BA)
         euler = EulerState(position.norm(), q_A, velocity_ned.norm(), q_B)
     velocity = horizon.compose(velocity_ned)
-    return Start(position, velocity, initial.altitude, horizon, heading, aim, b2, track, at_rest, euler)
+    return Start(position, velocity, altitude, horizon, heading, aim, b2, track, at_rest, euler)
 
 
 def _normalize(given: Float[Array, "4"] | None) -> EulerParameters | None:
@@ -77,11 +82,6 @@ def _point_on_ray(ray: Vector, ellipsoid: Ellipsoid, altitude: Scalar) -> Vector
     for _ in range(0 if ellipsoid.flattening is None else _NEWTON_STEPS):
         r += (altitude - ellipsoid.altitude(ray * r)) / ellipsoid.up(ray * r).dot(ray)
     return ray * r
-
-
-def _climb_and_heading(north_east_down: Vector) -> tuple[Scalar, Scalar]:
-    north, east, down = north_east_down
-    return safe_arctan2(-down, safe_sqrt(north**2 + east**2)), safe_arctan2(east, north)
 
 
 def _lift_up(outward: Vector, aim: Vector, horizon: Axes, climb: Scalar, heading: Scalar) -> Vector:

@@ -51,7 +51,7 @@ def initial_state(scenario: Scenario) -> FlightState:
     """
     model = Model.of(scenario, lambda resolved: every_output(resolved, sampled=False, peaks=(), lowest=()))
     # A state keeps its structure whether or not the initial speed is traced.
-    return _begin(_for_steering(model, may_start_at_rest=scenario.initial.frame == "relative"))
+    return _begin(_for_steering(model, may_start_at_rest=scenario.initial.velocity_frame == "relative"))
 
 
 @native.kernel

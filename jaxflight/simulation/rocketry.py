@@ -24,21 +24,21 @@ def _is_launch(scenario: Scenario) -> bool:
     if scenario.launch.rail is not None:
         return True
     first_vehicle = Resolved(scenario).phases[0].scenario.vehicle
-    return bool(scenario.initial.speed == 0 and first_vehicle.all_engines)
+    return bool(scenario.initial.by_place(scenario.planet).speed == 0 and first_vehicle.all_engines)
 
 
 def _has_passed_apogee(scenario: Scenario, flight: Flight) -> bool:
     """Say whether the flight rose over its pad and has stopped climbing, without reaching orbit."""
     if not (flight.ok and "altitude" in flight.peak and "vertical_speed" in flight.final):
         return False
-    has_risen = flight.peak.altitude > scenario.initial.altitude
+    has_risen = flight.peak.altitude > scenario.initial.altitude_over(scenario.planet)
     return bool(has_risen and flight.final.vertical_speed < _LEAST_CLIMB and flight.final.periapsis <= 0)
 
 
 def _rocket_figures(scenario: Scenario, flight: Flight) -> dict[str, Measure]:
     peak = dict(flight.peak.items())
     figures = {
-        "apogee over the pad": Measure(peak["altitude"] - scenario.initial.altitude, "m"),
+        "apogee over the pad": Measure(peak["altitude"] - scenario.initial.altitude_over(scenario.planet), "m"),
         "apogee by an altimeter": Measure(peak.get("barometric_height"), "m"),
         "rail exit speed": Measure(flight.final.rail_exit_speed, "m/s"),
         "top speed": Measure(peak.get("speed"), "m/s"),

@@ -21,8 +21,9 @@ from jaxflight.uncertainties.draws import angles_that_may_fold
 
 # Each of a flight's own ranges, with the one along the nominal track that stands beside it.
 NOMINAL_RANGES = {"final.downrange": "final.nominal_downrange", "final.crossrange": "final.nominal_crossrange"}
+# These are how their names start, so "velocity" covers `velocity_ned` too.
 _INPUTS_OF_TRACK = tuple(
-    f"initial.{name}" for name in ("latitude", "longitude", "heading", "velocity_ned", "q_A", "q_B")
+    f"initial.{name}" for name in ("latitude", "longitude", "heading", "velocity", "q_A", "q_B", "position", "orbit")
 )
 
 

@@ -69,10 +69,11 @@ def find_likely_mistakes(
 def _check_launch_altitude(resolved: Resolved, document: TomlTable) -> Iterator[str]:
     """Warn of a launch from high ground where the file leaves the ground at 0 m."""
     scenario = resolved.scenario
-    altitude = scenario.initial.altitude
+    start = scenario.initial.by_place(scenario.planet)
+    altitude = start.altitude_over(scenario.planet)
     first_engines = resolved.phases[0].scenario.vehicle.all_engines.values()
     has_motor = any(engine.curve is not None for engine in first_engines)
-    is_launch = scenario.initial.speed == 0 and (scenario.launch.rail is not None or has_motor)
+    is_launch = start.speed == 0 and (scenario.launch.rail is not None or has_motor)
     is_aloft = altitude > scenario.stop.ground + _HIGHEST_STAND
     if is_launch and is_aloft and "ground" not in table_at(document, "stop") and _depends_on_the_ground(resolved):
         yield (

@@ -103,8 +103,11 @@ def _update_context(context: Context, parts: Arguments, document: TomlTable) -> 
     """Add what the parts that have been read say."""
     context = context._replace(body=parts["planet"].name)
     # A weather file is read at the place of the start, but only if the scenario states that place.
-    if "initial" in parts and {"latitude", "longitude"} <= table_at(document, "initial").keys():
-        context = context._replace(latitude=parts["initial"].latitude, longitude=parts["initial"].longitude)
+    if "initial" in parts and context.latitude is None:
+        states_angles = {"latitude", "longitude"} <= table_at(document, "initial").keys()
+        if states_angles or not parts["initial"].is_by_place:
+            place = parts["initial"].by_place(parts["planet"])
+            context = context._replace(latitude=float(place.latitude), longitude=float(place.longitude))
     if "atmosphere" in parts:
         profiles = getattr(parts["atmosphere"], "profiles", None)
         profile_count = 0 if profiles is None else len(profiles)

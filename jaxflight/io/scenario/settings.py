@@ -14,6 +14,7 @@ from jaxflight.io.scenario.parts import atmosphere_model
 from jaxflight.io.scenario.weather import WIND_OPTIONS
 from jaxflight.io.units import quoted
 from jaxflight.scenario.entries import TomlTable
+from jaxflight.scenario.initial import Initial
 from jaxflight.scenario.scenario import STUDIES
 
 # These keys choose the source of a part, and so decide what its other keys are.
@@ -27,6 +28,7 @@ def apply(document: TomlTable, settings: Mapping[str, object], folder: Path) -> 
     """Change a document in place, by values under dotted names."""
     if not isinstance(settings, Mapping) or not all(isinstance(name, str) for name in settings):
         raise InputError('set takes values by dotted name, such as {"vehicle.mass": "3 t"}.')
+    _clear_displaced_start(document, settings)
     # Setting `model` or `file` may clear the other keys of its table, so those two are set first.
     for name in sorted(settings, key=lambda name: name.rpartition(".")[2] not in _SOURCE_KEYS):
         steps = [step.strip() for step in name.replace('"', "").split(".")]
@@ -40,6 +42,16 @@ def apply(document: TomlTable, settings: Mapping[str, object], folder: Path) -> 
             _set_in_table(_find_phase(document, name, steps), steps[2:], value, "")
         else:
             _set_in_table(document, steps, value, "")
+
+
+def _clear_displaced_start(document: TomlTable, settings: Mapping[str, object]) -> None:
+    """Remove the file's own start where the settings give it in another way, as `Scenario.replace` does."""
+    table = document.get("initial")
+    of_start = {name.removeprefix("initial."): raw for name, raw in settings.items() if name.startswith("initial.")}
+    given = {name: raw for name, raw in of_start.items() if _parse_value(raw) is not False}
+    if isinstance(table, dict):
+        for name in Initial.displaced_by(given):
+            table.pop(name, None)
 
 
 def _find_phase(document: TomlTable, name: str, steps: list[str]) -> TomlTable:

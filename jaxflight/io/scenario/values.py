@@ -52,6 +52,7 @@ def read_value(raw: object, spec: Input, key: str, folder: Path) -> object:
         curve_spec = Input("curve", "", spec.unit)
         return tuple(read_value(curve, curve_spec, f"{key}.{index}", folder) for index, curve in enumerate(raw))
     if spec.kind == "text":
+        raw = spec.convert(raw)  # TOML has dates of its own, with no quotes.
         if not isinstance(raw, str):
             takes = spec.takes if isinstance(spec, Key) and spec.takes else "a text in quotes"
             raise InputError(f"{key} takes {takes}, not {quoted(raw)}.")
