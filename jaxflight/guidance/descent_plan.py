@@ -24,7 +24,8 @@ from jaxflight.guidance.roots import falling_root
 
 _SAMPLES = 13  # along a path, its ends included
 _PLANNED_THROTTLE = 0.8  # of the highest; the rest is kept for feedback.
-_PENALTY = 100.0  # on the mean square of each excess, beside a cost of about 1 for the propellant
+_PENALTY = 300.0  # on the mean square of each excess, beside a cost of about 1 for the propellant
+_LASTING_DRAG = 0.5  # A drag coefficient may fall to this share of the present one as the vehicle slows.
 _MOST_STRAIN = 0.95  # with which a site counts as within reach
 _STRAIN_OF_A_DIVERT = 1.02  # Where the landing itself needs more than that, a site may add this factor.
 _DEEPEST_DIP = 0.5  # of the gate's height
@@ -52,11 +53,10 @@ class Approach(NamedTuple):
         velocity: The velocity over the ground.
         free_fall: The acceleration with no force but gravity.
         drag: The acceleration from all other forces but the thrust.
-        full_thrust: The acceleration that a throttle of 1 gives.
-        flow: The share of the present mass that a throttle of 1 burns in a second.
+        least_thrust: The acceleration that the lowest throttle gives.
+        most_thrust: That of the highest.
+        flow: The share of the present mass that the highest throttle burns in a second.
         propellant: The share of the present mass that can be burnt.
-        min_throttle: The lowest throttle.
-        max_throttle: The highest throttle.
         gate_height: The height of the gate.
         touchdown_speed: The rate of the descent from the gate.
     """
@@ -67,11 +67,10 @@ class Approach(NamedTuple):
     velocity: Vector
     free_fall: Vector
     drag: Vector
-    full_thrust: Scalar
+    least_thrust: Scalar
+    most_thrust: Scalar
     flow: Scalar
     propellant: Scalar
-    min_throttle: Scalar
-    max_throttle: Scalar
     gate_height: Scalar
     touchdown_speed: Scalar
 
@@ -112,25 +111,26 @@ def demand_of(approach: Approach, time_to_go: Scalar, ground_way: Vector) -> Dem
     first_speed_squared = approach.velocity.dot(approach.velocity) + approach.touchdown_speed**2
     lowest_allowed = jnp.minimum(approach.height - approach.gate_height, 0)
     room = _DEEPEST_DIP * jnp.maximum(approach.gate_height, LEAST_GATE)
-    per_exhaust_speed = approach.flow / approach.full_thrust
+    per_exhaust_speed = approach.flow / approach.most_thrust
 
     def add_sample(sums: tuple[Array, ...], sample: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
         delta_v, penalty, strain = sums
         x, weight = sample
         velocity = approach.gate_velocity + (A + B * x) * (x * x)
         acceleration = (A * 2 + B * (3 * x)) * (-x / time_to_go)
-        drag = approach.drag * jnp.minimum(velocity.dot(velocity) / first_speed_squared, 1)
+        pressure_share = jnp.minimum(velocity.dot(velocity) / first_speed_squared, 1)
+        drag = approach.drag * (pressure_share * (_LASTING_DRAG + (1 - _LASTING_DRAG) * pressure_share))
         thrust = acceleration - approach.gravity_at(velocity) - drag
-        throttle_per_thrust = jnp.exp(-delta_v * per_exhaust_speed) / approach.full_thrust
+        throttle_per_thrust = jnp.exp(-delta_v * per_exhaust_speed) / approach.most_thrust
         throttle = thrust.norm() * throttle_per_thrust
 
         over_gate = time_to_go * x * (approach.touchdown_speed - (A * (1 / 3) + B * (x / 4)).dot(up) * (x * x))
         dip = (lowest_allowed - over_gate) / room
-        too_much = throttle / approach.max_throttle - _PLANNED_THROTTLE
-        too_little = approach.min_throttle - throttle
+        too_much = throttle - _PLANNED_THROTTLE
+        too_little = approach.least_thrust / approach.most_thrust - throttle
         downward = -thrust.dot(up) * throttle_per_thrust
         squares = sum(jnp.maximum(excess, 0) ** 2 for excess in (too_much, too_little, downward, dip))
-        strain = jnp.maximum(strain, jnp.maximum(throttle / approach.max_throttle, dip))
+        strain = jnp.maximum(strain, jnp.maximum(throttle, dip))
         return (delta_v + weight * time_to_go * thrust.norm(), penalty + weight * squares, strain), None
 
     weights = jnp.array([0.5, *[1.0] * (_SAMPLES - 2), 0.5]) / (_SAMPLES - 1)

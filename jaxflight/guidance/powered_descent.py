@@ -24,6 +24,7 @@ _LEAST_LIFT = 0.02  # of the full thrust; it keeps the thrust above the horizon,
 # For each m/s² that it is less, the safeguard asks so many less.
 _URGENT = 0.9
 _URGENCY_GAIN = 4.0
+_FADING_DRAG = 0.75  # The safeguard does not count on this share of the drag, which falls with the speed.
 _ON_SITE = 5.0  # m; a plan that ends further off has given up the site.
 _FAR_SIDE = 1e-3  # It keeps the way to the far side of the planet finite.
 _NEGLIGIBLE = 1e-6  # of an acceleration in m/s², and of a share of the mass
@@ -122,16 +123,19 @@ class PoweredDescentLaw(AbstractGoalLaw):
 
     def __call__(self, state: Memory, now: Readings) -> tuple[dict, Memory]:
         approach = self._approach(now)
-        is_burning = approach.full_thrust > _NEGLIGIBLE
+        is_burning = approach.most_thrust > _NEGLIGIBLE
         site = _Site.seen_from(now)
         memory = self._revised(state, approach, site, now.t, is_burning)
-        cannot_hover = self.min_throttle * approach.full_thrust > approach.free_fall.norm()
+        cannot_hover = approach.least_thrust > approach.free_fall.norm()
         memory = memory._replace(out_of_reach=memory.out_of_reach | cannot_hover)
 
         present = now.sensed_acceleration + approach.gravity_at(now.velocity)
         wanted = self._acceleration(approach, site.plan_of(memory, now.t), present, is_under_way=state.has_plan)
         thrust = self._within_limits(approach, wanted)
-        throttle = jnp.where(is_burning, thrust.norm() / approach.full_thrust, now.throttle)
+        # Air that presses on a nozzle takes the same from any thrust, so the slope is not the thrust over the throttle.
+        per_throttle = now.truth.at_throttle(self.max_throttle + 1).thrust / now.mass - approach.most_thrust
+        throttle = self.max_throttle - (approach.most_thrust - thrust.norm()) / jnp.where(is_burning, per_throttle, 1)
+        throttle = jnp.where(is_burning, throttle, now.throttle)
         direction = thrust.where(is_burning, now.up * 2 - now.velocity.unit())
         # The vehicle knows its attitude, so its errors of position do not turn the axes.
         is_inertial = now.system.parts.guidance.frame == "inertial"
@@ -157,9 +161,8 @@ class PoweredDescentLaw(AbstractGoalLaw):
         return jnp.maximum(_SHORTEST_TIME_TO_GO, _FEWEST_PERIODS_TO_GO * self.period)
 
     def _approach(self, now: Readings) -> Approach:
-        at_full_throttle = now.truth.at_throttle(1.0)
-        full_thrust = at_full_throttle.thrust / now.mass
-        mass_rate = 0.0 if at_full_throttle.mass_rate is None else at_full_throttle.mass_rate
+        at_most = now.truth.at_throttle(self.max_throttle)
+        most_thrust = jnp.maximum(at_most.thrust / now.mass, _NEGLIGIBLE)
         reserves = list(now.truth.answers("reserve").values())
         propellant = jnp.clip(sum(reserves) / now.mass, _NEGLIGIBLE, _MOST_BURNT) if reserves else _MOST_BURNT
         return Approach(
@@ -168,12 +171,11 @@ class PoweredDescentLaw(AbstractGoalLaw):
             height=now.height,
             velocity=now.velocity,
             free_fall=now.free_fall,
-            drag=now.sensed_acceleration - now.thrust_axis * (full_thrust * now.throttle),
-            full_thrust=jnp.maximum(full_thrust, _NEGLIGIBLE),
-            flow=-mass_rate / now.mass,
+            drag=now.sensed_acceleration - now.thrust_axis * (now.truth.thrust / now.mass),
+            least_thrust=now.truth.at_throttle(self.min_throttle).thrust / now.mass,
+            most_thrust=most_thrust,
+            flow=0.0 if at_most.mass_rate is None else -at_most.mass_rate / now.mass,
             propellant=propellant,
-            min_throttle=self.min_throttle,
-            max_throttle=self.max_throttle,
             gate_height=self.gate_height,
             touchdown_speed=self.touchdown_speed,
         )
@@ -201,13 +203,13 @@ class PoweredDescentLaw(AbstractGoalLaw):
         up = approach.up
         unpowered = approach.gravity_at(approach.velocity) + approach.drag
         wanted = acceleration - unpowered
-        most = self.max_throttle * approach.full_thrust
-        least = self.min_throttle * approach.full_thrust
+        most = approach.most_thrust
+        least = approach.least_thrust
 
         sink = jnp.maximum(-approach.velocity.dot(up), self.touchdown_speed)
         margin = jnp.maximum(self.gate_height / 2, LEAST_GATE)
         stopping = (sink**2 - self.touchdown_speed**2) / (2 * jnp.maximum(approach.height - margin, margin))
-        urgent = _URGENT * (most + unpowered.dot(up))
+        urgent = _URGENT * (most + unpowered.dot(up) - _FADING_DRAG * approach.drag.dot(up))
         safeguard = urgent - _URGENCY_GAIN * (urgent - stopping) - unpowered.dot(up)
 
         level = wanted.across(up)
