@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxflight.core.errors import printable
 from jaxflight.io.atomic import atomic_path
+from jaxflight.io.impact_trace import impact_trace
 from jaxflight.io.track import Track, cut_at_date_line
 from jaxflight.simulation.results import Flight
 
@@ -92,8 +93,8 @@ def _add_track(document: Element, track: Track) -> None:
     for phase, rows in enumerate(track.stretches()):
         placemark = add_placemark(document, track.phases[phase], colour=phase)
         add_line(placemark, points[rows], extrude=1, altitudeMode="absolute")
-    if len(trace := track.impact_trace()) > 1:
-        add_line(add_placemark(document, "vacuum impact point", colour=len(track.phases)), trace, tessellate=1)
+    for piece in impact_trace(track):
+        add_line(add_placemark(document, "vacuum impact point", colour=len(track.phases)), piece, tessellate=1)
     for name, row in _marked_rows(track):
         placemark = add_placemark(document, name, colour=int(track.phase[row]))
         facts = {f"{key} ({unit})": f"{track.values[key][row]:z.2f}" for key, unit in _MARKER_UNITS.items()}

@@ -13,8 +13,6 @@ from jaxflight.core.numerics import is_traced
 from jaxflight.dynamics.catalog import Catalog
 from jaxflight.simulation.results import Flight
 
-_LEAST_SPEED_FOR_A_TRACE = 700.0  # m/s
-
 _Degrees = TypeVar("_Degrees", float, np.ndarray)
 
 
@@ -111,20 +109,6 @@ class Track(NamedTuple):
         """Say of each row whether a law commands one of the `commands` there."""
         by_phase = self.catalog.commands[: self._vehicle_phase_count]
         return np.isin(self.phase, [phase for phase, names in enumerate(by_phase) if name in names])
-
-    def impact_trace(self) -> np.ndarray:
-        """Give the longitude and the latitude of the vacuum impact point in degrees, for each row under thrust.
-
-        It has no rows for a vehicle that is too slow for a coast in a vacuum to mean anything.
-        """
-        if not self.values.keys() >= {"has_impact_point", "impact_longitude", "impact_latitude"}:
-            return np.zeros((0, 2))
-        rows = slice(self.vehicle_row_count)
-        is_powered = self.values["thrust"][rows] > 0
-        is_fast = (self.values["speed"][rows][is_powered] > _LEAST_SPEED_FOR_A_TRACE).any()
-        is_shown = is_powered & is_fast & (self.values["has_impact_point"][rows] > 0)
-        places = np.column_stack([self.values["impact_longitude"][rows], self.values["impact_latitude"][rows]])
-        return np.degrees(places[is_shown])
 
     def stretches(self) -> list[slice]:
         """Give the rows of each phase and body of a joined track.

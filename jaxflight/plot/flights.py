@@ -21,6 +21,7 @@ from jaxflight.simulation.results import Flight
 
 _MOST_COLUMNS = 3
 _MOST_COMMANDS = 5
+_FULL_GRIDS = (4, 6, 9)  # histories
 # The size of a panel, in inches.
 _PANEL_WIDTH = 3.3
 _PANEL_HEIGHT = 2.7
@@ -80,13 +81,15 @@ def _draw_for_report(result: Flight, scenario: Scenario | None) -> dict[str, Fig
 
 
 def _usual_quantities(track: Track) -> list[str]:
-    """Choose the altitude, the speed, and two more: what the flight has felt, or else the shape of its path."""
+    """Choose the altitude, the speed, a law's commands, and to fill the grid, what the flight has felt or its path."""
     felt = []
     for name in ("load", "heat_rate", "dynamic_pressure"):
         if np.any(np.nan_to_num(track.values.get(name, 0))):
             felt.append(name)
-    others = [*felt, "flight_path_angle", "downrange"]
-    return ["altitude", "speed", *others[:2], *track.commands[:_MOST_COMMANDS]]
+    commands = track.commands[:_MOST_COMMANDS]
+    panels = next(count for count in _FULL_GRIDS if count >= len(commands) + _FULL_GRIDS[0])
+    others = [*felt, "flight_path_angle", "downrange", "mass", "crossrange"]
+    return ["altitude", "speed", *others[: panels - len(commands) - 2], *commands]
 
 
 def _check_quantities(track: Track, quantities: Sequence[str]) -> list[str]:

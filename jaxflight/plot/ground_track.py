@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxflight.io.impact_trace import impact_trace
 from jaxflight.io.track import Track, cut_at_date_line, wrapped
 from jaxflight.plot import style
 from jaxflight.plot.histories import BAND_OPACITY, draw_by_phase, phase_colour, phase_dashes
@@ -33,9 +34,9 @@ def draw_ground_track(axes: Axes, track: Track) -> None:
     if not np.isfinite([latitude, longitude]).all():
         style.blank(axes, "No ground track")
         return
-    trace = track.impact_trace()
+    trace = impact_trace(track)
     up = vertical(latitude, longitude)
-    is_local = (up @ up[0]).min() > math.cos(_LOCAL_ANGLE) and not len(trace)
+    is_local = (up @ up[0]).min() > math.cos(_LOCAL_ANGLE) and not trace
     points = _draw_in_metres(axes, track, up) if is_local else _draw_in_degrees(axes, track, trace)
     _mark_ends(axes, track, *points)
 
@@ -55,27 +56,32 @@ def _draw_in_metres(axes: Axes, track: Track, up: np.ndarray) -> Points:
     return x, y
 
 
-def _draw_in_degrees(axes: Axes, track: Track, trace: np.ndarray) -> Points:
-    """The `trace` of the impact point is in degrees too, and the map is large enough to hold it."""
+def _draw_in_degrees(axes: Axes, track: Track, trace: list[np.ndarray]) -> Points:
+    """The pieces of the impact point's `trace` are in degrees too, and the map is large enough to hold them."""
     longitude = np.degrees(track.unwrapped("longitude"))
     latitude = np.degrees(track.values["latitude"])
-    trace_longitude = np.unwrap([longitude[0], *trace[:, 0]], period=360)[1:]
-    all_longitudes = np.concatenate([longitude, trace_longitude])
+    unwrapped_trace = [_unwrapped_from(longitude[0], piece) for piece in trace]
+    everything = np.vstack([np.column_stack([longitude, latitude]), *unwrapped_trace])
     axes.set(xlabel="Longitude (deg)", ylabel="Latitude (deg)")
-    if np.ptp(all_longitudes) < _GLOBAL_SPAN:
+    if np.ptp(everything[:, 0]) < _GLOBAL_SPAN:
         draw_by_phase(axes, track, longitude, latitude)
-        _draw_impact_trace(axes, [np.column_stack([trace_longitude, trace[:, 1]])])
-        _frame_region(axes, all_longitudes, np.concatenate([latitude, trace[:, 1]]))
+        _draw_impact_trace(axes, unwrapped_trace)
+        _frame_region(axes, *everything.T)
     else:
         longitude = wrapped(longitude)
         _draw_on_globe(axes, track, longitude, latitude)
-        _draw_impact_trace(axes, cut_at_date_line(trace))
+        _draw_impact_trace(axes, [part for piece in trace for part in cut_at_date_line(piece)])
     return longitude, latitude
 
 
+def _unwrapped_from(first_longitude: float, points: np.ndarray) -> np.ndarray:
+    longitude = np.unwrap([first_longitude, *points[:, 0]], period=360)[1:]
+    return np.column_stack([longitude, points[:, 1]])
+
+
 def _draw_impact_trace(axes: Axes, pieces: list[np.ndarray]) -> None:
-    if len(pieces[0]):
-        axes.plot(*_with_gaps(pieces).T, color=GREY, linewidth=1, linestyle=":", label="impact point", zorder=1.5)
+    if pieces:
+        axes.plot(*_with_gaps(pieces).T, color="black", linewidth=1, linestyle=":", label="impact point")
 
 
 def _with_gaps(pieces: list[np.ndarray]) -> np.ndarray:

@@ -15,6 +15,7 @@ BAND_OPACITY = 0.35
 
 _BODY_DASHES = (0, (3, 1.5))
 _MOST_NAMED_PHASES = 14
+_LEAST_TILT = 0.01  # rad
 _STRAIGHT = 0.99  # the correlation with time above which values follow a line
 # The width of an entry of the legend, in inches: that of its line, and that of each character.
 _HANDLE_WIDTH = 0.7
@@ -76,12 +77,20 @@ def draw_history(axes: Axes, track: Track, name: str) -> Scale:
     scale = Scale.of(quantity.unit, track.values[name])
     values = track.unwrapped(name) if quantity.circular else track.values[name]
     if name.startswith("command."):
-        values = np.where(track.is_commanded(name), values, np.nan)
+        values = np.where(_is_command_shown(track, name), track.values[name], np.nan)
     time_scale = draw_time_axis(axes, track)
     draw_by_phase(axes, track, time_scale(track.values["time"]), scale(values), over_time=True)
     axes.set_ylabel(scale.label(name_in_words(name)))
     style.hide_rounding(axes)
     return scale
+
+
+def _is_command_shown(track: Track, name: str) -> np.ndarray:
+    """A command is drawn in the phases whose law gives it, and a yaw not where the thrust is all but vertical."""
+    is_shown = track.is_commanded(name)
+    if name == "command.yaw" and "command.pitch" in track.values:
+        is_shown &= np.abs(np.cos(track.values["command.pitch"])) > _LEAST_TILT
+    return is_shown
 
 
 def draw_phase_legend(figure: Figure, track: Track) -> None:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from tests.generator import fields, learning, shared_arrays  # noqa: F401 (they register their features)
+from tests.generator import fields, learning, missions, shared_arrays  # noqa: F401 (they register their features)
 from tests.generator.draft import Draft
 from tests.generator.features import FEATURES, plain_flight
 
