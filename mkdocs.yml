@@ -84,6 +84,7 @@ nav:
       - logs.md
       - corridors.md
       - guidance.md
+      - missions.md
       - chance.md
       - models.md
       - components.md

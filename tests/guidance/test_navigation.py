@@ -217,3 +217,8 @@ def test_a_file_takes_units_and_is_saved_whole(tmp_path):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(jf.InputError, match=message):
         jf.simulate(ENTRY.replace(changes), peaks=[])
+
+
+def test_one_axis_of_an_accelerometer_can_be_set_alone():
+    changed = ENTRY.replace({"navigation.accelerometer.scale_error.2": 0.5})
+    assert changed.navigation.accelerometer.scale_error.tolist() == [0.01, -0.02, 0.5]
