@@ -27,6 +27,8 @@ class BuiltIn(AbstractComponent):
     pushes_at_rest: ClassVar[bool] = True
     # Whether those of its break times and boundaries that can coincide all flip the same switches.
     switches_together: ClassVar[bool] = False
+    # Whether a user's quantity takes the place of one of its own that has the same name, since the user's may be older.
+    yields_its_names: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod

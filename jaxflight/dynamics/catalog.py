@@ -33,25 +33,18 @@ _ATTRIBUTES = (
 )
 
 
-def _acts_for_a_part(component_name: str) -> bool:
-    return component_name.partition(".")[0] in Parts._fields
-
-
-def gives_way(name: str, source: Source) -> bool:
-    """Say whether a user's quantity may hide a built-in one that every flight has, since the user's may be older."""
-    return name not in _RELEASED_ORDER and not _acts_for_a_part(source.owner)
-
-
 def _built_in_quantities() -> dict[str, Quantity]:
     declared = quantities_of(Instant)
     for _, name, kind in BUILT_IN:
         # A part may come and go with the phases, and its quantities then read 0 as those of a user's component do.
+        acts_for_a_part = name.partition(".")[0] in Parts._fields
         for method, traits in quantities_of(kind).items():
-            declared[method] = traits._replace(outlasts_its_phase=_acts_for_a_part(name))
+            declared[method] = traits._replace(outlasts_its_phase=acts_for_a_part)
     return {name: declared[name] for name in _RELEASED_ORDER} | declared
 
 
 QUANTITIES = _built_in_quantities()
+YIELDING = {method for _, _, kind in BUILT_IN if kind.yields_its_names for method in quantities_of(kind)}
 _BUILT_IN_SOURCES = {method: Source(name, method) for _, name, kind in BUILT_IN for method in quantities_of(kind)}
 
 

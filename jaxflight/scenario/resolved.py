@@ -11,7 +11,7 @@ from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import Input, declared, replace
 from jaxflight.core.located import located
 from jaxflight.core.parts import Part, Place, ScenarioView, built_in_class, part_named, parts_under
-from jaxflight.dynamics.catalog import Catalog, gives_way
+from jaxflight.dynamics.catalog import YIELDING, Catalog
 from jaxflight.dynamics.components.law import LAW, LawEnding
 from jaxflight.dynamics.events import AbstractEvent
 from jaxflight.dynamics.quantities import Source, quantities_of
@@ -123,7 +123,7 @@ class Resolved:
         # The quantity of a part that the scenario lacks leaves its name free, so a new one breaks no user's component.
         for name, source in Catalog().sources.items() if any(components) else ():
             is_there = not all(lacks_part(phase.scenario, source.owner) for phase in self.phases)
-            if is_there and not gives_way(name, source):
+            if is_there and name not in YIELDING:
                 reserved.append(name)
         return Catalog.of(components, laws, [commanded_units(phase.scenario) for phase in self.phases], reserved)
 

@@ -26,6 +26,7 @@ class LauncherReadings(BuiltIn):
     """A component with no state and no force, which only declares quantities."""
 
     discrete: ClassVar[bool] = True
+    yields_its_names: ClassVar[bool] = True
 
     @classmethod
     def of(cls, parts: Parts, setting: Setting) -> Self:
