@@ -3,6 +3,7 @@
 import numpy as np
 
 import jaxflight as jf
+from jaxflight.core.inputs import replace
 from tests.generator import models
 from tests.generator.features import ALTITUDES, TIMES
 
@@ -32,7 +33,7 @@ def _empty_phase(scenario, draft):
     """Put a phase that changes nothing after the last, or one of no length before it if it has a clock in use."""
     *phases, last = scenario.phases or [jf.Phase("a")]
     if not any("phase_time" in name for name in draft.numbers()):
-        cut = jf.Phase(last.name, jf.Until(time=draft.choose(*TIMES)), last.jettison, last.changes, last.released)
+        cut = replace(last, until=jf.Until(time=draft.choose(*TIMES)))
         return {"phases": [*phases, cut, jf.Phase("empty")]}
     return {"phases": [*phases, jf.Phase("empty", jf.Until(duration=0)), last]}
 

@@ -223,6 +223,16 @@ def _running_cost(now, rates):
     return now.vertical_speed + 0.1 * (now.delta_v + now.time * now.thrust / now.mass) + heat
 
 
+def _jumps_of_cost(scenario, flight):
+    """Give the part of the term 0.1 time delta_v that comes by impulses, which no integral of its rate holds."""
+    starts = [0.0, *(phase.final.time for phase in flight.phases.values())]
+    jumps = 0.0
+    for phase, start in zip(scenario.phases, starts, strict=False):
+        if phase.impulse is not None and flight.phases[phase.name].reached:
+            jumps += 0.1 * start * phase.impulse.parts.norm()
+    return jumps
+
+
 @check
 def optimizer_flight(trial):
     """The optimizer's objective at its guess agrees with the batch.
@@ -245,8 +255,8 @@ def optimizer_flight(trial):
         except jf.InputError:
             continue
         integrals = 0.1 * row.get("final.delta_v", 0.0) + 1e-6 * row.get("final.heat_load", 0.0)
-        climb = row["final.altitude"] - values["initial.altitude"]
-        expected = row["final.downrange"] + climb + row["final.time"] * integrals
+        climb = row["final.altitude"] - scenario.initial.altitude_over(scenario.planet)
+        expected = row["final.downrange"] + climb + row["final.time"] * integrals - _jumps_of_cost(scenario, flight)
         size = abs(row["final.downrange"]) + abs(climb) + row["final.time"] * integrals + 100
         objective = float(program._nlp.evaluate(program.guess).objective)
         trial.counts["programs"] = trial.counts.get("programs", 0) + 1

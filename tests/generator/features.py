@@ -91,7 +91,7 @@ def plain_flight(draft):
 # Phases
 
 
-def _add_phases(draft, *conditions):
+def add_phases(draft, *conditions):
     """Add the phases a, b and perhaps c: one for each condition, and a last one that ends with the flight."""
     for name, until in zip("abc", [*conditions, {}], strict=False):
         jettison = {"jettison": OneOf(5, 10)} if name != "a" else {}
@@ -101,33 +101,33 @@ def _add_phases(draft, *conditions):
 
 @feature("phases")
 def phases_by_time(draft):
-    _add_phases(draft, {"time": OneOf(*TIMES)})
+    add_phases(draft, {"time": OneOf(*TIMES)})
 
 
 @feature("phases")
 def phases_by_duration(draft):
-    _add_phases(draft, {"duration": OneOf(2, 4, 6)}, {"duration": OneOf(*DELAYS)})
+    add_phases(draft, {"duration": OneOf(2, 4, 6)}, {"duration": OneOf(*DELAYS)})
 
 
 @feature("phases")
 def phases_by_altitude(draft):
     side = "above" if {"from_pad", "at_rest_by_components"} & draft.features else "below"
-    _add_phases(draft, {"altitude": {side: OneOf(*LEVELS)}, "time": OneOf(8, 12)})
+    add_phases(draft, {"altitude": {side: OneOf(*LEVELS)}, "time": OneOf(8, 12)})
 
 
 @feature("phases")
 def phases_by_apogee(draft):
-    _add_phases(draft, {"apogee": True})
+    add_phases(draft, {"apogee": True})
 
 
 @feature("phases", needs=("engine",))
 def phases_by_burnout(draft):
-    _add_phases(draft, {"burnout": True}, {"duration": OneOf(2, 4)})
+    add_phases(draft, {"burnout": True}, {"duration": OneOf(2, 4)})
 
 
 @feature("phases")
 def phases_by_function(draft):
-    _add_phases(draft, {"function": Part(models.Timer, ends=OneOf(*TIMES))})
+    add_phases(draft, {"function": Part(models.Timer, ends=OneOf(*TIMES))})
 
 
 @feature("released", needs=("phases",))
@@ -338,7 +338,7 @@ def heating_function(draft):
 # Engines
 
 
-def _add_engine(draft, **inputs):
+def add_engine(draft, **inputs):
     draft.set("vehicle.engine", Part(jf.Engine, ignition=OneOf(*DELAYS), **inputs))
     draft.outputs += ["final.mass", "final.delta_v"]
 
@@ -346,19 +346,19 @@ def _add_engine(draft, **inputs):
 @feature("engine")
 def steady_engine(draft):
     # It burns 2 or 4 kg a second, and so runs dry at a round time.
-    _add_engine(draft, thrust=OneOf(4000, 8000), isp=OneOf(2000 / 9.80665), propellant_mass=OneOf(8, 16))
+    add_engine(draft, thrust=OneOf(4000, 8000), isp=OneOf(2000 / 9.80665), propellant_mass=OneOf(8, 16))
 
 
 @feature("engine")
 def motor(draft):
     thrust = Part(jf.Table, time=Rows((0, 2, 4, 6), 4, step=True), value=Values((3000, 5000, 8000), 4))
-    _add_engine(draft, thrust=thrust, propellant_mass=OneOf(10, 15))
+    add_engine(draft, thrust=thrust, propellant_mass=OneOf(10, 15))
 
 
 @feature("engine")
 def engine_with_nozzle(draft):
     thrust = Part(jf.Table, time=Rows((0, 2, 4, 6), 3), value=Values((3000, 4000), 3))
-    _add_engine(draft, thrust=thrust, isp=OneOf(250), nozzle_area=OneOf(0.002), count=2)
+    add_engine(draft, thrust=thrust, isp=OneOf(250), nozzle_area=OneOf(0.002), count=2)
 
 
 @feature("second_engine", needs=("engine",))

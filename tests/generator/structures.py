@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from tests.generator import fields, learning, missions, shared_arrays  # noqa: F401 (they register their features)
+from tests.generator import fields, learning, manoeuvres, missions, shared_arrays  # noqa: F401 (they register their features)
 from tests.generator.draft import Draft
 from tests.generator.features import FEATURES, plain_flight
 
@@ -57,7 +57,8 @@ def draft_of(names, seed):
     """Give the draft of a plain flight with these features. The seed decides the choices that they make."""
     draft = Draft(set(names), np.random.default_rng([seed, 1]))
     plain_flight(draft)
-    for feature in FEATURES.values():
+    # The phases come first, from whichever file, since other features put their changes into them.
+    for feature in sorted(FEATURES.values(), key=lambda feature: feature.group != "phases"):
         if feature.name in names:
             feature.add_to(draft)
     return draft
