@@ -25,7 +25,9 @@ from jaxflight.io.units import is_number
 # What a deck may be over, by the name of the quantity.
 AXES = {"time": TIME, "mach": MACH, "altitude": ALTITUDE, "height": ABOVE_GROUND}
 # A point of the top row may have a name and a unit, as in "M = 0.8" and "5000 ft".
-_POINT = re.compile(r"(?P<name>[^\d=+.-]*?)[ =]*(?P<number>[+-]?\.?\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(?P<unit>[a-zA-Z]*)")
+_POINT = re.compile(
+    r"(?P<name>[^\d=+.-]*?)[ =]*(?P<number>[+-]?\.?\d(?:[\d.,']|\s(?=\d))*(?:[eE][+-]?\d+)?)\s*(?P<unit>[a-zA-Z]*)"
+)
 _CORNER_DIVIDER = re.compile(r"[\\/]")
 _EXAMPLE = r'Write the quantities of the rows and of the columns in its first cell, as in "Mach \ Altitude (ft)".'
 
@@ -79,23 +81,46 @@ def as_long_form(
 
 
 def _find_grid(table: TextTable) -> _Grid | None:
-    """Find the top row, which the table has taken for its first row or, if it has words, for its header."""
+    """Find the top row, which the table may have taken for its header, for its first row or for a title."""
     first, *others = table.rows
-    if others and not is_number(first.cells[0]) and is_number(others[0].cells[0]):
+    rows = table.rows
+    line = first.line - 1
+    if table.has_header and all(heading.text for heading in table.headings[1 : first.filled_count]):
+        cells = [heading.text for heading in table.headings]
+    elif others and not is_number(first.cells[0]):
         cells = first.cells
         line = first.line
         rows = others
-    elif table.has_header:
-        cells = [heading.text for heading in table.headings]
-        line = first.line - 1
-        rows = table.rows
     else:
-        return None
-    corner, *labels = cells
+        lines_above = table.body.sample_text.split("\n")[:line]
+        while lines_above and not any(map(str.isdigit, lines_above[-1])):
+            lines_above.pop()
+        line = len(lines_above)
+        cells = split_cells("".join(lines_above[-1:]), table.body.layout.separator)
+
+    corner, labels = _split_top_row(cells, table)
+    points = list(filter(None, map(_POINT.fullmatch, labels)))
+    is_under_points = all(row.filled_count <= len(points) + 1 for row in rows)
+    if 2 <= len(points) == len(labels) and is_under_points:
+        return _Grid(corner, points, line, rows)
+    if labels and len(list(filter(None, _axes_in_corner(corner)))) == 2:
+        raise table.line_error(line, "the top row of a grid needs a number over each column, and two at least.")
+    return None
+
+
+def _split_top_row(cells: list[str], table: TextTable) -> tuple[str, list[str]]:
+    """Give the corner and the further cells. Where spaces stand between them, the corner is any count of words."""
+    if table.body.layout.separator == " ":
+        corner_length = max(len(cells) + 1 - len(table.rows[-1].cells), 0)
+        return " ".join(cells[:corner_length]), cells[corner_length:]
+    corner, *labels = cells or [""]
     while labels and not labels[-1]:
         labels.pop()
-    points = list(filter(None, map(_POINT.fullmatch, labels)))
-    return _Grid(corner, points, line, rows) if 2 <= len(points) == len(labels) else None
+    return corner, labels
+
+
+def _axes_in_corner(corner: str) -> list[_Axis | None]:
+    return [_axis_named(parse_heading(text)) for text in _CORNER_DIVIDER.split(corner, maxsplit=1)]
 
 
 def _titles_above(table: TextTable, grid: _Grid) -> list[Heading]:
@@ -117,7 +142,7 @@ def _axis_named(heading: Heading) -> _Axis | None:
 
 def _name_axes(table: TextTable, grid: _Grid, titles: list[Heading], over: str | None) -> tuple[_Axis, _Axis] | None:
     """Give the axis of the first column and that of the top row, or None if the table is no deck after all."""
-    in_corner = [_axis_named(parse_heading(text)) for text in _CORNER_DIVIDER.split(grid.corner, maxsplit=1)]
+    in_corner = _axes_in_corner(grid.corner)
     down = in_corner[0] or (None if over is None else _Axis(over, None))
     last_point = grid.points[-1]
     across = _axis_named(parse_heading(last_point["name"]))

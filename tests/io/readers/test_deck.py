@@ -20,6 +20,8 @@ WAYS = {
     "spreadsheet": ("Thrust (lbf),Altitude (ft),,\nMach,0,5000,10000\n" + GRID_ROWS, {}),
     "units in the top row": ("Mach,0 ft,5000 ft,10000 ft\n" + GRID_ROWS, {"units": {"thrust": "lbf"}}),
     "blank corner": (",0,5000,10000\n" + GRID_ROWS, {"over": "mach", "units": {"thrust": "lbf", "altitude": "ft"}}),
+    "spaces": ("Thrust (lbf)\nMach \\ Altitude (ft)  0  5000  10000\n" + GRID_ROWS.replace(",", "  "), {}),
+    "trailing separators": ("Thrust (lbf)\nMach \\ h (ft),0,5000,10000,\n" + GRID_ROWS.replace("\n", ",\n"), {}),
     "Mach across": ("Thrust [lbf]\nAltitude (ft);M=0,2;M=0,8\n10000;300;400\n5000;600;700\n0;900;1000\n", {}),
 }
 
@@ -66,6 +68,9 @@ def test_negative_thrust_counts_as_zero(write):
         (LONG.replace("0.8,5000,700\n", ""), "thrust", r'no row for "Mach" = 0.8 and "Altitude \(ft\)" = 5000'),
         ("Mach,Altitude,Thrust\n0,0,9\n0,10,5\n1,0,9\n1,10,6\n", "thrust", "may be in kilometres"),
         ("Mach,Isp\n0,3000\n1,0\n", "isp", "line 3.*must be above 0"),
+        (LONG.replace("0.2,0,", "n/a,0,"), "thrust", 'line 2: "Mach" is "n/a"'),
+        ("Thrust (N)\nMach \\ h (m),0,n/a,10000\n" + GRID_ROWS, "thrust", "line 2: the top row of a grid needs"),
+        ("Thrust (N)\nMach \\ h (m),0,5000,10000\n0.2,9,6,\n0.8,10,7,\n", "thrust", "line 3.*blank"),
         (LONG, "isp", "no column is known to be the isp"),
         ("Mach \\ Altitude (ft),0,5000,10000\n" + GRID_ROWS, "thrust", "the thrust of this grid has no unit"),
         ("Thrust (N)\nMach,0,5000,10000\n" + GRID_ROWS, "thrust", "the altitude of this grid has no unit"),
