@@ -27,6 +27,7 @@ from jaxflight.scenario.mass_budget import mass_rules
 from jaxflight.scenario.resolved import PlacedPart, Resolved, ResolvedPhase
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.scenario.studies import without_studies
+from jaxflight.vehicle.impulse import Impulse
 
 # These quantities follow from the forces, and so cannot be what any input depends on.
 _RESULTANTS = ("load", "thrust", "axial_acceleration")
@@ -122,6 +123,9 @@ def _check_phases(scenario: Scenario) -> None:
         if phase.name in seen:
             raise InputError(f"phases: two are named {phase.name!r}.")
         seen.add(phase.name)
+        if not isinstance(phase.impulse, Impulse | None):
+            given = type(phase.impulse).__name__
+            raise InputError(f"phases.{phase.name}.impulse takes an Impulse(prograde=...), not a {given}.")
 
 
 def _check_input(name: str, value: object, spec: Input) -> None:

@@ -1,6 +1,7 @@
 """Starts by orbital elements and by vectors, and the ICRF against published values."""
 
 import datetime
+from unittest import mock
 
 import erfa
 import jax
@@ -11,10 +12,13 @@ from hypothesis import strategies as st
 
 import jaxflight as jf
 from jaxflight.core.inputs import declared
+from jaxflight.corridor.flights import unguided
 from jaxflight.environment.data.bodies import BODIES
 from jaxflight.environment.data.rotations import ROTATIONS
+from jaxflight.io import readers
 from jaxflight.io.scenario.reading import loads
 from jaxflight.scenario.start import start_of
+from jaxflight.uncertainties.track import nominal_ranges_for
 from tests import reference
 from tests.scenarios import differences
 
@@ -171,3 +175,21 @@ def test_a_start_is_saved_and_read_back(text, tmp_path):
     scenario = loads(PLANET + text)
     jf.save(scenario, tmp_path / "saved.toml")
     assert repr(jf.load(tmp_path / "saved.toml")) == repr(scenario)
+
+
+def test_what_reads_the_start_finds_it_however_it_is_given():
+    """These are the weather's place, the corridor's entry, the top of a random profile and the nominal track."""
+    dispersions = """
+        [dispersions]
+        "initial.orbit.true_anomaly" = { sigma = "1 deg" }
+        "wind.east" = { sigma = 1, correlation_length = "10 km" }
+    """
+    scenario = loads(PLANET + ORBIT + ICRF + dispersions)
+    place = scenario.initial.by_place(EARTH)
+    np.testing.assert_allclose(start_of(EARTH, place).velocity, start_of(EARTH, scenario.initial).velocity)
+    assert unguided(scenario).initial.speed == pytest.approx(np.sqrt(EARTH.mu / 7e6))
+    assert nominal_ranges_for(scenario, ["final.downrange"]) == ["final.nominal_downrange"]
+    with mock.patch.object(readers, "read_wind", side_effect=jf.InputError("read")) as read_wind:
+        with pytest.raises(jf.InputError, match="read"):
+            loads('wind.file = "era5.nc"\n' + PLANET + ORBIT + ICRF)
+    assert read_wind.call_args.kwargs == {"latitude": place.latitude, "longitude": place.longitude}

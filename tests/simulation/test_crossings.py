@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxflight as jf
+from jaxflight.simulation.misfires import PhaseEnd, misfires_of
 from tests.scenarios import BALL, MU, RADIUS, differences
 
 AXIS = 8e6
@@ -105,3 +106,9 @@ def test_diffeqsolve_waits_for_a_crossing_too():
     scenario = falling(solver=jf.Solver(adjoint=diffrax.RecursiveCheckpointAdjoint()))
     crossing = PERIOD - time_of_rise(1.5e6)
     np.testing.assert_allclose(ends_of(scenario), [crossing, crossing + PERIOD], rtol=1e-7)
+
+
+def test_the_warning_of_a_phase_that_ends_at_once_names_the_crossing():
+    scenario = from_periapsis({"altitude": {"below": 1.5e6}}, {"duration": 1})
+    (warning,) = misfires_of(scenario, [PhaseEnd(0.0, "altitude.below"), PhaseEnd(1.0, "duration")])
+    assert warning.endswith("write until.altitude.falls_below.")

@@ -24,10 +24,10 @@ from jaxflight.io.units import is_number
 
 # What a deck may be over, by the name of the quantity.
 AXES = {"time": TIME, "mach": MACH, "altitude": ALTITUDE, "height": ABOVE_GROUND}
+_NUMBER = r"[+-]?\.?\d(?:[\d.,']|\s(?=\d))*(?:[eE][+-]?\d+)?"  # with any marks of decimals and thousands
 # A point of the top row may have a name and a unit, as in "M = 0.8" and "5000 ft".
-_POINT = re.compile(
-    r"(?P<name>[^\d=+.-]*?)[ =]*(?P<number>[+-]?\.?\d(?:[\d.,']|\s(?=\d))*(?:[eE][+-]?\d+)?)\s*(?P<unit>[a-zA-Z]*)"
-)
+_POINT = re.compile(rf"(?P<name>[^\d=+.-]*?)[ =]*(?P<number>{_NUMBER})\s*(?P<unit>[a-zA-Z]*)")
+_LONGEST_POINT = 50  # characters
 _CORNER_DIVIDER = re.compile(r"[\\/]")
 _EXAMPLE = r'Write the quantities of the rows and of the columns in its first cell, as in "Mach \ Altitude (ft)".'
 
@@ -99,7 +99,7 @@ def _find_grid(table: TextTable) -> _Grid | None:
         cells = split_cells("".join(lines_above[-1:]), table.body.layout.separator)
 
     corner, labels = _split_top_row(cells, table)
-    points = list(filter(None, map(_POINT.fullmatch, labels)))
+    points = list(filter(None, (_POINT.fullmatch(label) for label in labels if len(label) <= _LONGEST_POINT)))
     is_under_points = all(row.filled_count <= len(points) + 1 for row in rows)
     if 2 <= len(points) == len(labels) and is_under_points:
         return _Grid(corner, points, line, rows)

@@ -278,7 +278,7 @@ class TextTable:
 
     def label(self, index: int) -> str:
         """Name a column for a message."""
-        text = self.headings[index].text
+        text = self.headings[index].text if index < len(self.headings) else ""
         return quoted(text) if text else f"column {index + 1}"
 
     def error(self, message: str, row: int | np.integer = 0) -> InputError:

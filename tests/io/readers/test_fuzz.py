@@ -1,5 +1,6 @@
 """Whatever a file holds, a reader gives finite, ordered arrays or raises InputError."""
 
+import contextlib
 import dataclasses
 import functools
 import re
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from jaxflight.core.errors import InputError, InputWarning
 from jaxflight.io import readers
+from jaxflight.io.readers.deck import find_deck
 from tests.io.readers import test_igra, test_open_meteo
 
 READERS = [
@@ -30,12 +32,17 @@ SAMPLES = [
     "A1 ~ 9 ~ 9 ~ P ~ 0.01 ~ 1 ~ X \n 0.1 ~ 9 \n 1 ~ 0",
     '<engine~code="A"~propWt=" 1 "> <eng-data~t=" 1 "~f=" 9 "/> </engine>',
 ]
+DECKS = [
+    "Mach , h(km) , thrust , isp \n 0 , 0 , 9 , 1 \n 0 , 5 , 6 , 2 \n 1 , 0 , 8 , 3 \n 1 , 5 , 7 , 4",
+    "Thrust(kN) \n Mach \\ h(km) , 0 , 5 \n 0 , 9 , 6 \n 1 , 8 , 7",
+    "Thrust(kN) \n h(km) ~ M=0 ~ M=1 \n 0 ~ 9 ~ 6 \n 5 ~ 8 ~ 7",
+]
 PIECES = [*'\n\t,;|~#"()-0', "", "1e99", "1e-320", "-9999", "1,250", "nan", "%RAW%", "%END%", "u", "v", "deg", "h"]
 
 
 @st.composite
-def damaged(draw):
-    words = draw(st.sampled_from(SAMPLES)).split(" ")
+def damaged(draw, samples=tuple(SAMPLES)):
+    words = draw(st.sampled_from(samples)).split(" ")
     for _ in range(draw(st.integers(0, 4))):
         at = draw(st.integers(0, len(words)))
         words[at : at + draw(st.integers(0, 3))] = [draw(st.sampled_from(PIECES + words) | st.text(max_size=2))]
@@ -81,3 +88,12 @@ def test_only_input_errors_escape_from_a_weather_file(write, sample, data):
                 check(read(path, time=time, latitude=0.824, longitude=0.151))
             except InputError as error:
                 assert path.name in str(error)
+
+
+@settings(max_examples=300)
+@given(damaged(DECKS), st.sampled_from(["thrust", "isp"]), st.sampled_from([None, None, "mach"]))
+def test_only_input_errors_escape_from_a_deck(write, content, kind, over):
+    with warnings.catch_warnings(), contextlib.suppress(InputError):
+        warnings.simplefilter("ignore", InputWarning)
+        if deck := find_deck(write(content), kind, over=over):
+            assert np.isfinite(deck.value).all() and deck.value.shape == tuple(map(len, deck.axes.values()))
