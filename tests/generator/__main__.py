@@ -1,4 +1,4 @@
-"""Check many structures, as in `python -m tests.generator 0 800`, and print the pairs of features that they cover."""
+"""Check many structures, as in `python -m tests.generator 0 1200`, and print the pairs of features that they cover."""
 
 import argparse
 import itertools

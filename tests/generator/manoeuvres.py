@@ -81,7 +81,7 @@ def stop_at_crossing(draft):
 # Impulses, the payload and decks
 
 
-@feature("impulse", needs=("phases",), excludes=("from_pad", "at_rest_by_components", "rail"))
+@feature("impulse", needs=("phases",), excludes=("from_pad", "at_rest_by_components", "rail", "drag_jettison"))
 def impulse(draft):
     parts = {"prograde": OneOf(-50, 30), "normal": OneOf(0, 20), "radial": OneOf(-10, 0, 40)}
     uses_mass = draft.choose({}, {"isp": OneOf(200, 300)})

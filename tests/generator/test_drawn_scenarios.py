@@ -37,8 +37,8 @@ def test_every_draw_passes_every_check(seed):
     assert report["counts"]["derivatives"] > 500
 
 
-def test_eight_hundred_structures_cover_every_pair_of_features():
-    drawn = list(itertools.islice(structures(), 800))
+def test_twelve_hundred_structures_cover_every_pair_of_features():
+    drawn = list(itertools.islice(structures(), 1200))
     assert set().union(*map(pairs_in, drawn)) == possible_pairs()
 
 

@@ -189,7 +189,7 @@ def test_what_reads_the_start_finds_it_however_it_is_given():
     np.testing.assert_allclose(start_of(EARTH, place).velocity, start_of(EARTH, scenario.initial).velocity)
     assert unguided(scenario).initial.speed == pytest.approx(np.sqrt(EARTH.mu / 7e6))
     assert nominal_ranges_for(scenario, ["final.downrange"]) == ["final.nominal_downrange"]
-    with mock.patch.object(readers, "read_wind", side_effect=jf.InputError("read")) as read_wind:
-        with pytest.raises(jf.InputError, match="read"):
-            loads('wind.file = "era5.nc"\n' + PLANET + ORBIT + ICRF)
+    reader = mock.patch.object(readers, "read_wind", side_effect=jf.InputError("read"))
+    with reader as read_wind, pytest.raises(jf.InputError, match="read"):
+        loads('wind.file = "era5.nc"\n' + PLANET + ORBIT + ICRF)
     assert read_wind.call_args.kwargs == {"latitude": place.latitude, "longitude": place.longitude}
