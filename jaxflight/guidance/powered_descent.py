@@ -127,7 +127,8 @@ class PoweredDescentLaw(AbstractGoalLaw):
         site = _Site.seen_from(now)
         memory = self._revised(state, approach, site, now.t, is_burning)
         cannot_hover = approach.least_thrust > approach.free_fall.norm()
-        memory = memory._replace(out_of_reach=memory.out_of_reach | cannot_hover)
+        has_run_dry = state.has_plan & jnp.logical_not(is_burning)
+        memory = memory._replace(out_of_reach=memory.out_of_reach | cannot_hover | has_run_dry)
 
         present = now.sensed_acceleration + approach.gravity_at(now.velocity)
         wanted = self._acceleration(approach, site.plan_of(memory, now.t), present, is_under_way=state.has_plan)
@@ -147,7 +148,11 @@ class PoweredDescentLaw(AbstractGoalLaw):
         old = site.plan_of(state, time)
         time_to_go, ground_way, _ = lax.stop_gradient(old)
         strain = demand_of(lax.stop_gradient(approach), jnp.maximum(time_to_go, 1), ground_way).strain
-        is_final = state.has_plan & (time_to_go < self._shortest_time_to_go)
+        # The last seconds need no new plan, unless a fix or a new site has moved the gate far from where it was.
+        lag = (approach.way_to_gate(ground_way) - approach.gate_velocity * time_to_go).norm()
+        coasting = approach.velocity.norm() * self._shortest_time_to_go
+        is_on_course = lag < coasting + jnp.maximum(self.gate_height, LEAST_GATE)
+        is_final = state.has_plan & (time_to_go < self._shortest_time_to_go) & is_on_course
         still_holds = state.has_plan & (strain <= 1)
 
         def replan() -> Memory:

@@ -93,6 +93,14 @@ def test_with_no_destination_it_lands_where_it_can():
     assert flight.final.speed == approx(0.8, abs=0.01) and flight.final.miss_distance is None
 
 
+def test_a_late_fix_that_shows_the_ground_far_below_gets_a_new_plan():
+    fixed = jf.Phase("fixed", changes={"navigation.position_error": np.zeros(3)})
+    phases = [jf.Phase("deceived", jf.Until(height={"below": 155.0})), fixed]
+    flight = fly(INFORMED.replace({"phases": phases, "navigation.position_error": np.array([0, 0, 150.0])}))
+    assert flight.phases["deceived"].final.speed < 1
+    assert flight.final.speed == approx(0.8, abs=0.01)
+
+
 def test_bad_inputs_are_named():
     with pytest.raises(jf.InputError, match="needs vehicle.engine"):
         fly(LANDER.replace({"vehicle.engine": None}))
