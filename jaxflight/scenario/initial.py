@@ -268,8 +268,9 @@ class Initial(Part):
         """Changes that make up a whole start take the place of one that was given in another way."""
         given = {key for key, value in changes.items() if value is not None}
         displaced = {}
-        for name in given & STANDS_FOR.keys():
-            displaced |= STANDS_FOR[name]
+        for name, angles in STANDS_FOR.items():
+            if name in given:
+                displaced |= angles
         if given & {"orbit", "orbit.semi_major_axis"}:
             displaced |= _BY_PLACE | _BY_VECTORS
         elif given >= _BY_VECTORS.keys():

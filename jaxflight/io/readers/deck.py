@@ -4,6 +4,7 @@ A deck in long form has a column for each of those axes, and a row for each node
 one in grid form to that.
 """
 
+import math
 import os
 from typing import Literal, NamedTuple, Unpack
 
@@ -49,7 +50,7 @@ def find_deck(
 
     value_index = table.choose(column, quantity)
     axis_columns = _find_axes(table, value_index)
-    if not axis_columns or list(axis_columns) == [over or "time"]:
+    if not axis_columns or (over is not None and len(axis_columns) == 1) or _is_history(table, axis_columns):
         return None
     if value_index is None:
         if len(axis_columns) > 1:
@@ -62,7 +63,10 @@ def find_deck(
     table.check_units_were_used()
     # An axis that has one value says where the deck was measured, and no more.
     varying = {name: x for name, x in axes.items() if np.ptp(x) > 0} or axes
-    return _make_deck(table, varying, value, [*(axis_columns[name] for name in varying), value_index])
+    deck = _make_deck(table, varying, value, [*(axis_columns[name] for name in varying), value_index])
+    if over == "height" and "height" not in deck.axes:  # A column of that name is otherwise one of altitudes.
+        return deck._replace(axes={over if name == "altitude" else name: x for name, x in deck.axes.items()})
+    return deck
 
 
 def _is_plain_curve(table: TextTable, over: str) -> bool:
@@ -72,6 +76,15 @@ def _is_plain_curve(table: TextTable, over: str) -> bool:
         if not is_of_thrust and len(set(table.cells(index))) > len(table.rows) / 2:
             return True
     return False
+
+
+def _is_history(table: TextTable, axis_columns: dict[str, int]) -> bool:
+    """Say whether a table whose times repeat is still over them alone, as that of a logger with a coarse clock is."""
+    if "time" not in axis_columns:
+        return False
+    counts = {name: len(set(table.cells(index))) for name, index in axis_columns.items()}
+    node_count = math.prod(counts.values())
+    return node_count == counts["time"] or node_count > 2 * len(table.rows)
 
 
 def _find_axes(table: TextTable, value_index: int | None) -> dict[str, int]:

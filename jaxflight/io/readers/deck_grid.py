@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxflight.io.readers.headings import Heading, match_heading, parse_heading
 from jaxflight.io.readers.lines import COMMENT_MARK, TextRow, split_cells
-from jaxflight.io.readers.names import ABOVE_GROUND, ALTITUDE, MACH, TIME, ColumnQuantity, squash
+from jaxflight.io.readers.names import ABOVE_GROUND, ALTITUDE, ISP, MACH, TIME, ColumnQuantity, squash
 from jaxflight.io.readers.source import TableOptions
 from jaxflight.io.readers.table import TextTable
 from jaxflight.io.units import is_number
@@ -58,8 +58,7 @@ def as_long_form(
     if axes is None:
         return None
 
-    value_units = (match.unit for match in (match_heading(title, quantity) for title in titles) if match)
-    value_unit = next(filter(None, value_units), "s" if quantity.unit == "s" else None)
+    value_unit = _unit_of_values(titles, quantity)
     quantities = [*(AXES[axis.name] for axis in axes), quantity]
     units = [*(axis.unit for axis in axes), value_unit]
     for named, unit in zip(quantities, units, strict=True):
@@ -131,6 +130,13 @@ def _titles_above(table: TextTable, grid: _Grid) -> list[Heading]:
         # A title such as "Thrust, lbf" may hold the separator, so the whole line is tried last.
         cells += [*split_cells(text, table.body.layout.separator), text.strip(' ,;\t"')]
     return [parse_heading(cell) for cell in cells if cell]
+
+
+def _unit_of_values(titles: list[Heading], quantity: ColumnQuantity) -> str | None:
+    """Give the unit that a title states. One that names the specific impulse need state none, as that has only one."""
+    matches = list(filter(None, (match_heading(title, quantity) for title in titles)))
+    usual_unit = ISP.unit if matches and quantity is ISP else None
+    return next((match.unit for match in matches if match.unit), usual_unit)
 
 
 def _axis_named(heading: Heading) -> _Axis | None:

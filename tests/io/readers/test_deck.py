@@ -40,6 +40,7 @@ def test_every_way_to_write_a_deck_gives_the_same_table(write, text, options):
         "0,10\n1,20\n2,0\n",
         "time,thrust\n0,10\n1,20\n1,5\n2,0\n",
         "time,altitude,Mach,thrust\n0,0,0,10\n1,50,0.3,20\n2,200,0.5,0\n",
+        "time,altitude,thrust\n" + "".join(f"{row // 3},{row},10\n" for row in range(9)),
         "time,F1,F2\n0,10,11\n1,20,21\n2,0,0\n",
         "time,1,2\n0,10,11\n1,20,21\n2,0,0\n",
     ],
@@ -57,6 +58,11 @@ def test_a_deck_may_be_over_one_axis_or_over_three(write):
     assert deck.value[1, 0, 2] == 15e3
 
 
+def test_over_says_that_the_altitudes_count_from_the_ground(write):
+    assert list(find_deck(write(LONG), "thrust", over="height").axes) == ["mach", "height"]
+    assert find_deck(write("height (m),thrust\n0,9\n500,6\n"), "thrust", over="height") is None
+
+
 def test_negative_thrust_counts_as_zero(write):
     with pytest.warns(jf.InputWarning, match="line 4: negative thrust"):
         assert find_deck(write(LONG.replace("300", "-30")), "thrust").value.min() == 0
@@ -71,6 +77,7 @@ def test_negative_thrust_counts_as_zero(write):
         (LONG.replace("0.2,0,", "n/a,0,"), "thrust", 'line 2: "Mach" is "n/a"'),
         ("Thrust (N)\nMach \\ h (m),0,n/a,10000\n" + GRID_ROWS, "thrust", "line 2: the top row of a grid needs"),
         ("Thrust (N)\nMach \\ h (m),0,5000,10000\n0.2,9,6,\n0.8,10,7,\n", "thrust", "line 3.*blank"),
+        (WAYS["corner"][0], "isp", "the isp of this grid has no unit"),
         (LONG, "isp", "no column is known to be the isp"),
         ("Mach \\ Altitude (ft),0,5000,10000\n" + GRID_ROWS, "thrust", "the thrust of this grid has no unit"),
         ("Thrust (N)\nMach,0,5000,10000\n" + GRID_ROWS, "thrust", "the altitude of this grid has no unit"),
