@@ -127,6 +127,9 @@ class Batch:
             return self._CONTROL_RULES[name](self, equation, args, varies, wanted)
         if not any(varies) or name in _BY_AXIS:
             return bind(*args)
+        if name == "nonbatchable":
+            # Equinox marks its loops' counters so, since JAX's `vmap` could not follow one for each case. Ours can.
+            return args
         if name in OVER_CASES:
             return [OVER_CASES[name](args[0])]
         if name in self._CONTROL_RULES:

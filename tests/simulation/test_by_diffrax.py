@@ -1,12 +1,14 @@
 """`diffeqsolve` and Diffrax's own adjoints, as a second opinion on jaxflight's loop and its adjoint."""
 
 import diffrax
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxflight as jf
+from jaxflight.native.batching import Batch, Target
 from tests.dynamics.test_components import Counter
 from tests.scenarios import capsule, on_the_ball
 
@@ -83,3 +85,18 @@ def test_a_derivative_that_an_adjoint_lacks_is_refused(adjoint, mode, words):
     shot = on_the_ball(solver=jf.Solver(adjoint=adjoint))
     with pytest.raises(jf.InputError, match=words):
         jax.jit(mode(lambda speed: jf.simulate(shot.replace({"initial.speed": speed}), peaks=[]).final.time)).lower(9.0)
+
+
+def test_a_batch_on_xla_differentiates_a_checkpointed_loop_within_a_branch():
+    """A flight's gradient has that shape with `RecursiveCheckpointAdjoint`, and takes a minute to compile."""
+
+    def squared_until_large(x):
+        return eqxi.while_loop(lambda y: y < 10, lambda y: y * y, x, max_steps=4, kind="checkpointed")
+
+    @jax.grad
+    def slope(x):
+        return jax.lax.cond(x > 1, squared_until_large, jnp.zeros_like, x)
+
+    jaxpr = jax.make_jaxpr(slope)(2.0)
+    (slopes,) = jax.jit(lambda x: Batch(3, Target(8)).call(jaxpr, [x], (True,)))(jnp.array([0.5, 2.0, 4.0]))
+    assert slopes.tolist() == [0, 4 * 2**3, 2 * 4]
