@@ -14,7 +14,10 @@ from jaxflight.integration import system
 
 _CAUSES = {
     "time_limit": "the flight reached solver.max_time without ending; give a stop.time, or raise that limit",
-    "no_liftoff": "the vehicle never left the pad or the rail, for want of thrust over its weight",
+    "no_liftoff": (
+        "the vehicle never left the pad or the rail, for want of thrust over its weight, or since a condition ended "
+        "the flight first"
+    ),
     "out_of_mass": "a burn, a jettison or a component used up all the mass; give a propellant_mass, or end it sooner",
     "zero_speed": 'this form is singular at zero speed; use solver.parameterization = "cartesian" or "auto"',
     "vertical_flight": 'this form is singular in vertical flight; use solver.parameterization = "rv" or "auto"',

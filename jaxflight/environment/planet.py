@@ -68,7 +68,8 @@ class Planet(Part):
         """
         key = name.strip().lower()
         if key not in BODIES:
-            raise InputError(f"planet.name = {name!r} is not a known body. {suggestion(key, BODIES)}")
+            advice = "For any other, such as the Moon, give planet.radius and planet.mu in place of a name."
+            raise InputError(f"planet.name = {name!r} is not a known body. {suggestion(key, BODIES)} {advice}")
         constants = {constant: getattr(BODIES[key], constant) for constant in declared(Planet)}
         return cls(name=key, **(constants | overrides))
 

@@ -28,6 +28,7 @@ _PENALTY = 300.0  # on the mean square of each excess, beside a cost of about 1 
 _LASTING_DRAG = 0.5  # A drag coefficient may fall to this share of the present one as the vehicle slows.
 _MOST_STRAIN = 0.95  # with which a site counts as within reach
 _STRAIN_OF_A_DIVERT = 1.02  # Where the landing itself needs more than that, a site may add this factor.
+_MOST_BURNT = 0.95  # of the propellant, for a divert
 _DEEPEST_DIP = 0.5  # of the gate's height
 LEAST_GATE = 1.0  # m; a lower gate counts as this high wherever it sets a scale.
 # With a free site, the path goes this share of the way that its present speed would take it, and so brakes most evenly.
@@ -96,10 +97,21 @@ class Plan(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """What a path asks. Its `strain` is the greatest share that it takes of the thrust, the propellant or the room."""
+    """What a path asks.
+
+    Attributes:
+        cost: What the time to go is chosen by.
+        strain: The greatest share that it takes of the thrust, or of the room under the gate.
+        burnt: The share of the propellant that it takes.
+    """
 
     cost: Scalar
     strain: Scalar
+    burnt: Scalar
+
+    @property
+    def is_feasible(self) -> Flag:
+        return (self.strain <= 1) & (self.burnt <= 1)
 
 
 def demand_of(approach: Approach, time_to_go: Scalar, ground_way: Vector) -> Demand:
@@ -142,7 +154,7 @@ def demand_of(approach: Approach, time_to_go: Scalar, ground_way: Vector) -> Dem
     hovering = 2 * gravity * approach.gate_height / approach.touchdown_speed
     burnt = 1 - jnp.exp(-(delta_v + hovering) * per_exhaust_speed)
     speed_of_a_fall = safe_sqrt(first_speed_squared + 2 * gravity * jnp.abs(approach.height))
-    return Demand(delta_v / speed_of_a_fall + _PENALTY * penalty, jnp.maximum(strain, burnt / approach.propellant))
+    return Demand(delta_v / speed_of_a_fall + _PENALTY * penalty, strain, burnt / approach.propellant)
 
 
 def make_plan(approach: Approach, way_to_site: Vector | None, old: Plan) -> Plan:
@@ -150,11 +162,11 @@ def make_plan(approach: Approach, way_to_site: Vector | None, old: Plan) -> Plan
 
     An `old` plan that is still feasible gives way only to one that ends nearer to the site.
     """
-    easiest, least_strain = _best_path(approach, None)
+    easiest, least = _best_path(approach, None)
     if way_to_site is None:
         return easiest
     divert = way_to_site - old.ground_way.where(old.is_feasible, easiest.ground_way)
-    allowed = jnp.maximum(_MOST_STRAIN, _STRAIN_OF_A_DIVERT * least_strain)
+    allowed = jnp.maximum(_MOST_STRAIN, _STRAIN_OF_A_DIVERT * least.strain)
     least_share = jnp.maximum(_LEAST_DIVERT / (divert.norm() + _LEAST_DIVERT), _LEAST_GAIN * old.is_feasible)
     share = _share_within_reach(*lax.stop_gradient((approach, way_to_site, divert, allowed, least_share)))
     new, _ = _best_path(approach, way_to_site - divert * (1 - share))
@@ -169,8 +181,8 @@ def _share_within_reach(
 
     def try_share(search: tuple[Array, Array]) -> tuple[Array, Array]:
         share, _ = search
-        _, strain = _best_path(approach, way_to_site - divert * (1 - share))
-        is_within_reach = strain <= allowed
+        _, demand = _best_path(approach, way_to_site - divert * (1 - share))
+        is_within_reach = (demand.strain <= allowed) & (demand.burnt <= _MOST_BURNT)
         goes_on = share > least_share
         next_share = jnp.where(goes_on, share * _NEARER, 0)
         return jnp.where(is_within_reach, share, next_share), goes_on & ~is_within_reach
@@ -180,8 +192,8 @@ def _share_within_reach(
 
 
 @jax.jit
-def _best_path(approach: Approach, way_to_end: Vector | None) -> tuple[Plan, Scalar]:
-    """Give the cheapest path to a place on the ground, or with None to any, and its strain."""
+def _best_path(approach: Approach, way_to_end: Vector | None) -> tuple[Plan, Demand]:
+    """Give the cheapest path to a place on the ground, or with None to any, and what it asks."""
 
     def ground_way(time_to_go: Scalar) -> Vector:
         return approach.velocity.across(approach.up) * (_FREE_RUN * time_to_go) if way_to_end is None else way_to_end
@@ -203,5 +215,5 @@ def _best_path(approach: Approach, way_to_end: Vector | None) -> tuple[Plan, Sca
     log_times = jnp.array(_LOG_TIMES.tolist())
     (_, roughly), _ = lax.scan(keep_cheaper, (jnp.array(jnp.inf, log_times.dtype), log_times[0]), log_times)
     log_time = falling_root(saving, roughly - _TIME_SPACING, roughly + _TIME_SPACING, _HALVINGS)
-    strain = lax.stop_gradient(demand(log_time).strain)
-    return Plan(jnp.exp2(log_time), ground_way(jnp.exp2(log_time)), strain <= 1), strain
+    asked = lax.stop_gradient(demand(log_time))
+    return Plan(jnp.exp2(log_time), ground_way(jnp.exp2(log_time)), asked.is_feasible), asked

@@ -4,9 +4,11 @@ The method is the numerical predictor-corrector for a single jettison of Putnam 
 flight-control system options for planetary aerocapture", Journal of Spacecraft and Rockets 51, 2014.
 """
 
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -14,6 +16,7 @@ from jaxflight.core.curves import Curve, Readings, evaluate
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import declare, documented, replace
 from jaxflight.core.numerics import Flag, Scalar, tiny
+from jaxflight.core.parts import Place, Rule
 from jaxflight.guidance.drag_law import AbstractDragLaw
 from jaxflight.guidance.law import Successor
 from jaxflight.guidance.predictor import Predictor, apoapsis_miss, exit_bounds, sensed_log_drag
@@ -21,6 +24,8 @@ from jaxflight.vehicle.vehicle import Vehicle
 
 # Nothing can be corrected after the jettison, so its prediction takes shorter steps than those of a banking law.
 _STEP_SHARE = 0.5
+_DENSEST_AIR_OF_AN_ORBIT = 1e-7  # kg/m³, as 110 km over Earth
+_THINNEST_AIR = 1e-10  # kg/m³; a vehicle that climbs through this has made its pass, even if it has felt no load.
 
 
 class Memory(NamedTuple):
@@ -31,7 +36,8 @@ class Memory(NamedTuple):
         log_drag: The filtered logarithm of the drag's acceleration, over the nominal density times the speed squared.
         is_due: Whether it has chosen the time of the jettison.
         jettison_time: That time.
-        out_of_reach: Whether the skirt had to go as soon as the air was sensed, or is still on in the climb out.
+        out_of_reach: Whether the skirt had to go as soon as the air was sensed, or was kept until the air was left.
+        was_kept: Whether it was the latter.
     """
 
     has_estimate: Flag = False
@@ -39,6 +45,7 @@ class Memory(NamedTuple):
     is_due: Flag = False
     jettison_time: Scalar = 0.0
     out_of_reach: Flag = False
+    was_kept: Flag = False
 
 
 @documented
@@ -69,6 +76,11 @@ class DragJettisonLaw(AbstractDragLaw):
         above=1,
     )
 
+    def number_rules(self, place: Place) -> Iterator[Rule]:
+        air = place.scenario.atmosphere.in_flight(place.scenario.planet.name)
+        is_above_the_air = air.density_at(self.apoapsis) < _DENSEST_AIR_OF_AN_ORBIT
+        yield Rule(is_above_the_air, f"{place.name}.apoapsis must lie above the air, where an orbit can last")
+
     def before(self, successor: Successor | None) -> Self:
         if successor is None:
             raise InputError(
@@ -84,8 +96,14 @@ class DragJettisonLaw(AbstractDragLaw):
         return jnp.where(state.is_due, state.jettison_time, jnp.inf)
 
     def __call__(self, state: Memory, now: Readings) -> tuple[dict, Memory]:
-        is_active = (now.load > self.start_load) & ~state.is_due
-        return {}, lax.cond(is_active, lambda: self._decide(state, now.anew()), lambda: state)
+        is_in_air = now.load > self.start_load
+        decided = lax.cond(is_in_air & ~state.is_due, lambda: self._decide(state, now.anew()), lambda: state)
+
+        # A skirt that has not slowed the vehicle enough goes as the air is left, and the next phase takes over.
+        has_dived = state.has_estimate | (self.model_air(now).atmosphere.density_at(now.altitude) > _THINNEST_AIR)
+        is_leaving = has_dived & (now.vertical_speed > 0) & ~is_in_air & ~state.is_due
+        given_up = state._replace(is_due=True, jettison_time=now.t, out_of_reach=True, was_kept=True)
+        return {}, jax.tree.map(lambda late, timely: jnp.where(is_leaving, late, timely), given_up, decided)
 
     def _decide(self, state: Memory, now: Readings) -> Memory:
         """Predict the apoapsis for a jettison now and for one at the next call. It is due if the goal lies between."""
@@ -108,15 +126,15 @@ class DragJettisonLaw(AbstractDragLaw):
         is_due = is_late | (miss_later <= 0)
         is_between = is_due & ~is_late
         share = jnp.where(is_between, miss_now / jnp.where(is_between, miss_now - miss_later, 1), 0)
-        out_of_reach = jnp.where(is_due, is_late & ~state.has_estimate, now.vertical_speed > 0)
+        out_of_reach = is_late & ~state.has_estimate
         jettison_time = jnp.where(is_due, now.t + share * self.period, 0)
-        return Memory(jnp.ones((), bool), log_drag, is_due, jettison_time, out_of_reach)
+        return Memory(jnp.ones((), bool), log_drag, is_due, jettison_time, out_of_reach, state.was_kept)
 
     def shortfall(self, state: Memory, end: Readings, has_landed: bool) -> str | None:
         if not state.out_of_reach:
             return None
         goal = f"cannot reach the apoapsis of {self.apoapsis / 1e3:,.6g} km"
-        if state.is_due:
+        if not state.was_kept:
             return f"{goal}: even with no skirt, the vehicle slows too much. Enter less steeply."
         return f"{goal}: even with its skirt, the vehicle slows too little. Enter more steeply."
 

@@ -28,7 +28,7 @@ _FADING_DRAG = 0.75  # The safeguard does not count on this share of the drag, w
 _ON_SITE = 5.0  # m; a plan that ends further off has given up the site.
 _FAR_SIDE = 1e-3  # It keeps the way to the far side of the planet finite.
 _NEGLIGIBLE = 1e-6  # of an acceleration in m/s², and of a share of the mass
-_HARD_LANDING = 2.0  # m/s over the touchdown speed
+_HARD_LANDING = 1.0  # m/s over the touchdown speed
 
 
 class Memory(NamedTuple):
@@ -39,12 +39,14 @@ class Memory(NamedTuple):
         gate_time: The time at which the plan reaches the gate.
         aim: Where it ends on the ground, in planet-fixed axes: from the destination or, with none, from the centre.
         out_of_reach: Whether the plan gives up the destination, or asks for more than the engine has.
+        cannot_hover: Whether the least thrust has been over the weight.
     """
 
     has_plan: Flag = False
     gate_time: Scalar = 0.0
     aim: Vector = Vector(0.0, 0.0, 0.0)
     out_of_reach: Flag = False
+    cannot_hover: Flag = False
 
 
 class _Site(NamedTuple):
@@ -84,7 +86,7 @@ class _Site(NamedTuple):
             is_off_site = (plan.ground_way - self._way_to(self.destination)).norm() > _ON_SITE
             aim = (aim - self.destination).where(is_off_site, Vector(0.0, 0.0, 0.0))
             out_of_reach |= is_off_site
-        return Memory(jnp.ones((), bool), time + plan.time_to_go, aim, out_of_reach)
+        return Memory(jnp.ones((), bool), time + plan.time_to_go, aim, out_of_reach, jnp.zeros((), bool))
 
 
 @documented
@@ -107,7 +109,7 @@ class PoweredDescentLaw(AbstractGoalLaw):
         low=0,
     )
     min_throttle: Scalar = declare("number", "The lowest throttle that the law commands.", 0.0, low=0)
-    max_throttle: Scalar = declare("number", "The highest throttle that the law commands.", 1.0, above=0)
+    max_throttle: Scalar = declare("number", "The highest throttle that the law commands.", 1.0, above=0, high=1.5)
 
     def check_needs(self, place: Place) -> None:
         guided = (phase for phase in place.phases if isinstance(phase.guidance.law, PoweredDescentLaw))
@@ -126,9 +128,10 @@ class PoweredDescentLaw(AbstractGoalLaw):
         is_burning = approach.most_thrust > _NEGLIGIBLE
         site = _Site.seen_from(now)
         memory = self._revised(state, approach, site, now.t, is_burning)
-        cannot_hover = approach.least_thrust > approach.free_fall.norm()
+        cannot_hover = state.cannot_hover | (approach.least_thrust > approach.free_fall.norm())
         has_run_dry = state.has_plan & jnp.logical_not(is_burning)
-        memory = memory._replace(out_of_reach=memory.out_of_reach | cannot_hover | has_run_dry)
+        out_of_reach = memory.out_of_reach | cannot_hover | has_run_dry
+        memory = memory._replace(out_of_reach=out_of_reach, cannot_hover=cannot_hover)
 
         present = now.sensed_acceleration + approach.gravity_at(now.velocity)
         wanted = self._acceleration(approach, site.plan_of(memory, now.t), present, is_under_way=state.has_plan)
@@ -147,13 +150,13 @@ class PoweredDescentLaw(AbstractGoalLaw):
         """Keep the plan while the engine can fly it. While it falls short of the site, look for a better one."""
         old = site.plan_of(state, time)
         time_to_go, ground_way, _ = lax.stop_gradient(old)
-        strain = demand_of(lax.stop_gradient(approach), jnp.maximum(time_to_go, 1), ground_way).strain
+        demand = demand_of(lax.stop_gradient(approach), jnp.maximum(time_to_go, 1), ground_way)
         # The last seconds need no new plan, unless a fix or a new site has moved the gate far from where it was.
         lag = (approach.way_to_gate(ground_way) - approach.gate_velocity * time_to_go).norm()
         coasting = approach.velocity.norm() * self._shortest_time_to_go
         is_on_course = lag < coasting + jnp.maximum(self.gate_height, LEAST_GATE)
         is_final = state.has_plan & (time_to_go < self._shortest_time_to_go) & is_on_course
-        still_holds = state.has_plan & (strain <= 1)
+        still_holds = state.has_plan & demand.is_feasible
 
         def replan() -> Memory:
             return site.memory_of(make_plan(approach, site.way, old._replace(is_feasible=still_holds)), time)
@@ -231,7 +234,12 @@ class PoweredDescentLaw(AbstractGoalLaw):
             return None
         miss = "" if end.miss_distance is None else f", {end.miss_distance:,.0f} m from the destination"
         outcome = f"It ends at {end.speed:.3g} m/s{miss}."
+        if state.cannot_hover:
+            return f"cannot land softly, since its least thrust is over the weight. {outcome} Lower its min_throttle."
         if is_hard or end.miss_distance is None:
-            cure = "Light the engine higher, or give it more thrust, more propellant or a higher gate_height."
+            cure = (
+                "Light the engines higher, and give each the thrust and the propellant to last. "
+                "Keep its gate_height over the error of the believed height, and no higher than that needs."
+            )
             return f"cannot land softly. {outcome} {cure}"
         return f"cannot reach the destination with its thrust, its propellant and its height. {outcome}"

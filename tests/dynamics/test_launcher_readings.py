@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import jaxflight as jf
+from jaxflight.examples import bundled
 from tests import reference
 from tests.scenarios import BALL, MU, RADIUS, capsule, on_the_ball
 
@@ -119,3 +120,9 @@ def test_a_phase_trades_a_pitch_for_a_point_and_one_table_cannot_have_both():
     assert (scenario["phases.back.guidance.pitch"], scenario["phases.up.guidance.point"]) == (None, None)
     with pytest.raises(jf.InputError, match="guidance.point and guidance.pitch"):
         jf.simulate(CLIMB.replace({"guidance.point": "prograde"}))
+
+
+def test_a_gravity_turn_from_a_standstill_gets_a_warning():
+    settings = {"phases.pitch-over.guidance.pitch": False, "phases.pitch-over.guidance.point": "prograde"}
+    with pytest.warns(jf.InputWarning, match="guidance.point follows the velocity from a standstill"):
+        jf.load(bundled()["sun-synchronous"], settings)

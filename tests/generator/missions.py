@@ -52,10 +52,13 @@ def airbrake_law(draft):
     draft.change("guidance.law", Part(jf.AirbrakeLaw, apogee=OneOf(1300, 2300), period=OneOf(*PERIODS)))
 
 
-@feature("law", excludes=("phases", "released", "upper_stage"))
+@feature("law", excludes=("phases", "released", "upper_stage", "start", "air_from_table"))
 def drag_jettison(draft):
-    """In a dive, the law keeps the skirt until the speed at the ground would carry the vehicle up to that apoapsis."""
-    law = Part(jf.DragJettisonLaw, apoapsis=OneOf(2000, 3000), period=OneOf(*PERIODS))
+    """The vehicle climbs out of the air, and its drag decides how high it will get."""
+    draft.set("initial.altitude", OneOf(20e3))
+    draft.set("initial.speed", OneOf(2200, 2300))
+    draft.set("initial.flight_path_angle", OneOf(1.0))
+    law = Part(jf.DragJettisonLaw, apoapsis=OneOf(160e3, 180e3), exit_altitude=100e3, period=OneOf(*PERIODS))
     bare = {"vehicle.reference_area": OneOf(0.02, 0.03)}
     draft.phases.append(Part(jf.Phase, name="a", changes={"guidance.law": law}))
     draft.phases.append(Part(jf.Phase, name="b", jettison=OneOf(5, 10), changes=bare))

@@ -55,10 +55,16 @@ def test_with_no_errors_the_jettison_meets_the_apoapsis():
     assert jf.simulate(exact.replace({"guidance.law.period": 0.5})).final.apoapsis == approx(2000e3, rel=2e-3)
 
 
-@pytest.mark.parametrize(("degrees", "words"), [(-8, "too little"), (-13, "too much")])
+@pytest.mark.parametrize(("degrees", "words"), [(-3, "too little"), (-8, "too little"), (-13, "too much")])
 def test_an_apoapsis_out_of_reach_is_said(degrees, words):
     with pytest.warns(jf.InputWarning, match=f"cannot reach the apoapsis of 2,000 km: .* {words}"):
-        jf.simulate(SKIRT.replace({"initial.flight_path_angle": np.radians(degrees)}))
+        flight = jf.simulate(SKIRT.replace({"initial.flight_path_angle": np.radians(degrees)}))
+    assert flight.phases["skirt"].ended_by == "guidance.law" and flight.final.law.out_of_reach
+
+
+def test_an_apoapsis_within_the_air_is_refused():
+    with pytest.raises(jf.InputError, match="guidance.law.apoapsis must lie above the air"):
+        jf.simulate(SKIRT.replace({"guidance.law.apoapsis": 80e3}))
 
 
 @pytest.mark.parametrize("phases", [[], [jf.Phase("coast", jf.Until(duration=5)), jf.Phase("skirt"), BARE]])

@@ -88,6 +88,16 @@ def test_a_crash_is_said(changes):
         assert fly(INFORMED.replace(changes)).final.law.out_of_reach
 
 
+def test_a_divert_never_takes_the_propellant_that_a_soft_landing_needs():
+    inputs = {"vehicle.engine.propellant_mass": np.linspace(85, 125, 41)}
+    far = INFORMED.replace({"destination.latitude": 2500 / RADIUS})
+    to_site, anywhere = (
+        jf.simulate_batch(scenario, inputs, ["final.speed"])["final.speed"] < 1
+        for scenario in (far, far.replace({"destination": None}))
+    )
+    assert 0 < anywhere.sum() < 41 and np.array_equal(to_site, anywhere)
+
+
 def test_with_no_destination_it_lands_where_it_can():
     flight = fly(INFORMED, destination=None)
     assert flight.final.speed == approx(0.8, abs=0.01) and flight.final.miss_distance is None

@@ -49,6 +49,7 @@ def find_likely_mistakes(
     yield from _check_altitude_thresholds(resolved)
     yield from _check_idle_aerodynamics(resolved, document)
     yield from _check_phase_endings(resolved, document)
+    yield from _check_gravity_turn(resolved)
     for name, engine in resolved.scenario.vehicle.all_engines.items():
         yield from _check_engine(name, engine, table_at(document, name), motor_masses, settings)
 
@@ -120,6 +121,16 @@ def _check_idle_aerodynamics(resolved: Resolved, document: TomlTable) -> Iterato
     parachute = resolved.phases[0].scenario.vehicle.parachute
     if scenario.launch.rail is not None and parachute is not None and parachute.delay == 0 and _opens(parachute):
         yield "vehicle.parachute is open on the rail. Put it in a phase that follows one with until.apogee = true."
+
+
+def _check_gravity_turn(resolved: Resolved) -> Iterator[str]:
+    first = resolved.phases[0].scenario
+    is_at_rest = first.initial.may_be_at_rest(()) and first.launch.rail is None
+    if is_at_rest and first.guidance.follows_ground_velocity and first.guidance.point == "prograde":
+        yield (
+            "guidance.point follows the velocity from a standstill, so the vehicle tips over at once. "
+            "Rise by guidance.pitch in a first phase, or give a launch.rail."
+        )
 
 
 def _check_phase_endings(resolved: Resolved, document: TomlTable) -> Iterator[str]:
