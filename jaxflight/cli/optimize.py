@@ -96,6 +96,8 @@ def command(
         outputs.keep_copy(out)
         save(optimum.scenario, out)
     pictures.write(optimum, optimum.scenario)
+    for note in optimum.notes if as_json else ():
+        answer.tell(note)
     answer.finish(optimum, as_json)
 
 

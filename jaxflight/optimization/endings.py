@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxflight.dynamics.crossings import Crossing
 from jaxflight.dynamics.events import AbstractEvent, Function, Ground
 from jaxflight.dynamics.roles import needs_adaptive_steps
 from jaxflight.optimization.controls import controls_by_phase, is_throttle
@@ -80,8 +81,13 @@ def suits_fixed_steps(resolved: Resolved, problem: Problem, endings: Sequence[En
     def has_unknown_time(ending: Ending) -> bool:
         return ending.is_burnout and not ending.is_timed and ending.reserve is None
 
+    def crosses_on_circle(phase: ResolvedPhase) -> bool:
+        crossings = [event for event in phase.events.values() if isinstance(event, Crossing)]
+        return any(resolved.catalog[crossing.quantity].circular for crossing in crossings)
+
     return not (
         any(map(_needs_adaptive_steps, resolved.phases))
+        or any(map(crosses_on_circle, resolved.phases))
         or noisy_parts(resolved)
         or any(map(is_out_of_reach, problem.outputs(resolved)))
         or any(map(has_unknown_time, endings))
@@ -98,7 +104,7 @@ def choose_endings(resolved: Resolved, problem: Problem, guess: Flight, forced: 
 
     It is that of the guess, unless a phase's time is a variable, or the guess has hit the ground before it should.
     """
-    final_height = _find_final_height(resolved, problem)
+    final_height = find_final_height(resolved, problem)
     lengths = phase_lengths(guess)
     flown_endings = [str(phase.ended_by) for phase in guess.phases.values()]
     all_events = possible_endings(resolved)
@@ -145,7 +151,7 @@ def _make_ending(name: str, phase: ResolvedPhase, event: AbstractEvent | None, c
     return Ending(name, is_timed, vehicle.sole_reserve if can_shut_down else None)
 
 
-def _find_final_height(resolved: Resolved, problem: Problem) -> _FinalHeight:
+def find_final_height(resolved: Resolved, problem: Problem) -> _FinalHeight:
     """Say where the problem puts the end of the flight."""
     ground_levels = {"altitude": resolved.phases[-1].scenario.stop.ground, "height": 0.0}
     for name, bounds in problem.constraints.items():

@@ -5,7 +5,7 @@ The *knots* are the values between which a control is linear in time, and a *sch
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,14 @@ _LEAST_TOTAL_TIME = 10.0  # s
 _IGNITION_PARTS = 20  # No thrust in the first 1/20 of a phase means that the engine has yet to light.
 
 
+class _Shift(NamedTuple):
+    """A change of a control, which fades away by some time of the flight. That may be infinite."""
+
+    control: str
+    size: float
+    until: float
+
+
 class FlownGuess(NamedTuple):
     """The guess to start from, what was wrong with the scenario's own, and whether the one to start from flies."""
 
@@ -65,16 +73,46 @@ def with_variables_in_bounds(scenario: Scenario, problem: Problem) -> Scenario:
 
 def fly_and_repair(fly: Flyer, resolved: Resolved, problem: Problem) -> FlownGuess:
     """Fly the scenario's own guess, and look for a better one if that crashes at once."""
-    flown = _fly_guess(fly, resolved, problem, shifts={})
+    flown = _with_trajectory(fly, _fly_guess(fly, resolved, problem, shift=None))
     crash = _describe_crash(resolved, problem, flown.flight)
     if crash is None:
-        return FlownGuess(flown, crash, flies=True)
-    repaired = _repair(fly, resolved, problem)
-    return FlownGuess(repaired or flown, crash, flies=repaired is not None)
+        return FlownGuess(_cut_if_it_never_ends(fly, resolved, problem, flown), crash, flies=True)
+    repaired = _repair(fly, resolved, problem, flown.flight)
+    if repaired is None:
+        return FlownGuess(flown, crash, flies=False)
+    return FlownGuess(_with_trajectory(fly, repaired), crash, flies=True)
 
 
-def _fly_guess(fly: Flyer, resolved: Resolved, problem: Problem, shifts: Mapping[str, float]) -> Flown:
-    """Fly the guess with a shift added to some controls.
+def _cut_if_it_never_ends(fly: Flyer, resolved: Resolved, problem: Problem, flown: Flown) -> Flown:
+    """Stop a guess where it comes nearest to its ending, if it fails without having met that.
+
+    A lander that brakes too early climbs away until it has burnt all of its mass, and that part would spoil the scales.
+    """
+    flight = flown.flight
+    if flight.ok:
+        return flown
+    chosen = endings.choose_endings(resolved, problem, flight, forced={})
+    event = endings.possible_endings(resolved)[len(chosen) - 1].get(chosen[-1].name)
+    if event is None or event.watched is None:
+        return flown
+
+    quantity, side = event.watched
+    times = flight["trajectory.time"]
+    is_in_last_phase = times > endings.phase_lengths(flight)[: len(chosen) - 1].sum()
+    nearness = np.nan_to_num(side * flight[f"trajectory.{quantity}"][is_in_last_phase], nan=-np.inf)
+    if not len(nearness) or np.argmax(nearness) in (0, len(nearness) - 1):
+        return flown
+    nearest_time = float(times[is_in_last_phase][np.argmax(nearness)])
+    return Flown(flown.scenario, fly(flown.scenario.replace({"solver.max_time": nearest_time}), nearest_time))
+
+
+def _with_trajectory(fly: Flyer, flown: Flown) -> Flown:
+    end = float(np.nan_to_num(flown.flight.final.time))
+    return Flown(flown.scenario, fly_with_whole_trajectory(fly, flown.scenario, end))
+
+
+def _fly_guess(fly: Flyer, resolved: Resolved, problem: Problem, shift: _Shift | None) -> Flown:
+    """Fly the guess, with no trajectory, and perhaps with a shift of one control.
 
     Where it can, this writes the guess as an answer is written, so that one compiled flight serves both.
     """
@@ -82,20 +120,20 @@ def _fly_guess(fly: Flyer, resolved: Resolved, problem: Problem, shifts: Mapping
     # These flights need no trajectory, so they are given 0 as the time up to which it is sampled.
     durations = [float(phase.declared.until.duration or 0) for phase in resolved.phases[:-1]]
     starts = np.cumsum([0.0, *durations])
-    scenario = _write_as_schedules(resolved, problem, starts, shifts)
+    scenario = _write_as_schedules(resolved, problem, starts, shift)
     flight = fly(scenario, 0.0)
     for _ in range(len(durations) if problem.controls else 0):
         flown_starts = np.cumsum([0, *endings.phase_lengths(flight)[:-1]])
         if np.allclose(flown_starts, starts, rtol=_SAME_START, atol=0):
             break
         starts = flown_starts
-        scenario = _write_as_schedules(resolved, problem, starts, shifts)
+        scenario = _write_as_schedules(resolved, problem, starts, shift)
         flight = fly(scenario, 0.0)
-    return Flown(scenario, fly_with_whole_trajectory(fly, scenario, float(np.nan_to_num(flight.final.time))))
+    return Flown(scenario, flight)
 
 
 def _write_as_schedules(
-    resolved: Resolved, problem: Problem, phase_starts: np.ndarray, shifts: Mapping[str, float]
+    resolved: Resolved, problem: Problem, phase_starts: np.ndarray, shift: _Shift | None
 ) -> Scenario:
     schedules = []
     all_controls = controls_by_phase(resolved, problem.controls)
@@ -104,12 +142,21 @@ def _write_as_schedules(
         for name, input_name in controls.items():
             if (schedule := as_schedule(phase.scenario, input_name, start)) is None:
                 continue
-            times, values = schedule
-            if name in shifts:
-                values = np.clip(values + shifts[name], *problem.limits(resolved.scenario, name))
-            by_input[input_name] = (times, values)
+            if shift is not None and name == shift.control:
+                times, values = _add_shift(schedule, shift, start)
+                schedule = (times, np.clip(values, *problem.limits(resolved.scenario, name)))
+            by_input[input_name] = schedule
         schedules.append(by_input)
     return with_schedules(resolved.scenario, schedules, PADDED_ROWS)
+
+
+def _add_shift(schedule: Schedule, shift: _Shift, phase_start: float) -> Schedule:
+    times, values = schedule
+    if shift.until == np.inf:
+        return times, values + shift.size
+    fade_times = np.array([0, shift.until]) - phase_start
+    new_times = np.union1d(times, fade_times)
+    return new_times, np.interp(new_times, times, values) + np.interp(new_times, fade_times, [shift.size, 0])
 
 
 def _describe_crash(resolved: Resolved, problem: Problem, flight: Flight) -> str | None:
@@ -135,18 +182,25 @@ def _least_time(resolved: Resolved, problem: Problem, flight: Flight) -> float:
     return options.CRASH_SHARE * planned or _LEAST_FLIGHT
 
 
-def _repair(fly: Flyer, resolved: Resolved, problem: Problem) -> Flown | None:
-    """Find the least shift of one control after which the guess does not crash at once, and flies longest."""
+def _repair(fly: Flyer, resolved: Resolved, problem: Problem, crashed: Flight) -> Flown | None:
+    """Find the least shift of one control after which the guess does not crash at once, and flies longest.
+
+    A shift that lasts may well make the vehicle loop later on. So one that soon fades is tried first, and is taken if
+    the flight then keeps off the ground to its end.
+    """
     scales = {
         name: scale_of_input(1.0, bounds, paths.describe(resolved.scenario, name).unit)
         for name, bounds in problem.controls.items()
     }
-    for size in options.REPAIR_SHIFTS:
+    fade_time = _least_time(resolved, problem, crashed)
+    for until, size in itertools.product((fade_time, np.inf), options.REPAIR_SHIFTS):
         trials = [
-            _fly_guess(fly, resolved, problem, {name: sign * size * scales[name]})
+            _fly_guess(fly, resolved, problem, _Shift(name, sign * size * scales[name], until))
             for name, sign in itertools.product(scales, (1, -1))
         ]
         flying = [trial for trial in trials if _describe_crash(resolved, problem, trial.flight) is None]
+        if until < np.inf:
+            flying = [trial for trial in flying if trial.flight.ok and trial.flight.ended_by != "ground"]
         if flying:
             return max(flying, key=lambda trial: float(trial.flight.final.time))
     return None

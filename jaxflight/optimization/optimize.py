@@ -10,15 +10,18 @@ import numpy as np
 from jaxflight import limits, native
 from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import replace, whole
-from jaxflight.optimization import guess, options, rescues, transcribe
+from jaxflight.optimization import cautions, feasible_guess, guess, options, rescues, transcribe
 from jaxflight.optimization.nlp import ipopt_library
 from jaxflight.optimization.nlp.ipopt import Ipopt
 from jaxflight.optimization.nlp.program import stalled_at
 from jaxflight.optimization.nlp.sqp import Sqp
 from jaxflight.optimization.optimum import Optimum, make_optimum
+from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.search import OutOfTime, Progress, Search, Settings
+from jaxflight.optimization.search import Candidate, OutOfTime, Progress, Search, Settings
 from jaxflight.optimization.starts import SolverChoice, Starts
+from jaxflight.optimization.transcription.base import AbstractTranscriber
+from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.outline import make_model
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -98,6 +101,7 @@ def optimize(
     deadline = np.inf if time_limit is None else started_at + starts * time_limit
     settings = Settings(refine if warm_start is None else None, tolerance, deadline, progress)
     resolved = Resolved(guess.with_variables_in_bounds(replace(scenario, optimize=problem), problem))
+    cautions.warn_of_problem(resolved, problem)
     # Each round waits for a few hundred short integrations, which an accelerator would only slow down.
     with native.on_cpu():
         search = Search(resolved, problem, settings)
@@ -159,6 +163,8 @@ def _search_from_guess(
     resolved, problem = search.resolved, search.problem
     flown, crash, flies = guess.fly_and_repair(search.fly, resolved, problem)
     transcriber, iterate = transcribe.prepare(resolved, problem, flown, knots, segments)
+    if crash is None:
+        _keep_guess_if_feasible(search, transcriber, iterate, flown)
     # A guess that does not fly may still do so at other values of the variables.
     if flies or problem.variables:
         starts = Starts(search, choose_solver, transcriber, iterate, knots, segments, np.random.default_rng(seed))
@@ -167,6 +173,13 @@ def _search_from_guess(
         program = transcriber.transcribe(iterate, transcribe.choose_tuning(problem, on_first_mesh=True))
         search.add_candidate(program, stalled_at(program.nlp, program.x))
     return f"bad_guess: {crash}. Give one that flies" if crash and not search.has_succeeded else None
+
+
+def _keep_guess_if_feasible(search: Search, transcriber: AbstractTranscriber, iterate: Iterate, flown: Flown) -> None:
+    check = feasible_guess.check_guess(search.resolved, transcriber, flown, search.settings.tolerance)
+    if check is not None:
+        program = transcriber.transcribe(iterate, transcribe.choose_tuning(search.problem, on_first_mesh=True))
+        search.feasible_guess = Candidate(program, stalled_at(program.nlp, program.x), check, is_guess=True)
 
 
 def _run_starts(starts: Starts, count: int) -> None:
@@ -201,9 +214,8 @@ def _search_from_answer(search: Search, choose_solver: SolverChoice, earlier: Op
     transcriber = type(old)(old.outline, old.constants._replace(model=model, problem=problem), old.scales)
     iterate = transcriber.clip_to_bounds(earlier.solve.answer)
     transcriber.check_warm_start(iterate)
-    first_program = search.make_program(
-        transcriber, iterate, transcribe.choose_tuning(problem, on_first_mesh=False), {}
-    )
+    tuning = transcribe.choose_tuning(problem, on_first_mesh=False)._replace(jumps=earlier.solve.tuning.jumps)
+    first_program = search.make_program(transcriber, iterate, tuning, {})
     solver = choose_solver(old.outline.has_fixed_steps)
     # If the new numbers are too far from the old for a warm start, a cold one may still get there.
     for warm_start in (True, False):

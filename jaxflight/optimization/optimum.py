@@ -33,6 +33,10 @@ from jaxflight.simulation.results import Flight
 from jaxflight.simulation.scenario_flight import ScenarioFlight
 
 _BOUND_WORDS = {"equal": "equal to", "min": "at least", "max": "at most"}
+_NOMINAL_NOTE = (
+    "This is the optimum of the nominal flight, without the [dispersions]. "
+    "About half of their samples will break a limit that is active."
+)
 
 
 class Control(NamedTuple):
@@ -111,6 +115,7 @@ class Optimum:
         constraints: Each `Constraint`, by its name.
         history: The `Progress` of each round of the solvers.
         mesh_change: How far the last refinement of the mesh moved the objective.
+        notes: What else a reader should know, such as that the scenario's dispersions played no part.
         program: The nonlinear program on the last mesh.
         solution: Where the solver ended in that program.
     """
@@ -133,6 +138,11 @@ class Optimum:
     @property
     def ok(self) -> bool:
         return self.status == "ok"
+
+    @property
+    def notes(self) -> list[str]:
+        """What else a reader of this answer should know, in sentences."""
+        return [_NOMINAL_NOTE] if self.scenario.dispersions else []
 
     @property
     def solution(self) -> Solution:
@@ -188,6 +198,7 @@ class Optimum:
             "sensitivities": {
                 name: self._slope_to_dict(slope, self._unit_of(name)) for name, slope in self._sensitivities
             },
+            "notes": self.notes,
         }
 
     def _unit_of(self, name: str) -> str:
@@ -216,6 +227,7 @@ class Optimum:
         return [
             self._answer_table(),
             self._sensitivities_table(),
+            ResultTable("Notes", [(note,) for note in self.notes], in_words=self.notes),
             ResultTable("Accuracy", accuracy, in_words=()),
             *self.flight.tables(),
         ]
@@ -240,7 +252,7 @@ class Optimum:
         return ResultTable("Sensitivities", rows, heading="", continues=True)
 
     def __repr__(self) -> str:
-        return as_text([self._answer_table()])
+        return "\n".join([as_text([self._answer_table()]), *self.notes])
 
 
 def check_sensitivity(scenario: Scenario, problem: Problem, name: str) -> None:
@@ -271,21 +283,31 @@ def _differentiate_rows(program: Program, x: FlatArray, name: str, value: np.nda
 def make_optimum(search: Search, failure: str | None) -> Optimum:
     """Give the best candidate of a search as its result. The `failure` says why that was cut short, if it was."""
     problem, tolerance = search.problem, search.settings.tolerance
-    best = search.best_candidate()
+    best = search.answer()
     transcription, check = best.transcription, best.check
     transcriber = transcription.transcriber
     outline = transcriber.outline
 
     constraints = {name: _make_constraint(search, best, name) for name in problem.constraints}
     status = _find_status(best, constraints, tolerance)
+    if best is search.feasible_guess:
+        disagreement = search.best_candidate().check.disagreement
+        cause = f"flown again, {disagreement}" if disagreement else "the solver has found nothing better"
+        status = f"not_converged: {cause}. The first guess meets every constraint, and is kept"
     if failure is not None:
         verdict = "meets every constraint" if check.violation <= tolerance else f"is {status}"
         status = f"{failure}. The best iterate {verdict}"
+    scenario = search.resolved.scenario
+    if best.is_guess:
+        solvers_answer = transcription.iterate_at(best.solution.x)
+    else:
+        solvers_answer = check.iterate
+        scenario = verify.apply_iterate(scenario, outline, check.iterate)
     return Optimum(
         status=status,
         objective=check.objective,
         violation=check.violation,
-        scenario=verify.apply_iterate(search.resolved.scenario, outline, check.iterate),
+        scenario=scenario,
         flight=check.flight,
         variables=dict(zip(outline.variables, map(float, check.iterate.variables), strict=True)),
         controls={name: _make_control(search, best, name) for name in problem.controls},
@@ -294,7 +316,7 @@ def make_optimum(search: Search, failure: str | None) -> Optimum:
         mesh_change=float(best.mesh_change * transcriber.scales.objective),
         objective_name=problem.objective if isinstance(problem.objective, str) else "objective",
         unit="" if outline.objective is None or problem.running_cost else outline.objective.traits.unit,
-        solve=Solve(transcriber, transcription.origin, transcription.tuning, check.iterate, best.solution),
+        solve=Solve(transcriber, transcription.origin, transcription.tuning, solvers_answer, best.solution),
     )
 
 
@@ -337,17 +359,10 @@ def _find_multiplier(candidate: Candidate, name: str) -> float:
 
 
 def _make_control(search: Search, candidate: Candidate, name: str) -> Control:
-    outline, iterate = candidate.transcription.transcriber.outline, candidate.check.iterate
-    starts = np.cumsum([0.0, *iterate.lengths[:-1]])
-    times = [np.zeros(0)]
-    values = [np.zeros(0)]
-    for phase_outline, phase, start in zip(outline.phases, iterate.phases, starts, strict=True):
-        if name in phase_outline.controls:
-            times.append(start + phase.length * phase.mesh)
-            values.append(phase.knots[:, phase_outline.controls.index(name)])
+    times, values = verify.knots_of_control(candidate.transcription.transcriber.outline, candidate.check.iterate, name)
     bounds = {side: float(bound) for side, bound in search.problem.controls[name].items()}
     unit = paths.describe(search.resolved.scenario, name).unit
-    return Control(np.concatenate(times), np.concatenate(values), unit, bounds)
+    return Control(times, values, unit, bounds)
 
 
 def _find_status(candidate: Candidate, constraints: Mapping[str, Constraint], tolerance: float) -> str:

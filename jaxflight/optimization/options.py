@@ -32,11 +32,17 @@ MOST_ADAPTIVE_KNOTS = 129  # This is the limit without fixed steps, where each m
 # The steps
 MOST_SUBSTEPS = 32  # in an interval
 STEP_ERROR = 3e-3  # Steps are halved if they make this error over a whole flight.
-GROSS_STEP_ERROR = 10 * STEP_ERROR  # A solve is stopped at this error, since the solver may be exploiting it.
+GROSS_ERROR_FACTOR = 10  # A solve is stopped at so many times that error, since the solver may be exploiting it.
+GROSS_STEP_ERROR = GROSS_ERROR_FACTOR * STEP_ERROR
 FINE_STEP_ERROR = STEP_ERROR / 100  # This is for a program that a user solves, and that no check corrects.
 ROUNDS_PER_ERROR_CHECK = 10
+# Long steps meet the corners of tables at random, which ripples the program, and a solver may circle among the ripples.
+CIRCLING_ROUNDS_FACTOR = 2  # It is taken to circle after so many times its usual rounds,
+CIRCLING_VIOLATION = 1e-2  # if it is so near to feasible.
+SMOOTH_STEP_ERROR = STEP_ERROR / 3000  # Steps of this error follow each rounded corner.
 RESOLVING_SUBSTEPS = 4  # A mesh that can follow the flight has at most so many substeps, in the mean.
-FINE_STEP_FACTOR = 8  # So many times the steps, and at least MOST_SUBSTEPS, stand for the true flight.
+FINE_STEP_FACTOR = 8  # So many times the steps, or times RESOLVING_SUBSTEPS, stand for the true flight.
+MOST_FINE_STEP_FACTOR = 256  # That factor grows to this, if the adaptive flight then differs.
 
 # The share of a table's cell over which a corner is rounded
 FIRST_ROUNDING = 0.5
@@ -61,6 +67,16 @@ ACTIVE_ROOM = 1e-4  # A constraint with less room is called active.
 MOST_PASSES = 8  # solves on the last mesh
 MOST_STALLS = 2  # So many of those may end without converging.
 
+# Taking away the aids to the solver
+AID_COST = 5e-5  # An aid may cost this share of the objective, or of twice its scale if that is less.
+LEAST_COST_SIZE = 0.005  # An objective that is a smaller share of its scale counts as this large.
+MOST_AID_PASSES = 6
+AID_ROUNDS_FACTOR = 8  # A solver may take so many times its usual rounds over a program with lighter aids.
+AID_SHRINKAGE = 0.2  # An aid that costs too much is multiplied by this in each pass.
+REACHED_ROOM = 2e-5  # A limit that holds the optimum back must be reached so nearly.
+LEAST_MULTIPLIER = 1e-6  # A smaller one is only the trace of a solver's barrier.
+JUMP_SMOOTHING_SHARE = 1e-3  # The width of a jump goes as the cube root of the smoothing, so this leaves a tenth of it.
+
 # How far a start lies from the guess, which may be a saddle
 SMALL_NUDGE = 1e-3
 RANDOM_NUDGE = 0.5
@@ -68,6 +84,7 @@ VARIABLE_NUDGE_SHARE = 0.2  # Where there are controls, the variables move by on
 
 # More starts
 # A guess may loop and swing where the optimum does not, and a solver that heeds the constraints at once may be led off.
+SHORTER_STARTS = (FurtherStart(0.5), FurtherStart(0.33))  # These are tried first, on the first mesh.
 FURTHER_STARTS = (
     FurtherStart(1.0, is_gentle=True),
     FurtherStart(0.5),
@@ -78,6 +95,7 @@ RANDOM_LENGTH_SHARES = (0.5, 1.2)
 ATTEMPT_ROUNDS_FACTOR = 5  # A solver may take so many times its usual rounds over one start.
 LEAST_FURTHER_STARTS = 4
 MOST_FURTHER_STARTS = 8
+SAME_OPTIMUM = 2.5e-4  # A guess may lead an optimum by this share of the size of its cost, and still be that optimum.
 SAME_COST = 2e-3  # Two starts whose costs differ by less have found one optimum.
 
 # Rescues

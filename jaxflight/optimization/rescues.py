@@ -22,12 +22,17 @@ def try_more_starts(starts: Starts) -> None:
     first = starts.attempts[0]
     if first.solution.converged and first.rounds <= starts.solver.usual_rounds:
         return
+    if first.solution.converged and starts.has_free_length:
+        # These are cheap, and a guess that loops once too often is the commonest way to a poor optimum.
+        shorter = list(starts.attempt_listed_starts(options.SHORTER_STARTS))
+        if all(attempt.solution.converged for attempt in shorter) and starts.is_best_confirmed:
+            return
     if starts.search.settings.refine is not None:
         # A finer mesh tells the optima apart better.
         phases = starts.guess.phases
         meshes = [mesh.halve_intervals(phase.mesh) if phase.has_controls else phase.mesh for phase in phases]
         starts.guess = starts.transcriber.remesh(starts.guess, meshes)
-    attempts = itertools.chain(starts.attempt_listed_starts(), starts.attempt_random_starts())
+    attempts = itertools.chain(starts.attempt_listed_starts(options.FURTHER_STARTS), starts.attempt_random_starts())
     for count, _ in enumerate(itertools.islice(attempts, options.MOST_FURTHER_STARTS), start=1):
         if count >= options.LEAST_FURTHER_STARTS and starts.is_best_confirmed:
             return
@@ -79,6 +84,22 @@ def try_rival_ending(starts: Starts) -> None:
             return
 
 
+def try_keeping_near_guess(starts: Starts) -> None:
+    """Solve from a feasible guess without first straying from it, if nothing as good has been found."""
+    search = starts.search
+    guess = search.feasible_guess
+    if guess is None or (search.has_succeeded and search.answer() is not guess):
+        return
+    knots = 2 * starts.knots - 1 if search.settings.refine is not None else starts.knots
+    transcriber, iterate = transcribe.prepare(
+        search.resolved, search.problem, guess.check.flown, knots, starts.segments
+    )
+    tuning = transcribe.choose_tuning(search.problem, on_first_mesh=False)
+    program = search.make_program(transcriber, iterate, tuning, {})
+    program, solution = search.solve(starts.solver, program, warm_start=True)
+    search.follow(starts.solver, program, solution, on_first_mesh=False)
+
+
 def _solve_again(
     starts: Starts,
     answer: Flown,
@@ -103,4 +124,4 @@ def _solve_again(
 
 # These are tried before the best start is followed to its end, and after.
 BEFORE = (try_more_starts, try_elastic_constraints)
-AFTER = (try_adaptive_flight, try_rival_ending)
+AFTER = (try_keeping_near_guess, try_adaptive_flight, try_rival_ending)

@@ -14,19 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflight.core.inputs import replace
-from jaxflight.optimization import endings, options, verify
+from jaxflight.optimization import aids, endings, options, verify
 from jaxflight.optimization.nlp import newton
 from jaxflight.optimization.nlp.program import RUNNING, STALLED, Solution
 from jaxflight.optimization.nlp.solver import AbstractSolver
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.transcribe import choose_tuning, most_knots
+from jaxflight.optimization.transcribe import choose_tuning, has_room_for
 from jaxflight.optimization.transcription import mesh
 from jaxflight.optimization.transcription.base import AbstractTranscriber, Margins, Transcription, Tuning
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.scenario.resolved import Resolved
 
-# The error of the mesh may be `refine` * clip(2 |cost|, this, 1), where the cost is the scaled objective.
-_LEAST_COST_SIZE = 0.05
 _LEAST_PHASE_LENGTH = 1e-3  # s
 
 
@@ -63,12 +61,21 @@ class OutOfTime(Exception):
 
 
 class Candidate(NamedTuple):
-    """An answer that has been flown. `mesh_change` is the change of its scaled objective at the last refinement."""
+    """An answer that has been flown.
+
+    Attributes:
+        transcription: The program that it answers.
+        solution: Where the solver has ended in that.
+        check: Its flight.
+        mesh_change: The change of its scaled objective at the last refinement.
+        is_guess: Whether that flight is the user's own guess, which the solver has not bettered.
+    """
 
     transcription: Transcription
     solution: Solution
     check: verify.Check
     mesh_change: float = np.nan
+    is_guess: bool = False
 
 
 class Search:
@@ -85,11 +92,16 @@ class Search:
         self.fly = verify.make_flyer(resolved, problem)
         self.history: list[Progress] = []
         self.candidates: list[Candidate] = []
+        self.feasible_guess: Candidate | None = None
         self.best_iterate: tuple[Transcription, Solution] | None = None
 
     def is_success(self, candidate: Candidate) -> bool:
         is_feasible = candidate.check.violation <= self.settings.tolerance
         return bool(candidate.solution.converged) and is_feasible and not candidate.check.disagreement
+
+    def cost_of(self, candidate: Candidate) -> float:
+        """Give the scaled objective of a candidate's flight, with the sign that makes less better."""
+        return self.problem.sign * candidate.check.objective / candidate.transcription.transcriber.scales.objective
 
     @property
     def has_succeeded(self) -> bool:
@@ -104,6 +116,24 @@ class Search:
             return not self.is_success(candidate), violation, cost
 
         return min(self.candidates, key=rank)
+
+    def answer(self) -> Candidate:
+        """Give the best candidate, or the user's guess if that is feasible and better."""
+        best, guess = self.best_candidate(), self.feasible_guess
+        if guess is None:
+            return best
+        if best.check.violation > self.settings.tolerance:
+            return guess
+        lead = self.problem.sign * (best.check.objective - guess.check.objective)
+        if lead <= 0:
+            return best
+        # A guess that leads an optimum by no more than the error of its mesh is that very optimum.
+        mesh_error = options.SAME_OPTIMUM * aids.size_of_cost(self.cost_of(best))
+        is_same_optimum = lead <= mesh_error * best.transcription.transcriber.scales.objective
+        has_same_phases = len(best.check.iterate.phases) == len(guess.check.iterate.phases)
+        if self.is_success(best) and is_same_optimum and has_same_phases:
+            return best._replace(check=guess.check, is_guess=True)
+        return guess
 
     def add_candidate(self, transcription: Transcription, solution: Solution, mesh_change: float = np.nan) -> Candidate:
         """Fly an answer, and keep it."""
@@ -135,7 +165,7 @@ class Search:
     ) -> Transcription:
         """Transcribe an iterate in short enough steps. With `margins`, correct that to the true flight near it."""
         tuning = tuning._replace(shortfall=options.SHORTFALL_SHARE * self.settings.tolerance)
-        program = transcriber.transcribe(transcriber.shorten_steps(iterate, tuning, options.STEP_ERROR), tuning)
+        program = transcriber.transcribe(transcriber.shorten_steps(iterate, tuning, tuning.step_error), tuning)
         if margins is None or not transcriber.outline.has_fixed_steps:
             return program
         return program.correct_at(program.x, margins)
@@ -143,24 +173,25 @@ class Search:
     def solve(
         self, solver: AbstractSolver, program: Transcription, warm_start: bool, most_rounds: float = np.inf
     ) -> tuple[Transcription, Solution]:
-        """Solve a program. A solve that goes where its steps are far too long is taken up again with shorter ones."""
-        transcriber, tuning = program.transcriber, program.tuning
+        """Solve a program. A solve that finds its steps too long is taken up again with shorter ones."""
         last_round = len(self.history) + most_rounds
 
         def observe(solution: Solution) -> bool:
             self._record_round(solver.name, program, solution, earlier_steps)
-            is_check_due = solution.rounds > 0 and solution.rounds % options.ROUNDS_PER_ERROR_CHECK == 0
-            if not is_check_due:
-                return len(self.history) < last_round
-            iterate = program.iterate_at(solution.x)
-            return transcriber.shorten_steps(iterate, tuning, options.GROSS_STEP_ERROR) is iterate
+            return len(self.history) < last_round and not _needs_shorter_steps(solver, program, solution)
 
         while True:
             earlier_steps = self.history[-1].steps if self.history else 0
             solution = solver.solve(program.nlp, program.x, warm_start, observe)
             if solution.status != RUNNING or len(self.history) >= last_round:
                 return program, solution
-            program = self.make_program(transcriber, program.iterate_at(solution.x), tuning)
+            tuning = program.tuning
+            if _is_circling(solver, solution):
+                tuning = tuning._replace(step_error=options.SMOOTH_STEP_ERROR)
+                warm_start = True
+            # Between the samples of an iterate that is far from feasible, its paths may do anything.
+            margins = program.margins if _is_nearly_solved(solution) else None
+            program = self.make_program(program.transcriber, program.iterate_at(solution.x), tuning, margins)
 
     def follow(
         self, solver: AbstractSolver, program: Transcription, solution: Solution, on_first_mesh: bool = True
@@ -169,8 +200,21 @@ class Search:
         if solution.status == RUNNING:
             program, solution = self.solve(solver, program.starting_at(solution.x), warm_start=False)
         program, solution, mesh_change = self._refine(solver, program, solution, on_first_mesh)
-
         margins: dict[tuple[str, int], float] = {}
+        candidate = self._finish(solver, program, solution, margins, mesh_change)
+        if self.is_success(candidate):
+            self._take_away_aids(solver, candidate, margins)
+
+    def _finish(
+        self,
+        solver: AbstractSolver,
+        program: Transcription,
+        solution: Solution,
+        margins: dict[tuple[str, int], float],
+        mesh_change: float,
+        most_rounds: float = np.inf,
+    ) -> Candidate:
+        """Correct and solve on one mesh until the answer flies as the solver meant, and give the last one flown."""
         stalls = 0
         for _ in range(options.MOST_PASSES):
             stalls += not solution.converged
@@ -178,28 +222,58 @@ class Search:
                 break
             next_program = self._finish_or_correct(program, solution, margins, mesh_change)
             if next_program is None:
+                return self.candidates[-1]
+            program, solution = self.solve(solver, next_program, warm_start=True, most_rounds=most_rounds)
+        polished = _is_nearly_solved(solution) and self._polish_and_fly(program, solution, margins, mesh_change)
+        return polished or self.add_candidate(program, solution, mesh_change)
+
+    def _take_away_aids(self, solver: AbstractSolver, answer: Candidate, margins: dict[tuple[str, int], float]) -> None:
+        """Solve again with ever lighter aids, until they cost next to nothing. A failure leaves the answer before."""
+        most_rounds = options.AID_ROUNDS_FACTOR * solver.usual_rounds
+        may_remesh = self.settings.refine is not None
+        is_gaining = True
+        for _ in range(options.MOST_AID_PASSES):
+            transcriber = answer.transcription.transcriber
+            lighter = aids.lighten(answer.transcription, answer.solution, answer.check, may_remesh, is_gaining)
+            if lighter is None:
                 return
-            program, solution = self.solve(solver, next_program, warm_start=True)
-        if not (_is_nearly_solved(solution) and self._polish_and_fly(program, solution, margins, mesh_change)):
-            self.add_candidate(program, solution, mesh_change)
+            earlier_candidates = [candidate for candidate in self.candidates if candidate is not answer]
+            program = self.make_program(transcriber, *lighter, margins)
+            program, solution = self.solve(solver, program, warm_start=True, most_rounds=most_rounds)
+            new = self._finish(solver, program, solution, margins, answer.mesh_change, most_rounds)
+
+            allowed_cost = aids.allowed_cost(self.cost_of(answer))
+            gain = self.cost_of(answer) - self.cost_of(new)
+            if not self.is_success(new) or gain < -allowed_cost / 10:
+                return
+            self.candidates = [*earlier_candidates, new]
+            answer = new
+            is_gaining = gain > allowed_cost / 2
 
     def _finish_or_correct(
         self, program: Transcription, solution: Solution, margins: dict[tuple[str, int], float], mesh_change: float
     ) -> Transcription | None:
-        """Give None if a solution has become a checked answer, and otherwise a truer program to solve next.
+        """Give a truer program to solve next, or None if a solution has become a checked answer or is past help.
 
         The margin off an event that the flight has met by mistake is widened in place.
         """
+        tuning = program.tuning
         true_violation = program.nlp.violation(program.evaluate_truly(solution.x, margins).rows)
         if solution.converged and true_violation <= options.SMALL_MISS:
             candidate = self._polish_and_fly(program, solution, margins, mesh_change)
             if candidate is None:
                 return program.correct_at(solution.x, margins)
-            if not candidate.check.disagreement:
+            if self.is_success(candidate):
                 return None
+            tuning = tuning.with_finer_truth()
+            if not candidate.check.disagreement:
+                if candidate.check.violation > 10 * options.SMALL_MISS and tuning == program.tuning:
+                    return None
+                corrected = dataclasses.replace(program, tuning=tuning).correct_at(solution.x, margins)
+                return corrected.with_tighter_limits(candidate.check.corrections)
             if stray := candidate.check.stray_ending:
-                margins[stray] = options.MARGIN_GROWTH * margins.get(stray, options.EVENT_MARGIN)
-        return self.make_program(program.transcriber, program.iterate_at(solution.x), program.tuning, margins)
+                margins[stray] = options.MARGIN_GROWTH * margins.get(stray, tuning.event_margin)
+        return self.make_program(program.transcriber, program.iterate_at(solution.x), tuning, margins)
 
     def _refine(
         self, solver: AbstractSolver, program: Transcription, solution: Solution, on_first_mesh: bool
@@ -213,7 +287,7 @@ class Search:
             cost = self._predict_true_cost(program, solution)
             change = abs(cost - previous_cost)
             is_fine_enough = tolerance is None or _has_settled(iterate, cost, change, tolerance)
-            may_refine = (solution.converged or on_first_mesh) and self._has_room_to_refine(transcriber, iterate)
+            may_refine = (solution.converged or on_first_mesh) and _has_room_to_refine(transcriber, iterate)
             if may_refine and not is_fine_enough:
                 iterate = transcriber.refine_mesh(self._stretch_to_flown_lengths(program, solution))
                 previous_cost = cost
@@ -222,7 +296,8 @@ class Search:
                 tolerance = None
             else:
                 return program, solution, float(change)
-            program = self.make_program(transcriber, iterate, choose_tuning(self.problem, on_first_mesh=False), {})
+            tuning = choose_tuning(self.problem, on_first_mesh=False)._replace(step_error=program.tuning.step_error)
+            program = self.make_program(transcriber, iterate, tuning, {})
             program, solution = self.solve(solver, program, warm_start=True)
             on_first_mesh = False
         return program, replace(solution, status=STALLED), np.nan
@@ -233,12 +308,6 @@ class Search:
         errors = np.nan_to_num(truly.rows - program.nlp.evaluate(solution.x).rows)[1:]
         cost = self.problem.sign * truly.objective / program.transcriber.scales.objective
         return float(cost + solution.multipliers[: len(errors)] @ errors)
-
-    def _has_room_to_refine(self, transcriber: AbstractTranscriber, iterate: Iterate) -> bool:
-        most_in_phase = options.MOST_KNOTS if transcriber.outline.has_fixed_steps else options.MOST_ADAPTIVE_KNOTS
-        new_in_phase = 2 * max(len(phase.mesh) for phase in iterate.phases) - 1
-        new_in_all = 2 * iterate.knot_count - 1
-        return 0 < new_in_all <= most_knots(self.problem) and new_in_phase <= most_in_phase
 
     def _stretch_to_flown_lengths(self, program: Transcription, solution: Solution) -> Iterate:
         """Give the iterate, with knots that lie at fixed times spread over the time that each phase now takes."""
@@ -282,14 +351,34 @@ class Search:
         return candidate
 
 
+def _is_circling(solver: AbstractSolver, solution: Solution) -> bool:
+    """Say whether a solver has been long at work, and is so near to feasible that it should have finished."""
+    is_late = solution.rounds >= options.CIRCLING_ROUNDS_FACTOR * solver.usual_rounds
+    return bool(is_late and solution.violation < options.CIRCLING_VIOLATION and solver.penalty is None)
+
+
+def _needs_shorter_steps(solver: AbstractSolver, program: Transcription, solution: Solution) -> bool:
+    """Say, every few rounds, whether the error of the steps may be leading the solver astray."""
+    if solution.rounds == 0 or solution.rounds % options.ROUNDS_PER_ERROR_CHECK:
+        return False
+    step_error = options.SMOOTH_STEP_ERROR if _is_circling(solver, solution) else program.tuning.step_error
+    iterate = program.iterate_at(solution.x)
+    shortened = program.transcriber.shorten_steps(iterate, program.tuning, options.GROSS_ERROR_FACTOR * step_error)
+    return shortened is not iterate
+
+
 def _is_nearly_solved(solution: Solution) -> bool:
     return bool(solution.converged or solution.violation < options.SMALL_MISS)
+
+
+def _has_room_to_refine(transcriber: AbstractTranscriber, iterate: Iterate) -> bool:
+    return iterate.knot_count > 0 and has_room_for(transcriber, [2 * len(phase.mesh) - 1 for phase in iterate.phases])
 
 
 def _has_settled(iterate: Iterate, cost: float, change: float, tolerance: float) -> bool:
     """Say whether a mesh is fine enough, by the change of the cost from the mesh before."""
     # An error that goes as the square of the spacing is a third of its last change.
-    is_small = change / 3 <= tolerance * np.clip(2 * abs(cost), _LEAST_COST_SIZE, 1)
+    is_small = change / 3 <= tolerance * aids.size_of_cost(cost)
     # Two meshes that are both far too coarse for the flight's own motion may agree by chance.
     stepped_phases = [phase for phase in iterate.phases if phase.has_controls and phase.substeps.size]
     return is_small and all(phase.substeps.mean() <= options.RESOLVING_SUBSTEPS for phase in stepped_phases)

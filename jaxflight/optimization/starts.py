@@ -5,12 +5,14 @@ attempt first solves with light penalties in place of the constraints. An *elast
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxflight.optimization import options
+from jaxflight.optimization.controls import is_throttle
 from jaxflight.optimization.endings import input_of_level
 from jaxflight.optimization.nlp.program import Solution
 from jaxflight.optimization.nlp.solver import AbstractSolver
@@ -89,22 +91,35 @@ class Starts:
         share = options.VARIABLE_NUDGE_SHARE if self.search.problem.controls else 1
         return transcriber.clip_to_bounds(iterate._replace(variables=iterate.variables + size * share * variable_moves))
 
+    @property
+    def _times_the_end(self) -> Bool[np.ndarray, " variables"]:
+        """Whether each variable sets the time at which the last phase ends."""
+        outline = self.transcriber.outline
+        ending = outline.phases[-1].ending
+        level_input = input_of_level(self.search.resolved.phases[len(outline.phases) - 1], ending.name)
+        return np.array([ending.is_timed and name == level_input for name in outline.variables], bool)
+
+    @property
+    def has_free_length(self) -> bool:
+        """Whether a start may differ from the guess in the length of its last phase."""
+        phase = self.transcriber.outline.phases[-1]
+        burns_steadily = phase.ending.is_burnout and not any(map(is_throttle, phase.inputs))
+        ends_by_event = not (phase.ending.is_timed or burns_steadily)
+        return self.has_fixed_steps and (ends_by_event or bool(self._times_the_end.any()))
+
     def _scale_last_phase(self, iterate: Iterate, share: float) -> Iterate:
         """Multiply the length of the last phase by a share, as far as that length is free."""
-        outline = self.transcriber.outline
+        if not self.has_free_length:
+            return iterate
         last = len(iterate.phases) - 1
-        ending = outline.phases[last].ending
         length = iterate.lengths[last]
-        level_input = input_of_level(self.search.resolved.phases[last], ending.name)
-        # Where a variable sets the time at which the phase ends, that variable must move with the length.
-        times_the_end = np.array([ending.is_timed and name == level_input for name in outline.variables])
-        iterate = iterate._replace(variables=iterate.variables - (1 - share) * length * times_the_end)
+        iterate = iterate._replace(variables=iterate.variables - (1 - share) * length * self._times_the_end)
         return self.transcriber.clip_to_bounds(iterate.with_phase(last, length=share * length))
 
-    def attempt_listed_starts(self) -> Iterator[Attempt]:
-        """Make the further attempts that `options` lists, one by one."""
+    def attempt_listed_starts(self, starts: Iterable[options.FurtherStart]) -> Iterator[Attempt]:
+        """Make an attempt from each of these starts, one by one."""
         if self.has_fixed_steps:
-            for start in options.FURTHER_STARTS:
+            for start in starts:
                 yield self._attempt_start(start, options.SMALL_NUDGE)
 
     def attempt_random_starts(self) -> Iterator[Attempt]:

@@ -4,7 +4,7 @@ It flies the first guess to find what ends each phase and how large each quantit
 which makes the program on any mesh: `Shooting` in fixed steps, or `Direct` through the adaptive integrator.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import jax
@@ -85,6 +85,14 @@ def check_problem(scenario: Scenario, problem: Problem | None) -> Problem:
 def most_knots(problem: Problem) -> int:
     """Give the most knots that each control may have."""
     return limits.KNOTS // max(1, len(problem.controls))
+
+
+def has_room_for(transcriber: AbstractTranscriber, point_counts: Sequence[int]) -> bool:
+    """Say whether the meshes of the phases may have so many points."""
+    outline = transcriber.outline
+    most_in_phase = options.MOST_KNOTS if outline.has_fixed_steps else options.MOST_ADAPTIVE_KNOTS
+    intervals = sum(count - 1 for count, phase in zip(point_counts, outline.phases, strict=True) if phase.controls)
+    return max(point_counts) <= most_in_phase and intervals < most_knots(transcriber.constants.problem)
 
 
 def check_mesh(problem: Problem, knots: int | None, segments: int, will_refine: bool) -> tuple[int, int]:

@@ -16,7 +16,7 @@ from jaxflight.optimization import options
 from jaxflight.optimization.controls import with_schedules
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import Problem
-from jaxflight.optimization.transcription.base import Transcription
+from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.outline import Outline
 from jaxflight.optimization.transcription.rows import STATED_KINDS, Row, read_objective, stated_gaps
@@ -74,6 +74,18 @@ def apply_iterate(scenario: Scenario, outline: Outline, iterate: Iterate, least_
     return with_schedules(scenario, schedules, least_rows)
 
 
+def knots_of_control(outline: Outline, iterate: Iterate, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give the times of a control's knots since the start of the flight, and its values there."""
+    starts = np.cumsum([0.0, *iterate.lengths[:-1]])
+    times = [np.zeros(0)]
+    values = [np.zeros(0)]
+    for phase_outline, phase, start in zip(outline.phases, iterate.phases, starts, strict=True):
+        if name in phase_outline.controls:
+            times.append(start + phase.length * phase.mesh)
+            values.append(phase.knots[:, phase_outline.controls.index(name)])
+    return np.concatenate(times), np.concatenate(values)
+
+
 class Check(NamedTuple):
     """An iterate, and how it has flown.
 
@@ -122,14 +134,10 @@ def check_answer(fly: Flyer, resolved: Resolved, transcription: Transcription, x
     objective = float(read_objective(problem, outline.objective, resolved, flown, constants.objective_at_guess))
     objective += float(np.sum(expected.symbols[transcription.cost_symbols]))
 
-    flown_gaps = {
-        row: np.array(stated_gaps(row, problem, resolved, flown)) / scales.rows[row]
-        for row in outline.all_rows
-        if row.kind in STATED_KINDS
-    }
+    flown_gaps = measure_gaps(transcriber, resolved, flown)
     rate_groups = [group for group in transcription.groups if group.row.kind == "rate"]
     rate_gaps = [(group.row, expected_rows[group.row_indices]) for group in rate_groups]
-    gaps = _worst_gaps([*flown_gaps.items(), *rate_gaps], flown.flight)
+    gaps = worst_gaps([*flown_gaps.items(), *rate_gaps], flown.flight)
     check = Check(iterate, flown, objective, gaps, _find_corrections(transcription, flown_gaps, expected_rows))
 
     if outline.has_fixed_steps:
@@ -143,7 +151,16 @@ def check_answer(fly: Flyer, resolved: Resolved, transcription: Transcription, x
     return check
 
 
-def _worst_gaps(gaps_by_row: Iterable[tuple[Row, np.ndarray]], flight: Flight) -> dict[str, float]:
+def measure_gaps(transcriber: AbstractTranscriber, resolved: Resolved, flown: Flown) -> dict[Row, np.ndarray]:
+    """Give the gaps that a flight has in each row that the user has stated."""
+    return {
+        row: np.array(stated_gaps(row, transcriber.constants.problem, resolved, flown)) / transcriber.scales.rows[row]
+        for row in transcriber.outline.all_rows
+        if row.kind in STATED_KINDS
+    }
+
+
+def worst_gaps(gaps_by_row: Iterable[tuple[Row, np.ndarray]], flight: Flight) -> dict[str, float]:
     """Give the worst gap under each name. That of a row on a phase which the flight has not reached is infinite."""
     phases = list(flight.phases.values())
     worst: dict[str, float] = {}
@@ -160,12 +177,12 @@ def _worst_gaps(gaps_by_row: Iterable[tuple[Row, np.ndarray]], flight: Flight) -
 def _find_corrections(
     transcription: Transcription, flown_gaps: dict[Row, np.ndarray], expected_rows: np.ndarray
 ) -> np.ndarray:
-    """Give what the flight adds to each row. An inequality that is missed by g is aimed at g inside its bound."""
+    """Give what the flight adds to each row. An inequality that is missed is aimed a little inside its bound."""
     corrections = np.zeros(len(expected_rows))
     for row, gaps in flown_gaps.items():
         indices = np.concatenate([np.zeros(0, int), *(group.row_indices for group in transcription.groups_of(row))])
         if row.is_equality and len(indices) == len(gaps):
             corrections[indices] = gaps - expected_rows[indices]
         elif not row.is_equality and len(indices) and gaps[0] > 0:
-            corrections[indices] = 2 * gaps[0] - expected_rows[indices].max()
+            corrections[indices] = gaps[0] + min(gaps[0], options.REACHED_ROOM / 2) - expected_rows[indices].max()
     return np.nan_to_num(corrections, posinf=0, neginf=0)

@@ -30,6 +30,8 @@ _STATUS = {
 }
 _INFINITY = 1e20  # IPOPT takes a bound of this size for none.
 _INDICES_FROM_ZERO = 0
+_BARRIER_PER_MISS = 0.1  # A warm start's barrier parameter is at least this share of its worst miss.
+_MOST_PUSH = 1e-2  # A start is moved off its bounds by its barrier parameter, up to IPOPT's own default.
 
 Address = int
 _Result = TypeVar("_Result")
@@ -43,7 +45,7 @@ class Ipopt(AbstractSolver):
         iterations_per_round: How many iterations it may take for each of `max_rounds`. It reports each as a round.
         cost_factor: A factor on the cost, so that the barriers of hundreds of bounds do not outweigh it.
         cold_barrier: The first barrier parameter.
-        warm_barrier: The same, in a warm start.
+        warm_barrier: The same in a warm start, if that is next to feasible.
         most_total_miss: The sum of the misses may grow to this, or by a fifth. Far outside the constraints, the physics
             means nothing.
     """
@@ -58,8 +60,13 @@ class Ipopt(AbstractSolver):
     most_total_miss: float = 2.0
 
     def _options(self, nlp: NLP | Relaxed, constraints: np.ndarray, warm_start: bool) -> dict[str, str | int | float]:
-        total_miss = float(np.nansum(np.where(nlp.equal, abs(constraints), np.maximum(constraints, 0))))
-        push_off_bounds = 1e-5 if warm_start else 1e-2
+        misses = np.where(nlp.equal, abs(constraints), np.maximum(constraints, 0))
+        total_miss = float(np.nansum(misses))
+        barrier = self.cold_barrier
+        if warm_start:
+            # Under too small a barrier, a start that has far to go would crawl along its bounds.
+            barrier = float(np.clip(_BARRIER_PER_MISS * np.nanmax(misses, initial=0), self.warm_barrier, barrier))
+        push_off_bounds = min(barrier, _MOST_PUSH)
         return {
             "print_level": 0,
             "sb": "yes",  # no banner
@@ -83,7 +90,7 @@ class Ipopt(AbstractSolver):
             "nlp_scaling_method": "none",
             "obj_scaling_factor": self.cost_factor,
             "hessian_approximation": "exact" if nlp.has_hessian else "limited-memory",
-            "mu_init": self.warm_barrier if warm_start else self.cold_barrier,
+            "mu_init": barrier,
             "bound_mult_init_method": "mu-based",
             "constr_mult_init_max": 1e6,
             **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), push_off_bounds),

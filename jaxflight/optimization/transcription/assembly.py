@@ -137,6 +137,6 @@ def _renumber_group(group: Group, built: Built) -> Group:
     is_kept = constraints >= 0
     samples = group.samples
     if samples is not None:
-        overshoots = built.symbol_indices[samples.overshoots]
-        samples = PathSamples(overshoots[is_kept], samples.takes_overshoot[is_kept], samples.margin_shares[is_kept])
+        samples = samples._replace(overshoots=built.symbol_indices[samples.overshoots])
+        samples = PathSamples(*(column[is_kept] for column in samples))
     return group._replace(constraints=constraints[is_kept], samples=samples)

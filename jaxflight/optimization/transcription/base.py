@@ -31,6 +31,15 @@ from jaxflight.optimization.transcription.scaling import Scales
 Margins = Mapping[tuple[str, int], float]
 
 
+class Jump(NamedTuple):
+    """A span of a phase, in fractions of its length, over which the control in some column is to jump."""
+
+    phase: int
+    column: int
+    start: float
+    end: float
+
+
 class Tuning(NamedTuple):
     """How a program is eased for its solver.
 
@@ -40,6 +49,11 @@ class Tuning(NamedTuple):
         is_rough: Whether it is on the first mesh, where a path gets no extra sample beside an end of its phase.
         is_elastic: Whether the stated constraints may be missed, at a cost.
         shortfall: How far short of its event a `TouchingEquality` ends its phase.
+        step_error: The error that the steps may make over the whole flight.
+        safety_factor: The factor on each overshoot and each margin.
+        event_margin: How far the flight keeps off each event that is not to end it.
+        jumps: Where the smoothing is lighter, so that a control can jump.
+        fine_step_factor: So many times the steps stand for the true flight.
     """
 
     rounding: float
@@ -47,17 +61,29 @@ class Tuning(NamedTuple):
     is_rough: bool = False
     is_elastic: bool = False
     shortfall: float = 0.0
+    step_error: float = options.STEP_ERROR
+    safety_factor: float = options.SAFETY_FACTOR
+    event_margin: float = options.EVENT_MARGIN
+    jumps: tuple[Jump, ...] = ()
+    fine_step_factor: int = options.FINE_STEP_FACTOR
+
+    def with_finer_truth(self) -> "Tuning":
+        """Give a tuning whose true flight takes shorter steps still, as the end of a slow landing needs."""
+        factor = min(options.FINE_STEP_FACTOR * self.fine_step_factor, options.MOST_FINE_STEP_FACTOR)
+        return self._replace(fine_step_factor=factor)
 
 
 class PathSamples(NamedTuple):
     """What must be added to the samples of a path, for it to hold between them too.
 
     Attributes:
-        overshoots: The symbols of the path's overshoots in the intervals on both sides of each sample.
+        intervals: The intervals on both sides of each sample.
+        overshoots: The symbols of the path's overshoots in those.
         takes_overshoot: Whether the larger of those is added to it.
         margin_shares: The share of the margin off an event that holds there.
     """
 
+    intervals: Int[np.ndarray, "samples 2"]
     overshoots: Int[np.ndarray, "samples 2"]
     takes_overshoot: Bool[np.ndarray, " samples"]
     margin_shares: Float[np.ndarray, " samples"]
@@ -101,6 +127,7 @@ class Transcription:
         rounding_symbol: The symbol of the tuning's rounding.
         cost_symbols: The symbols of the running cost of each interval.
         slack_symbols: The symbols of the misses, if it is elastic.
+        margins: The margins with which it has been corrected, if it has been.
     """
 
     transcriber: "AbstractTranscriber"
@@ -114,6 +141,7 @@ class Transcription:
     rounding_symbol: np.ndarray
     cost_symbols: np.ndarray
     slack_symbols: np.ndarray
+    margins: Margins | None = None
 
     def iterate_at(self, x: FlatArray) -> Iterate:
         values = np.append(np.clip(x, self.nlp.low, self.nlp.high) * self.nlp.scales, self.nlp.known)
@@ -131,11 +159,15 @@ class Transcription:
     @functools.cached_property
     def fine_nlp(self) -> NLP:
         """The program with sharp corners, and with steps so short that they have next to no error."""
+        return self.with_fine_steps(rounding=0.0)
+
+    def with_fine_steps(self, rounding: float) -> NLP:
+        """Give the program with steps that have next to no error, no offsets, and corners that are rounded so far."""
         known = np.array(self.nlp.known)
         # The known values follow the unknowns among the symbols.
         substeps = np.concatenate([phase.substeps for phase in self.symbols.phases]) - len(self.x)
-        known[substeps] = np.maximum(options.FINE_STEP_FACTOR * known[substeps], options.MOST_SUBSTEPS)
-        known[self.rounding_symbol - len(self.x)] = 0
+        known[substeps] = self.tuning.fine_step_factor * np.maximum(known[substeps], options.RESOLVING_SUBSTEPS)
+        known[self.rounding_symbol - len(self.x)] = rounding
         return replace(self.nlp, known=known, offsets=np.zeros_like(self.nlp.offsets))
 
     @functools.cached_property
@@ -143,7 +175,7 @@ class Transcription:
         """This is a cache with one entry. It is a dictionary, since the dataclass is frozen."""
         return {}
 
-    def _evaluate_fine(self, x: FlatArray) -> Evaluation:
+    def evaluate_fine(self, x: FlatArray) -> Evaluation:
         last = self._last_fine_evaluation
         key = np.asarray(x).tobytes()
         if key not in last:
@@ -156,13 +188,13 @@ class Transcription:
 
         Their overshoots and their margins are multiplied by the safety factor.
         """
-        evaluation = self._evaluate_fine(x)
+        evaluation = self.evaluate_fine(x)
         row_scales = self.transcriber.scales.rows
         rows = np.array(evaluation.rows)
         for group in self.groups:
             if (samples := group.samples) is not None:
                 overshoot = np.nan_to_num(evaluation.symbols[samples.overshoots]).max(axis=1) / row_scales[group.row]
-                margin = margins.get((group.row.key, group.phase), options.EVENT_MARGIN)
+                margin = margins.get((group.row.key, group.phase), self.tuning.event_margin)
                 added = samples.takes_overshoot * overshoot + samples.margin_shares * margin
                 rows[group.row_indices] += safety_factor * added
         for equality, event, event_gap_symbol in self.touching_equalities:
@@ -187,10 +219,16 @@ class Transcription:
 
     def correct_at(self, x: FlatArray, margins: Margins) -> "Transcription":
         """Start from x, with each constraint offset so that it has its true value there, with the safety factor."""
-        true_rows = self.evaluate_truly(x, margins, options.SAFETY_FACTOR).rows
+        true_rows = self.evaluate_truly(x, margins, self.tuning.safety_factor).rows
         errors = np.nan_to_num(true_rows - self.nlp.evaluate(x).rows, posinf=0, neginf=0)
         offsets = np.append(0, (self.nlp.offsets + errors)[1:])
-        return dataclasses.replace(self, nlp=replace(self.nlp, offsets=offsets), x=np.asarray(x))
+        return dataclasses.replace(self, nlp=replace(self.nlp, offsets=offsets), x=np.asarray(x), margins=margins)
+
+    def with_tighter_limits(self, corrections: np.ndarray) -> "Transcription":
+        """Add to each inequality what a flight has been found to add to it, where that is positive."""
+        is_limit = np.append(False, ~self.nlp.equal)
+        offsets = self.nlp.offsets + is_limit * np.maximum(corrections, 0)
+        return dataclasses.replace(self, nlp=replace(self.nlp, offsets=offsets))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -271,14 +309,27 @@ class AbstractTranscriber(abc.ABC):
         self, iterate: Iterate, phase_index: int, tuning: Tuning
     ) -> Float[np.ndarray, "intervals controls"]:
         """Give the cost of a change of each control over each interval of a phase, for each unit squared."""
-        widths = np.diff(iterate.phases[phase_index].mesh)[:, None] * mesh.phase_weights(iterate.lengths)[phase_index]
-        return tuning.smoothing / (widths * self.control_scales(phase_index) ** 2)
+        points = iterate.phases[phase_index].mesh
+        widths = np.diff(points)[:, None] * mesh.phase_weights(iterate.lengths)[phase_index]
+        weights = tuning.smoothing / (widths * self.control_scales(phase_index) ** 2)
+        middles = (points[1:] + points[:-1]) / 2
+        for jump in tuning.jumps:
+            if jump.phase == phase_index:
+                weights[(jump.start < middles) & (middles < jump.end), jump.column] *= options.JUMP_SMOOTHING_SHARE
+        return weights
 
     def refine_mesh(self, iterate: Iterate) -> Iterate:
-        """Give the same flight with twice the knots, of which more lie where the controls bend."""
-        meshes = [phase.mesh for phase in iterate.phases]
+        """Give the same flight with twice the knots, of which more lie where the controls bend.
+
+        In a phase with no controls, only the intervals that take many steps are halved.
+        """
+        meshes = []
         for index, phase in enumerate(iterate.phases):
             if phase.has_controls:
                 scaled_knots = phase.knots / self.control_scales(index)
-                meshes[index] = mesh.adapt(phase.mesh, scaled_knots, intervals=2 * (len(phase.mesh) - 1))
+                meshes.append(mesh.adapt(phase.mesh, scaled_knots, intervals=2 * (len(phase.mesh) - 1)))
+            elif phase.substeps.size:
+                meshes.append(mesh.subdivide(phase.mesh, 1 + (phase.substeps >= options.MOST_SUBSTEPS / 2)))
+            else:
+                meshes.append(phase.mesh)
         return self.remesh(iterate, meshes)

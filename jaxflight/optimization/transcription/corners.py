@@ -4,24 +4,39 @@ A *corner* is a value at which a quantity has no derivative, as the speed |v| ha
 there, so "speed = 0" becomes three conditions, one on each component of v. A *gap* is a value less its bound.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Scalar, safe_sqrt
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Vector
+from jaxflight.scenario.scenario import Scenario
 
 ReadFinal = Callable[[str], Array]  # It gives a quantity at the end of a phase, by its name.
 
 # These conditions read the following, beside the quantity itself.
-QUANTITIES_READ = ("eccentricity", "orbital_energy", "position", "velocity", "velocity_ned", "speed")
+QUANTITIES_READ = (
+    "latitude",
+    "longitude",
+    "eccentricity",
+    "orbital_energy",
+    "position",
+    "velocity",
+    "velocity_ned",
+    "speed",
+)
 # These fall by orders of magnitude as the air thins.
-THINNING_QUANTITIES = ("density", "pressure", "dynamic_pressure", "heat_rate")
+THINNING_QUANTITIES = ("density", "pressure", "dynamic_pressure", "heat_rate", "free_molecular_heat_rate")
+# A flight may well pass through the corner that these have at 0.
+ANGLES_OF_ATTACK = ("total_angle_of_attack", "q_alpha")
+# These are the lengths of vectors, so an upper bound on one is a cone, with a corner at 0.
+MAGNITUDES = ("speed", "airspeed", "miss_distance", "eccentricity", *ANGLES_OF_ATTACK)
 # The quantities that have a corner at some value, and how many smooth conditions say the same.
-CONDITIONS_AT_CORNER = {"flight_path_angle": 2, "eccentricity": 2, "inclination": 2, "speed": 3}
+CONDITIONS_AT_CORNER = {"flight_path_angle": 2, "eccentricity": 2, "inclination": 2, "miss_distance": 2, "speed": 3}
 
 _LEAST_RATIO = 1e-12
 _VERTICAL_TOLERANCE = 1e-9  # rad
@@ -32,6 +47,17 @@ def logarithmic_gap(value: Scalar, bound: Scalar) -> Scalar:
     is_positive = bound > 0
     ratio = jnp.where(is_positive, value / jnp.where(is_positive, bound, 1), 1)
     return jnp.where(is_positive, bound * jnp.log(ratio + _LEAST_RATIO), value - bound)
+
+
+def hyperbolic_gap(value: Scalar, bound: Scalar, widths: float) -> Scalar:
+    """Give the gap of a magnitude under its upper bound b, with the cone rounded over r = `widths` b.
+
+    It is √(value² + r²) - √(b² + r²), scaled so that it is value - b to first order. So it has the same root. The cone
+    itself is straight along each ray, so Newton's step would pass through its tip and out on the other side.
+    """
+    stretch = math.hypot(1, widths)
+    rounded = stretch * (safe_sqrt(value**2 + (widths * bound) ** 2) - stretch * bound)
+    return jnp.where(bound > 0, rounded, value - bound)
 
 
 def final_gap(final: ReadFinal, quantity: str, bound: Scalar, planet: Planet) -> Scalar:
@@ -49,17 +75,28 @@ def final_gap(final: ReadFinal, quantity: str, bound: Scalar, planet: Planet) ->
 
 
 def is_corner(quantity: str, bound: float) -> bool:
-    """Say whether a bound asks for exactly vertical, circular, equatorial or at rest."""
+    """Say whether a bound asks for exactly vertical, circular, equatorial, at the destination or at rest."""
     if quantity == "flight_path_angle":
         return abs(abs(bound) - np.pi / 2) < _VERTICAL_TOLERANCE
     return quantity in CONDITIONS_AT_CORNER and bound == 0
 
 
-def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, planet: Planet) -> list[Scalar]:
+def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, scenario: Scenario) -> list[Scalar]:
     """Give a smooth vector whose length is, to first order, the distance of the quantity from its corner.
 
     A direction is given by its stereographic projection from the opposite pole, which is zero at that corner alone.
     """
+    planet = scenario.planet
+    if quantity == "miss_distance":
+        site = scenario.destination
+        assert site is not None
+        # These are the parts to the north and to the east of the vertical under the vehicle, in the site's own axes.
+        latitude, longitude = final("latitude"), final("longitude") - site.longitude
+        east = jnp.cos(latitude) * jnp.sin(longitude)
+        outward = jnp.cos(latitude) * jnp.cos(longitude)
+        north = jnp.cos(site.latitude) * jnp.sin(latitude) - jnp.sin(site.latitude) * outward
+        up = jnp.sin(site.latitude) * jnp.sin(latitude) + jnp.cos(site.latitude) * outward
+        return [2 * planet.radius * north / (1 + up), 2 * planet.radius * east / (1 + up)]
     if quantity == "speed":
         return list(final("velocity_ned"))
     if quantity == "flight_path_angle":

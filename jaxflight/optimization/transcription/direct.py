@@ -74,7 +74,7 @@ def _evaluate(outline: Outline, packing: Packing, packed_constants: FlatArray, i
 
     flown = Flown(scenario, flight)
     resolved = Resolved(scenario)
-    gaps = [gap for row in outline.points for gap in rows.stated_gaps(row, problem, resolved, flown)]
+    gaps = [gap for row in outline.points for gap in rows.gaps_for_solver(row, problem, resolved, flown)]
     objective = rows.read_objective(problem, outline.objective, resolved, flown, constants.objective_at_guess)
     return jnp.where(flight.first_failure() == "ok", jnp.array([objective, roughness, *gaps]), jnp.nan)
 

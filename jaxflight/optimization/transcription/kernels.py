@@ -178,9 +178,18 @@ class Kernels:
 
     def fly_intervals(self, phase_index: int, table: np.ndarray) -> Float[np.ndarray, "rows coordinates"]:
         """Give the change of the node over each row of an interval table."""
+        return self._evaluate_intervals(phase_index, table)[:, : self.elements.node_size]
+
+    def sample_gaps(self, iterate: Iterate, phase_index: int) -> Float[np.ndarray, "samples paths"]:
+        """Give the gaps of the paths in the middle and at the end of each interval of a phase, in the order of time."""
+        table = self._evaluate_intervals(phase_index, self.interval_table(iterate, phase_index))
+        outputs = self.elements.intervals[phase_index].outputs.split_table(table)
+        return np.stack([outputs.middle_gaps, outputs.end_gaps], axis=1).reshape(2 * len(table), -1)
+
+    def _evaluate_intervals(self, phase_index: int, table: np.ndarray) -> Float[np.ndarray, "rows outputs"]:
         # The last row is repeated up to a power of 4, since each count of rows compiles a call of its own.
         lane_count = 4 ** int(np.ceil(np.log2(len(table)) / 2))
         rows = np.minimum(np.arange(lane_count), len(table) - 1)
         element = self.elements.intervals[phase_index].element
         outputs = np.asarray(evaluate_element(element, self.constants[phase_index], table[rows]))
-        return outputs[: len(table), : self.elements.node_size]
+        return outputs[: len(table)]

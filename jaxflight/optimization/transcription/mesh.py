@@ -4,7 +4,7 @@ The *knots* are the values between which a control is linear in time.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Mesh = Float[np.ndarray, " points"]
 Knots = Float[np.ndarray, "points controls"]
@@ -33,6 +33,12 @@ def first_mesh(intervals: int, from_rest: bool, to_vertical: bool) -> Mesh:
 
 def halve_intervals(mesh: Mesh) -> Mesh:
     return np.interp(np.arange(2 * len(mesh) - 1) / 2, np.arange(len(mesh)), mesh)
+
+
+def subdivide(mesh: Mesh, parts: Int[np.ndarray, " intervals"]) -> Mesh:
+    """Cut each interval into its own number of equal parts."""
+    old_places = np.append(0, np.cumsum(parts))
+    return np.interp(np.arange(old_places[-1] + 1), old_places, mesh)
 
 
 def adapt(mesh: Mesh, scaled_knots: Knots, intervals: int) -> Mesh:

@@ -205,6 +205,8 @@ def make_model(scenario: Scenario, problem: Problem, outline: Outline) -> Model:
         raise InputError(f"optimize: {error}") from None
     if not outline.has_fixed_steps:
         return model
+    # The program's own constraints hold a flight to its crossings, so it needs no memory of them.
+    model = replace(model, plan=replace(model.plan, watches_crossings=False))
     return replace(model, scenario=replace(model.scenario, phases=model.scenario.phases[: len(outline.phases)]))
 
 

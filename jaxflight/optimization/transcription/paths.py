@@ -8,7 +8,7 @@ where there is room. A *node* is the state at a point of the mesh, and a *symbol
 program. Keeping clear of an event, such as the ground, is a path too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,8 @@ _END_PROBE = Probe(-1, 1 - options.PROBE_SHARE)
 class PhasePaths:
     """The paths of one phase. It takes the symbols of their gaps at its start, and the values that those have now.
 
+    `sample_gaps` gives the values at all later samples, by sample and path.
+
     Attributes:
         interval_weights: How much each interval of the phase counts in the whole flight.
         probes: The probes that it needs. Their outputs must follow those of the intervals.
@@ -54,7 +56,9 @@ class PhasePaths:
         phase_index: int,
         first_gap_symbols: Sequence[int | None],
         first_gaps: Sequence[float | None],
+        sample_gaps: Callable[[], np.ndarray],
     ):
+        self._sample_gaps = sample_gaps
         self._assembly = assembly
         self._phase_index = phase_index
         self._phase = assembly.iterate.phases[phase_index]
@@ -130,9 +134,16 @@ class PhasePaths:
                 places = np.append(probe.interval % count + probe.share_flown, places)
                 takes_overshoot = np.append(False, takes_overshoot)
 
+        if row.is_crossing:
+            # The slope at the end of the phase is held in any case, so that the level is crossed the right way.
+            latest = count - 0.5 if ends_phase else np.inf
+            is_held = places >= min(_armed_from(self._sample_gaps()[:, path_index]), latest)
+            gaps, places, takes_overshoot = (column[is_held] for column in (gaps, places, takes_overshoot))
+
         intervals_beside = np.column_stack([np.ceil(places) - 1, np.floor(places)]).clip(0, count - 1).astype(int)
         margin_shares = self._margin_shares(places, ends_phase) * is_event
-        samples = PathSamples(outputs.overshoots[intervals_beside, path_index], takes_overshoot, margin_shares)
+        overshoots = outputs.overshoots[intervals_beside, path_index]
+        samples = PathSamples(intervals_beside, overshoots, takes_overshoot, margin_shares)
         terms = [(gaps, 1.0)]
         if row.reference is not None:
             terms.append((level_symbols[outline.levels.index(row.reference)], -row.side))
@@ -142,11 +153,28 @@ class PhasePaths:
         """Give the share of the margin off an event that holds at each sample.
 
         A flight may start along an event and end along it, so the share grows as the square of the time from either
-        end. It must cross the event that ends its phase, so there the share falls over the last interval alone.
+        end. It must cross the event that ends its phase, so there the share falls in proportion to the time. That asks
+        for only a slight slope, whatever the mesh, as a soft landing needs.
         """
         mesh = self._phase.mesh
         fractions = np.interp(places, np.arange(len(mesh)), mesh)
         length_in_ramps = self._phase.length / (options.MARGIN_RAMP * self._assembly.scales.time)
         from_start = (fractions * length_in_ramps) ** 2
-        to_end = self._interval_count - places if ends_phase else ((1 - fractions) * length_in_ramps) ** 2
+        to_end = ((1 - fractions) * length_in_ramps) ** (1 if ends_phase else 2)
         return np.minimum(from_start, np.minimum(to_end, 1))
+
+
+def _armed_from(gaps: np.ndarray) -> float:
+    """Give the place, in intervals, from which a flight must keep clear of a crossing, by its gaps after the start.
+
+    A flight that starts on the far side of the level is held only from where it lies deepest on the near side, so that
+    the solver is free to move the time at which it gets there.
+    """
+    is_near = gaps < 0
+    if is_near[0]:
+        return 0.0
+    if not is_near.any():
+        return np.inf
+    first = int(np.argmax(is_near))
+    count = int(np.argmin(np.append(is_near[first:], False)))
+    return (1 + first + int(np.argmin(gaps[first : first + count]))) / 2

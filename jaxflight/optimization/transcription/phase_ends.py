@@ -225,11 +225,13 @@ def _just_beside(t: Scalar, side: int) -> Scalar:
 
 def _point_gaps(row: rows.Row, physics: Physics, readings: _ProgramReadings) -> list[Scalar]:
     if row.kind in rows.STATED_KINDS:
-        return rows.stated_gaps(row, physics.problem, physics.resolved, readings)
+        return rows.gaps_for_solver(row, physics.problem, physics.resolved, readings)
     end = readings.phase_ends[row.phases[0]]
     if row.kind == "reserve":
         return [-end.answers("reserve")[row.key]]
     target = physics.event_target(row.key, end)
     if row.output is None:
         return [end.t - target]
+    if row.output.quantity in corners.THINNING_QUANTITIES:
+        return [corners.logarithmic_gap(read(end, row.output.quantity), target)]
     return [corners.final_gap(functools.partial(read, end), row.output.quantity, target, end.planet)]

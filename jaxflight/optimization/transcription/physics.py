@@ -21,12 +21,18 @@ from jaxflight.dynamics.boundary import clearance
 from jaxflight.dynamics.events import Ground
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.system import PhaseSystem, read, system_of
+from jaxflight.environment.atmosphere import AbstractLayered
 from jaxflight.frames import Vector
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.transcription.chart import Chart
-from jaxflight.optimization.transcription.corners import THINNING_QUANTITIES, logarithmic_gap
+from jaxflight.optimization.transcription.corners import (
+    ANGLES_OF_ATTACK,
+    THINNING_QUANTITIES,
+    hyperbolic_gap,
+    logarithmic_gap,
+)
 from jaxflight.optimization.transcription.outline import Outline, PhaseOutline
-from jaxflight.optimization.transcription.rounding import RoundedTable, has_corners
+from jaxflight.optimization.transcription.rounding import RoundedLayer, RoundedTable, has_corners
 from jaxflight.optimization.transcription.rows import Row, stated_bound, wrap_difference
 from jaxflight.scenario import paths
 from jaxflight.scenario.resolved import Resolved
@@ -35,6 +41,7 @@ from jaxflight.simulation.sequence import PhaseSequence, ReadyPhase
 from jaxflight.simulation.state import FlightState
 
 _FADE_ANGLE = 0.7  # The lift fades within this many radians of the vertical, times the rounding.
+_CONE_WIDTHS = 1.0  # More would steepen the many samples of a path that are far from their bound.
 _TINY = 1e-40
 
 
@@ -77,12 +84,14 @@ def with_control_values(phase: ReadyPhase, values: Sequence[Scalar]) -> ReadyPha
 
 
 class _RoundedInstant(Instant):
-    """An instant whose corners are rounded: those of its tables, and that of the lift in vertical flight."""
+    """An instant whose corners are rounded: those of its tables, of its air, and of the lift in vertical flight."""
 
     rounding: Scalar = 0.0
 
     def patch_of(self, model: AbstractPiecewise) -> HasCells:  # pyright: ignore[reportIncompatibleMethodOverride]
         """Give the smooth piece of a model that holds now. A rounded table is smooth all over, and so is one piece."""
+        if isinstance(model, AbstractLayered):
+            return RoundedLayer.at(model, self.altitude, self.rounding)
         return RoundedTable(model, self.rounding) if has_corners(model) else super().patch_of(model)  # pyright: ignore
 
     @functools.cached_property
@@ -168,10 +177,15 @@ class Physics:
         value = read(now, row.output.quantity)
         if row.kind == "clear":
             target = self.event_target(row.key, now)
+            if row.side < 0 and row.output.quantity in THINNING_QUANTITIES:
+                # A phase that lacks the event has an infinite level, and its gap is not read.
+                return -logarithmic_gap(value, jnp.where(jnp.isfinite(target), target, 0))
             return -clearance(value, target, "above" if row.side > 0 else "below")
         if row.reference is not None:
             return row.side * value
         bound = stated_bound(row, self.problem)
         if row.kind == "path" and row.side < 0 and row.output.quantity in THINNING_QUANTITIES:
             return -logarithmic_gap(value, bound)
+        if row.kind == "path" and row.side > 0 and row.output.quantity in ANGLES_OF_ATTACK:
+            return hyperbolic_gap(value, bound, _CONE_WIDTHS)
         return row.side * wrap_difference(row, self.problem, value - bound)

@@ -1,4 +1,4 @@
-"""Linear tables with their corners rounded, since a Newton step that lands on a corner never settles.
+"""Linear tables and layers of air with their corners rounded, since a Newton step that lands on a corner never settles.
 
 The table is averaged under a triangular weight of half-width a, which leaves it two continuous derivatives. At a
 distance d < a from a corner, that adds (a - d)³ / 6a² times the jump of the slope there.
@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -16,8 +17,10 @@ from jaxflight.core.cells import Cell, find_span
 from jaxflight.core.curves import Table
 from jaxflight.core.inputs import is_exactly
 from jaxflight.core.numerics import Scalar, safe_ratio
+from jaxflight.environment.atmosphere import AbstractLayered, AnyLayer
 
 _LONG_AXIS = 64  # From this many cells, a binary search is quicker than comparing with every row.
+_JUST_BEYOND = 1e-6  # The next layer is looked up so far past an edge, as a share of this one's width.
 
 
 def has_corners(model: object) -> bool:
@@ -25,6 +28,11 @@ def has_corners(model: object) -> bool:
     if not is_exactly(model, Table) or model.interpolation != "linear":
         return False
     return not any("time" in quantity for quantity in model.over)
+
+
+def _bulge(distance: Scalar, half_width: Scalar) -> Scalar:
+    """Give what the rounding adds at some distance from a corner, for each unit by which the slope jumps there."""
+    return jnp.maximum(half_width - distance, 0) ** 3 * safe_ratio(1.0, 6 * half_width**2)
 
 
 class _Neighbours(NamedTuple):
@@ -69,9 +77,7 @@ def _weighted_rows(quantity: str, points: Array, x: Scalar, rounding: Scalar) ->
     narrower_cell = jnp.minimum(
         jnp.where(row != previous_row, left_width, right_width), jnp.where(row != next_row, right_width, left_width)
     )
-    half_width = rounding * narrower_cell
-    depth = jnp.maximum(half_width - jnp.where(offset < 0, -offset, offset), 0)
-    bulge = depth**3 * safe_ratio(1.0, 6 * half_width**2)
+    bulge = _bulge(jnp.where(offset < 0, -offset, offset), rounding * narrower_cell)
     previous_weight = (jnp.where(offset < 0, -offset, 0) + bulge) * safe_ratio(1.0, left_width)
     next_weight = (jnp.where(offset < 0, 0, offset) + bulge) * safe_ratio(1.0, right_width)
     return [(previous_row, previous_weight), (row, 1 - previous_weight - next_weight), (next_row, next_weight)]
@@ -102,3 +108,51 @@ class RoundedTable(NamedTuple):
             rows, weights = zip(*combination, strict=True)
             total += values[rows] * math.prod(weights[1:], start=weights[0])
         return self.table.varied(total)
+
+
+class RoundedLayer(NamedTuple):
+    """This stands in for a layer of the air, with the corner rounded at whichever of its edges is nearer.
+
+    A Hessian has no trace of a sharp corner, though a flight through it owes some of its curvature to that. Where the
+    objective is flat, Newton's steps then come out far too long.
+
+    Attributes:
+        layer: The layer in which the vehicle flies.
+        beyond: The layer on the other side of the edge.
+        edge: The altitude of the edge.
+        bulge: What the rounding adds to a column, for each unit by which its slope is greater beyond the edge.
+    """
+
+    layer: AnyLayer
+    beyond: AnyLayer
+    edge: Scalar
+    bulge: Scalar
+
+    @classmethod
+    def at(cls, air: AbstractLayered, altitude: Scalar, rounding: Scalar) -> "RoundedLayer":
+        layer = air.patch(altitude)
+        (cell,) = layer.cells
+        is_top = cell.high - altitude < altitude - cell.low
+        edge = jnp.where(is_top, cell.high, cell.low)
+        has_edge = jnp.isfinite(edge)
+        edge = jnp.where(has_edge, edge, cell.base)
+        outward = jnp.where(is_top, 1.0, -1.0)
+        beyond = air.patch(edge + outward * _JUST_BEYOND * cell.width)
+        half_width = rounding * jnp.minimum(cell.width, beyond.cells[0].width)
+        bulge = _bulge(outward * (edge - altitude), half_width)
+        return cls(layer, beyond, edge, jnp.where(has_edge, outward * bulge, 0))
+
+    @property
+    def cells(self) -> tuple[Cell]:
+        return self.layer.cells
+
+    def column_at(self, name: str, altitude: Scalar) -> Scalar | None:
+        value = self.layer.column_at(name, altitude)
+        if value is None:
+            return None
+
+        def difference(altitude: Scalar) -> Scalar:
+            return self.beyond.column_at(name, altitude) - self.layer.column_at(name, altitude)  # pyright: ignore
+
+        _, slope_jump = jax.jvp(difference, (self.edge,), (jnp.ones_like(self.edge),))
+        return value + slope_jump * self.bulge

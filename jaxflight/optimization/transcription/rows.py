@@ -15,11 +15,14 @@ from jaxflight.frames import Vector
 from jaxflight.optimization.outputs import AbstractReadings, FlightProxy
 from jaxflight.optimization.problem import Problem, Reference
 from jaxflight.optimization.transcription import corners
+from jaxflight.scenario.conditions import CROSSINGS
 from jaxflight.scenario.outputs import SIGNS, Output
 from jaxflight.scenario.resolved import Resolved
 
 _SIDE_OF_BOUND = {"equal": 0, "max": 1, "min": -1}
 _BOUND_OF_SIDE = {side: bound for bound, side in _SIDE_OF_BOUND.items()}
+# A bound on a final magnitude, such as the speed of a touchdown, is often far smaller than a solver's step.
+_CONE_WIDTHS = 20.0
 
 Kind = Literal[
     "point",  # an output or a function, at one time or of the whole flight
@@ -64,6 +67,11 @@ class Row(NamedTuple):
     @property
     def is_equality(self) -> bool:
         return self.side == 0
+
+    @property
+    def is_crossing(self) -> bool:
+        """Whether it keeps a flight clear of a level that counts only once the flight has been on its near side."""
+        return self.kind == "clear" and self.key.endswith(tuple(CROSSINGS))
 
     @property
     def sign(self) -> int:
@@ -147,7 +155,7 @@ def stated_gaps(row: Row, problem: Problem, resolved: Resolved, readings: Abstra
         return readings(output._replace(quantity=quantity))  # pyright: ignore[reportReturnType]
 
     if row.kind == "corner":
-        return corners.corner_gaps(final, output.quantity, bound, planet)
+        return corners.corner_gaps(final, output.quantity, bound, readings.scenario)
     if row.kind == "radius":
         return [Vector(*final("position")).norm() - planet.radius - bound]
     if row.kind == "path":
@@ -157,6 +165,15 @@ def stated_gaps(row: Row, problem: Problem, resolved: Resolved, readings: Abstra
     else:
         difference = readings(output) - bound
     return [row.sign * wrap_difference(row, problem, difference)]
+
+
+def gaps_for_solver(row: Row, problem: Problem, resolved: Resolved, readings: AbstractReadings) -> list[Scalar]:
+    """Give the gaps of a stated row, in a form that has the same roots and suits Newton's method."""
+    output = row.output
+    is_upper_bound = row.kind == "point" and row.side > 0 and row.reference is None
+    if is_upper_bound and output is not None and output.scope == "final" and output.quantity in corners.MAGNITUDES:
+        return [corners.hyperbolic_gap(readings(output), stated_bound(row, problem), _CONE_WIDTHS)]
+    return stated_gaps(row, problem, resolved, readings)
 
 
 def read_objective(

@@ -65,6 +65,7 @@ class _Extents:
     def __init__(self, flown: Flown):
         assert flown.flight.trajectory is not None
         self._trajectory = flown.flight.trajectory
+        self._is_whole = bool(flown.flight.ok)
         self._radius = float(flown.scenario.planet.radius)
         strides = np.linalg.norm(np.diff(self._trajectory.position, axis=0), axis=1)
         self.path_length = max(float(strides.sum()), _LEAST_DISTANCE)
@@ -88,11 +89,16 @@ class _Extents:
             return float(np.clip(extent, min(_RANGE_SHARE * self.path_length / self._radius, 1), 1))
         if is_angle(unit):
             return float(np.clip(extent, _LEAST_ANGLE, 1))
-        if quantity in ("downrange", "crossrange", "distance", "position"):
+        if quantity == "q_alpha":
+            # However tight its limit, it changes with the steering as the angle does.
+            return max(extent, _LEAST_ANGLE * float(np.max(self._finite_values("dynamic_pressure")))) or 1.0
+        if quantity in ("downrange", "crossrange", "distance", "miss_distance", "position"):
             return max(extent, _RANGE_SHARE * self.path_length)
         if quantity == "mass" and target:
             # What is left of a rocket matters more the less there is of it.
-            return min(extent or np.inf, abs(target) / 4)
+            # That says nothing if the guess has failed, as one does that burns all of its mass.
+            left = abs(target) if self._is_whole else max(abs(target), extent)
+            return min(extent or np.inf, left / 4)
 
         if target is not None and np.isfinite(target) and values.ndim == 1:
             extent = max(extent, abs(target - values[-1]))
@@ -116,8 +122,14 @@ def find_scales(outline: Outline, problem: Problem, resolved: Resolved, flown: F
         if row.kind == "reserve":
             return extents.scale_of("mass", float(flown.flight.final.mass))
         if row.kind == "corner":
-            # Only a standstill has three conditions. Those of the others are ratios.
-            return extents.scale_of("speed") if row.size == 3 else 1.0
+            # The conditions of all but these two are ratios.
+            like = {"speed": "speed", "miss_distance": "downrange"}.get(row.output.quantity if row.output else "")
+            return extents.scale_of(like) if like else 1.0
+
+        if row.kind in ("event", "clear") and row.output and row.output.quantity in THINNING_QUANTITIES:
+            # The level may be a tiny share of the range, as is the heating at which a fairing is dropped.
+            level = min(float(resolved.phases[index].events[row.key].level) for index in row.phases)
+            return min(scale_of_output(row.output, None), _MOST_TARGETS * abs(level) or np.inf)
 
         target = None
         if row.reference is not None:

@@ -204,7 +204,8 @@ class Shooting(AbstractTranscriber):
         ends_now = kernels.evaluate_ends(iterate)
         for index, entered in enumerate(ends.phases):
             self._derive_start(assembly, phases[index], entered, iterate.phases[index])
-            paths = PhasePaths(assembly, index, entered.first_gaps, ends_now.phases[index].first_gaps)
+            sample_gaps = functools.partial(kernels.sample_gaps, iterate, index)
+            paths = PhasePaths(assembly, index, entered.first_gaps, ends_now.phases[index].first_gaps, sample_gaps)
             self._add_intervals(assembly, symbols, index, paths, has_defect=~is_carried[index][1:])
         # Each phase adds two links to the chain of derived values: its start, and then what follows from that.
         return assembly.finish(symbols, derivation_depth=2 * len(phases) + 1)
