@@ -57,6 +57,7 @@ def lighten(
         tuning = tuning._replace(smoothing=options.AID_SHRINKAGE**2 * tuning.smoothing)
 
     unreached = []
+    program_rooms = -np.asarray(program.nlp.evaluate(solution.x).constraints)
     if transcriber.outline.has_fixed_steps:
         if is_gaining and _price_of_rounding(program, solution) > allowed:
             # Steps that are shorter in proportion have the square of that share of their error at a corner.
@@ -65,15 +66,17 @@ def lighten(
         price_of_events, price_of_all = _prices_of_margins(program, solution)
         if price_of_events > allowed:
             tuning = tuning._replace(event_margin=options.AID_SHRINKAGE * tuning.event_margin)
-        unreached = _find_unreached_limits(program, solution, check)
+        unreached = _find_unreached_limits(program, solution, check, program_rooms)
         if unreached or price_of_all > allowed:
             tuning = tuning._replace(safety_factor=1.0)
     if unreached:
         tuning = tuning.with_finer_truth()
     for group in unreached:
         if group.samples is not None:
-            pressed_intervals = group.samples.intervals[_is_pressed(solution, group)]
-            parts[group.phase][pressed_intervals] = np.maximum(parts[group.phase][pressed_intervals], _PARTS_AT_LIMIT)
+            # These samples lie on their bound, so it is what has been added to them that keeps the flight off it.
+            is_on_bound = program_rooms[group.constraints] < options.REACHED_ROOM / 2
+            intervals = group.samples.intervals[is_on_bound]
+            parts[group.phase][intervals] = np.maximum(parts[group.phase][intervals], _PARTS_AT_LIMIT)
 
     if tuning == program.tuning and not unreached:
         return None
@@ -109,21 +112,15 @@ def _prices_of_margins(program: Transcription, solution: Solution) -> tuple[floa
     return float(of_events), float(prices.sum())
 
 
-def _is_pressed(solution: Solution, group: Group) -> np.ndarray:
-    """Say for each constraint of a group whether it holds the optimum back."""
-    return np.asarray(solution.multipliers)[group.constraints] > options.LEAST_MULTIPLIER
-
-
-def _find_unreached_limits(program: Transcription, solution: Solution, check: Check) -> list[Group]:
+def _find_unreached_limits(program: Transcription, solution: Solution, check: Check, rooms: np.ndarray) -> list[Group]:
     """Find the user's limits that hold the optimum back, though its flight stays short of them."""
-    rooms = -np.asarray(program.nlp.evaluate(solution.x).constraints)
     unreached = []
     for group in program.groups:
         row = group.row
         if row.kind not in STATED_KINDS or row.is_equality or check.gaps[row.name] > -options.REACHED_ROOM:
             continue
         # Under a barrier, a constraint that is active has more multiplier than room, and any other has less.
-        is_active = solution.multipliers[group.constraints] > rooms[group.constraints]
-        if (is_active & _is_pressed(solution, group)).any():
+        least_multipliers = np.maximum(rooms[group.constraints], options.LEAST_MULTIPLIER)
+        if (solution.multipliers[group.constraints] > least_multipliers).any():
             unreached.append(group)
     return unreached

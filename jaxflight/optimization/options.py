@@ -74,7 +74,7 @@ MOST_AID_PASSES = 6
 AID_ROUNDS_FACTOR = 8  # A solver may take so many times its usual rounds over a program with lighter aids.
 AID_SHRINKAGE = 0.2  # An aid that costs too much is multiplied by this in each pass.
 REACHED_ROOM = 2e-5  # A limit that holds the optimum back must be reached so nearly.
-LEAST_MULTIPLIER = 1e-6  # A smaller one is only the trace of a solver's barrier.
+LEAST_MULTIPLIER = 1e-7  # A smaller one is only the trace of a solver's barrier.
 JUMP_SMOOTHING_SHARE = 1e-3  # The width of a jump goes as the cube root of the smoothing, so this leaves a tenth of it.
 
 # How far a start lies from the guess, which may be a saddle

@@ -119,7 +119,8 @@ class Search:
 
     def answer(self) -> Candidate:
         """Give the best candidate, or the user's guess if that is feasible and better."""
-        best, guess = self.best_candidate(), self.feasible_guess
+        best = self.best_candidate()
+        guess = self.feasible_guess
         if guess is None:
             return best
         if best.check.violation > self.settings.tolerance:
@@ -229,6 +230,7 @@ class Search:
 
     def _take_away_aids(self, solver: AbstractSolver, answer: Candidate, margins: dict[tuple[str, int], float]) -> None:
         """Solve again with ever lighter aids, until they cost next to nothing. A failure leaves the answer before."""
+        solver = dataclasses.replace(solver, exacting=True)
         most_rounds = options.AID_ROUNDS_FACTOR * solver.usual_rounds
         may_remesh = self.settings.refine is not None
         is_gaining = True

@@ -27,6 +27,13 @@ def test_the_answer_is_reported_in_degrees_and_written(cli, tmp_path):
     assert "at most 125 m" in (tmp_path / "a.html").read_text("utf-8")
 
 
+def test_a_file_with_dispersions_is_told_that_the_optimum_is_the_nominal_flights(cli, tmp_path):
+    (tmp_path / "throw.toml").write_text(THROW + '[dispersions]\n"initial.speed" = { sigma = 2 }')
+    assert "optimum of the nominal flight" in cli("optimize", "throw.toml").out
+    answer = cli("optimize", "throw.toml", "--json")
+    assert answer.code == 0 and "nominal flight" in answer.err and "nominal flight" in answer.json["notes"][0]
+
+
 def test_an_impossible_problem_exits_with_1(cli, tmp_path):
     (tmp_path / "throw.toml").write_text(THROW.replace("125", "1"))
     answer = cli("optimize", "throw.toml", "--json")

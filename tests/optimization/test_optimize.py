@@ -257,3 +257,32 @@ def test_multiple_shooting_with_a_running_cost_to_an_event():
     optimum = jf.optimize(scenario, problem, knots=9, segments=4, refine=None)
     assert optimum.ok and optimum.objective == pytest.approx(5, rel=1e-5)
     assert optimum.controls["guidance.throttle"].value == pytest.approx(0.5, abs=5e-3)
+
+
+def test_an_answer_as_the_guess_is_not_made_worse(steering, optimum):
+    again = jf.optimize(optimum.scenario, steering.optimize, **FEW)
+    assert again.ok and again.objective <= optimum.objective
+
+
+def test_a_feasible_guess_is_kept_if_the_solver_finds_nothing_better(steering, optimum):
+    again = jf.optimize(optimum.scenario, steering.optimize, max_rounds=1, knots=3, refine=None)
+    assert again.status.startswith("not_converged: the solver has found nothing better. The first guess meets")
+    assert again.objective == pytest.approx(optimum.objective, rel=1e-12) and again.violation <= 1e-6
+    assert np.array_equal(again.scenario.guidance.pitch.value, optimum.scenario.guidance.pitch.value)
+
+
+def test_a_guess_that_breaks_the_bounds_of_a_control_is_not_kept(steering, optimum):
+    old = steering.optimize
+    steepest = float(optimum.controls["guidance.pitch"].value.max())
+    controls = {"guidance.pitch": old.controls["guidance.pitch"] | {"max": 0.9 * steepest}}
+    problem = jf.Problem(
+        minimize=old.objective, controls=controls, variables=old.variables, constraints=old.constraints
+    )
+    again = jf.optimize(optimum.scenario, problem, **FEW)
+    assert again.ok and again.objective > optimum.objective
+
+
+def test_an_optimum_says_that_it_leaves_out_the_dispersions(steering, optimum):
+    dispersed = jf.optimize(steering.replace({"dispersions": {"vehicle.mass": jf.Normal(sigma=1.0)}}), **FEW)
+    assert "nominal flight" in repr(dispersed) and "nominal flight" in dispersed.to_dict()["notes"][0]
+    assert optimum.notes == [] and "nominal" not in repr(optimum)

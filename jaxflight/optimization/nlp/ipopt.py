@@ -67,6 +67,8 @@ class Ipopt(AbstractSolver):
             # Under too small a barrier, a start that has far to go would crawl along its bounds.
             barrier = float(np.clip(_BARRIER_PER_MISS * np.nanmax(misses, initial=0), self.warm_barrier, barrier))
         push_off_bounds = min(barrier, _MOST_PUSH)
+        # This is the product of a limit's multiplier and of the room that the barrier leaves to it.
+        complementarity = 1.0 if self.rough else 1e-9 if self.exacting else 1e-7
         return {
             "print_level": 0,
             "sb": "yes",  # no banner
@@ -80,7 +82,7 @@ class Ipopt(AbstractSolver):
             "min_refinement_steps": 0,
             "max_iter": min(self.iterations_per_round * self.max_rounds, 2**31 - 1),
             "tol": 1e-2 if self.rough else 1e-3,
-            "compl_inf_tol": 1.0 if self.rough else 1e-7,
+            "compl_inf_tol": complementarity,
             "theta_max_fact": max(1.2, self.most_total_miss / max(total_miss, 1)),
             "constr_viol_tol": 1e-4 if self.rough else 1e-7,
             "acceptable_tol": 1e-3,

@@ -19,7 +19,7 @@ Observer = Callable[[Solution], bool]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AbstractSolver(abc.ABC):
-    """A method for sparse programs, with its settings. It may ignore `rough` and `penalty`.
+    """A method for sparse programs, with its settings. It may ignore `rough`, `exacting` and `penalty`.
 
     Attributes:
         name: What a user calls it.
@@ -27,6 +27,7 @@ class AbstractSolver(abc.ABC):
         gentle_penalties: The penalties that lead it from a poor start, in turn.
         max_rounds: The most rounds of one solve.
         rough: Whether to stop early, as the solve only gives the start of the next.
+        exacting: Whether to go on until even a limit that costs next to nothing has been reached.
         penalty: A first weight on the squares of the misses. With a light one, the solver follows the cost before it
             heeds the constraints.
     """
@@ -36,6 +37,7 @@ class AbstractSolver(abc.ABC):
     gentle_penalties: ClassVar[tuple[float, ...]] = ()
     max_rounds: int = 300
     rough: bool = False
+    exacting: bool = False
     penalty: float | None = None
 
     @abc.abstractmethod

@@ -91,7 +91,8 @@ def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, scenario: Scenar
         site = scenario.destination
         assert site is not None
         # These are the parts to the north and to the east of the vertical under the vehicle, in the site's own axes.
-        latitude, longitude = final("latitude"), final("longitude") - site.longitude
+        latitude = final("latitude")
+        longitude = final("longitude") - site.longitude
         east = jnp.cos(latitude) * jnp.sin(longitude)
         outward = jnp.cos(latitude) * jnp.cos(longitude)
         north = jnp.cos(site.latitude) * jnp.sin(latitude) - jnp.sin(site.latitude) * outward
