@@ -81,23 +81,11 @@ def is_corner(quantity: str, bound: float) -> bool:
     return quantity in CONDITIONS_AT_CORNER and bound == 0
 
 
-def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, scenario: Scenario) -> list[Scalar]:
+def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, planet: Planet) -> list[Scalar]:
     """Give a smooth vector whose length is, to first order, the distance of the quantity from its corner.
 
     A direction is given by its stereographic projection from the opposite pole, which is zero at that corner alone.
     """
-    planet = scenario.planet
-    if quantity == "miss_distance":
-        site = scenario.destination
-        assert site is not None
-        # These are the parts to the north and to the east of the vertical under the vehicle, in the site's own axes.
-        latitude = final("latitude")
-        longitude = final("longitude") - site.longitude
-        east = jnp.cos(latitude) * jnp.sin(longitude)
-        outward = jnp.cos(latitude) * jnp.cos(longitude)
-        north = jnp.cos(site.latitude) * jnp.sin(latitude) - jnp.sin(site.latitude) * outward
-        up = jnp.sin(site.latitude) * jnp.sin(latitude) + jnp.cos(site.latitude) * outward
-        return [2 * planet.radius * north / (1 + up), 2 * planet.radius * east / (1 + up)]
     if quantity == "speed":
         return list(final("velocity_ned"))
     if quantity == "flight_path_angle":
@@ -113,3 +101,16 @@ def corner_gaps(final: ReadFinal, quantity: str, bound: Scalar, scenario: Scenar
     # These are e cos E and, to first order, e sin E, with the eccentric anomaly E.
     radius = position.norm()
     return [velocity.dot(velocity) * radius / planet.mu - 1, position.dot(velocity) / (planet.mu * radius) ** 0.5]
+
+
+def destination_gaps(final: ReadFinal, scenario: Scenario) -> list[Scalar]:
+    """Give how far north and east of its destination a flight ends, by the same projection of the vertical there."""
+    site = scenario.destination
+    assert site is not None
+    latitude = final("latitude")
+    longitude = final("longitude") - site.longitude
+    from_axis = jnp.cos(latitude) * jnp.cos(longitude)
+    east = jnp.cos(latitude) * jnp.sin(longitude)
+    north = jnp.cos(site.latitude) * jnp.sin(latitude) - jnp.sin(site.latitude) * from_axis
+    up = jnp.sin(site.latitude) * jnp.sin(latitude) + jnp.cos(site.latitude) * from_axis
+    return [2 * scenario.planet.radius * part / (1 + up) for part in (north, east)]

@@ -154,8 +154,10 @@ def stated_gaps(row: Row, problem: Problem, resolved: Resolved, readings: Abstra
     def final(quantity: str) -> Array:
         return readings(output._replace(quantity=quantity))  # pyright: ignore[reportReturnType]
 
+    if row.kind == "corner" and output.quantity == "miss_distance":
+        return corners.destination_gaps(final, readings.scenario)
     if row.kind == "corner":
-        return corners.corner_gaps(final, output.quantity, bound, readings.scenario)
+        return corners.corner_gaps(final, output.quantity, bound, planet)
     if row.kind == "radius":
         return [Vector(*final("position")).norm() - planet.radius - bound]
     if row.kind == "path":
