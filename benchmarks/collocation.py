@@ -7,7 +7,13 @@ import numpy as np
 
 MESHES = [(2, 4), (3, 4), (4, 5), (5, 5), (5, 8), (10, 10), (20, 10)]
 # Its own examples. On Goddard's rocket in one phase, it stays 0.04% off on all of these meshes.
-EXAMPLES = {"delta-iii": "delta_iii_ascent", "dynamic-soaring": "dynamic_soaring"}
+EXAMPLES = {
+    "delta-iii": "delta_iii_ascent",
+    "dynamic-soaring": "dynamic_soaring",
+    "thrust-deck": "minimum_time_to_climb",
+}
+# Its climb reads the same tables through other splines, and so has an optimum of its own. This is on 15 x 15 points.
+OWN_OPTIMA = {"thrust-deck": 320.4588}
 CASES = ("shuttle", *EXAMPLES)
 
 
@@ -57,7 +63,9 @@ def solver(case, mesh):
     segments, points = mesh
     for phase in problem.mesh.phase:
         phase.collocation_points, phase.fraction = (points,) * segments, (1 / segments,) * segments
-    problem.derivatives.method, problem.derivatives.order = "auto", "second"
+    if case != "thrust-deck":  # Its splines are SciPy's, so that example keeps its central differences.
+        problem.derivatives.method = "auto"
+    problem.derivatives.order = "second"
     problem.ipopt_options.print_level, problem.ipopt_options.sb = 0, "yes"
     return lambda: (np.degrees if case == "shuttle" else float)(abs(problem.solve().objective))
 
@@ -66,6 +74,6 @@ def coarsest(case, reference, tolerance):
     """The first mesh that comes within the tolerance, with its solver."""
     warnings.filterwarnings("ignore", "Ipopt did not converge")
     for mesh in MESHES:
-        if abs((solve := solver(case, mesh))() - reference) <= tolerance:
+        if abs((solve := solver(case, mesh))() - OWN_OPTIMA.get(case, reference)) <= tolerance:
             return mesh, solve
     raise RuntimeError(f"YAPSS does not reach the optimum of {case}.")

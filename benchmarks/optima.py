@@ -55,9 +55,13 @@ _REFERENCES = {
     "climb": 321.59,
     "soaring": 69.375,
 }
-CASES = PUBLISHED | {
-    name: Case(name, EVERYDAY / f"{name}.toml", value) for name, value in _REFERENCES.items() if EVERYDAY.is_dir()
-}
+# Bryson's climb once more, with smooth tables from files. The reference is our own answer on 513 knots.
+_DECK = Case("thrust-deck", ROOT / "tests" / "optimization" / "missions" / "thrust-deck" / "climb.toml", 323.55)
+CASES = (
+    PUBLISHED
+    | {"thrust-deck": _DECK}
+    | {name: Case(name, EVERYDAY / f"{name}.toml", value) for name, value in _REFERENCES.items() if EVERYDAY.is_dir()}
+)
 # The most that each input is varied, as a share of itself.
 VARIED = {
     "glider": {"vehicle.mass": 0.2, "initial.speed": 0.2, "initial.altitude": 0.4, "vehicle.aero.lift": 0.3},

@@ -18,7 +18,7 @@ import processes
 import jaxflight as jf
 
 # How near to the reference YAPSS must come. Ours is printed beside it.
-TOLERANCES = {"shuttle": 0.001, "delta-iii": 0.753, "dynamic-soaring": 3e-5}
+TOLERANCES = {"shuttle": 0.001, "delta-iii": 0.753, "dynamic-soaring": 3e-5, "thrust-deck": 0.032}
 warnings.simplefilter("ignore", jf.InputWarning)
 
 
@@ -55,7 +55,8 @@ def race(name):
     """Our seconds and YAPSS's, its mesh, and how far each is from the reference."""
     case = optima.CASES[name]
     scenario, (mesh, theirs) = case.load(), collocation.coarsest(name, case.reference, TOLERANCES[name])
-    errors = [each / case.reference - 1 for each in (case.factor * jf.optimize(scenario).objective, theirs())]
+    our_error = case.factor * jf.optimize(scenario).objective / case.reference - 1
+    errors = [our_error, theirs() / collocation.OWN_OPTIMA.get(name, case.reference) - 1]
     return *_best_times(lambda: jf.optimize(scenario), theirs), mesh, errors
 
 
