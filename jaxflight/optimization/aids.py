@@ -35,7 +35,7 @@ def allowed_cost(cost: float) -> float:
 
 
 def lighten(
-    program: Transcription, solution: Solution, check: Check, may_remesh: bool, is_gaining: bool
+    program: Transcription, solution: Solution, check: Check, may_remesh: bool, is_gaining: bool, shrinkage: float
 ) -> tuple[Iterate, Tuning] | None:
     """Give an answer with the tuning to solve it with next, or None if its aids are light enough.
 
@@ -54,18 +54,18 @@ def lighten(
         parts[jump.phase] = np.maximum(parts[jump.phase], jumps.parts_for(jump, iterate.phases[jump.phase].mesh))
     tuning = tuning._replace(jumps=(*tuning.jumps, *new_jumps))
     if not new_jumps and _price_of_smoothing(program, iterate) > allowed:
-        tuning = tuning._replace(smoothing=options.AID_SHRINKAGE**2 * tuning.smoothing)
+        tuning = tuning._replace(smoothing=shrinkage**2 * tuning.smoothing)
 
     unreached = []
     program_rooms = -np.asarray(program.nlp.evaluate(solution.x).constraints)
     if transcriber.outline.has_fixed_steps:
         if is_gaining and _price_of_rounding(program, solution) > allowed:
             # Steps that are shorter in proportion have the square of that share of their error at a corner.
-            step_error = max(options.AID_SHRINKAGE**2 * tuning.step_error, options.SMOOTH_STEP_ERROR)
-            tuning = tuning._replace(rounding=options.AID_SHRINKAGE * tuning.rounding, step_error=step_error)
+            step_error = max(shrinkage**2 * tuning.step_error, options.SMOOTH_STEP_ERROR)
+            tuning = tuning._replace(rounding=shrinkage * tuning.rounding, step_error=step_error)
         price_of_events, price_of_all = _prices_of_margins(program, solution)
         if price_of_events > allowed:
-            tuning = tuning._replace(event_margin=options.AID_SHRINKAGE * tuning.event_margin)
+            tuning = tuning._replace(event_margin=shrinkage * tuning.event_margin)
         unreached = _find_unreached_limits(program, solution, check, program_rooms)
         if unreached or price_of_all > allowed:
             tuning = tuning._replace(safety_factor=1.0)

@@ -42,7 +42,8 @@ CIRCLING_VIOLATION = 1e-2  # if it is so near to feasible.
 SMOOTH_STEP_ERROR = STEP_ERROR / 3000  # Steps of this error follow each rounded corner.
 RESOLVING_SUBSTEPS = 4  # A mesh that can follow the flight has at most so many substeps, in the mean.
 FINE_STEP_FACTOR = 8  # So many times the steps, or times RESOLVING_SUBSTEPS, stand for the true flight.
-MOST_FINE_STEP_FACTOR = 256  # That factor grows to this, if the adaptive flight then differs.
+MOST_FINE_STEP_FACTOR = 512  # That factor grows to this, if the adaptive flight then differs.
+MOST_FINE_SUBSTEPS = 2048  # in an interval
 
 # The share of a table's cell over which a corner is rounded
 FIRST_ROUNDING = 0.5
@@ -63,6 +64,7 @@ MARGIN_GROWTH = 5  # The margin grows by this factor if the flight still meets t
 MARGIN_RAMP = 0.1  # The margin sets in over this share of the flight, from the ends of a phase.
 SHORTFALL_SHARE = 0.3  # A phase ends short of an event that an equality puts it on, by this share of the tolerance.
 AGREEMENT = 1e-4  # The solver and the flight must agree so well in the objective, and in the ends of the phases.
+NEAR_END_SHARE = 0.01  # A flight that ends within this share of its time may be off by the error of the steps alone.
 ACTIVE_ROOM = 1e-4  # A constraint with less room is called active.
 MOST_PASSES = 8  # solves on the last mesh
 MOST_STALLS = 2  # So many of those may end without converging.
@@ -70,9 +72,10 @@ MOST_STALLS = 2  # So many of those may end without converging.
 # Taking away the aids to the solver
 AID_COST = 5e-5  # An aid may cost this share of the objective, or of twice its scale if that is less.
 LEAST_COST_SIZE = 0.005  # An objective that is a smaller share of its scale counts as this large.
-MOST_AID_PASSES = 6
+MOST_AID_PASSES = 14
 AID_ROUNDS_FACTOR = 8  # A solver may take so many times its usual rounds over a program with lighter aids.
 AID_SHRINKAGE = 0.2  # An aid that costs too much is multiplied by this in each pass.
+MILDEST_SHRINKAGE = 0.7  # After a failure that factor is replaced by its square root, up to this.
 REACHED_ROOM = 2e-5  # A limit that holds the optimum back must be reached so nearly.
 LEAST_MULTIPLIER = 1e-7  # A smaller one is only the trace of a solver's barrier.
 JUMP_SMOOTHING_SHARE = 1e-3  # The width of a jump goes as the cube root of the smoothing, so this leaves a tenth of it.

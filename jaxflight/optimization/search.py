@@ -229,14 +229,15 @@ class Search:
         return polished or self.add_candidate(program, solution, mesh_change)
 
     def _take_away_aids(self, solver: AbstractSolver, answer: Candidate, margins: dict[tuple[str, int], float]) -> None:
-        """Solve again with ever lighter aids, until they cost next to nothing. A failure leaves the answer before."""
+        """Solve again with ever lighter aids, until they cost next to nothing. A failure is retried more gently."""
         solver = dataclasses.replace(solver, exacting=True)
         most_rounds = options.AID_ROUNDS_FACTOR * solver.usual_rounds
         may_remesh = self.settings.refine is not None
         is_gaining = True
+        shrinkage = options.AID_SHRINKAGE
         for _ in range(options.MOST_AID_PASSES):
             transcriber = answer.transcription.transcriber
-            lighter = aids.lighten(answer.transcription, answer.solution, answer.check, may_remesh, is_gaining)
+            lighter = aids.lighten(answer.transcription, answer.solution, answer.check, may_remesh, is_gaining, shrinkage)
             if lighter is None:
                 return
             earlier_candidates = [candidate for candidate in self.candidates if candidate is not answer]
@@ -246,11 +247,18 @@ class Search:
 
             allowed_cost = aids.allowed_cost(self.cost_of(answer))
             gain = self.cost_of(answer) - self.cost_of(new)
-            if not self.is_success(new) or gain < -allowed_cost / 10:
+            if not self.is_success(new):
+                self.candidates = [*earlier_candidates, answer]
+                shrinkage = shrinkage**0.5
+                if shrinkage > options.MILDEST_SHRINKAGE:
+                    return
+            elif gain < -allowed_cost / 10:
                 return
-            self.candidates = [*earlier_candidates, new]
-            answer = new
-            is_gaining = gain > allowed_cost / 2
+            else:
+                self.candidates = [*earlier_candidates, new]
+                answer = new
+                # An aid whose cost is in proportion to it would give up this much in all the passes to come.
+                is_gaining = gain * shrinkage / (1 - shrinkage) > allowed_cost / 2
 
     def _finish_or_correct(
         self, program: Transcription, solution: Solution, margins: dict[tuple[str, int], float], mesh_change: float
@@ -267,7 +275,10 @@ class Search:
                 return program.correct_at(solution.x, margins)
             if self.is_success(candidate):
                 return None
-            tuning = tuning.with_finer_truth()
+            # Shorter steps can mend only a flight that ends at about the right time.
+            expected_end = candidate.check.iterate.lengths.sum()
+            if abs(candidate.check.flight.final.time - expected_end) < options.NEAR_END_SHARE * expected_end:
+                tuning = tuning.with_finer_truth()
             if not candidate.check.disagreement:
                 if candidate.check.violation > 10 * options.SMALL_MISS and tuning == program.tuning:
                     return None

@@ -166,7 +166,8 @@ class Transcription:
         known = np.array(self.nlp.known)
         # The known values follow the unknowns among the symbols.
         substeps = np.concatenate([phase.substeps for phase in self.symbols.phases]) - len(self.x)
-        known[substeps] = self.tuning.fine_step_factor * np.maximum(known[substeps], options.RESOLVING_SUBSTEPS)
+        fine_substeps = self.tuning.fine_step_factor * np.maximum(known[substeps], options.RESOLVING_SUBSTEPS)
+        known[substeps] = np.minimum(fine_substeps, options.MOST_FINE_SUBSTEPS)
         known[self.rounding_symbol - len(self.x)] = rounding
         return replace(self.nlp, known=known, offsets=np.zeros_like(self.nlp.offsets))
 
