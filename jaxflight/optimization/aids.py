@@ -8,13 +8,14 @@ The price of an aid is estimated by the Lagrangian L = cost + Σ λ c, with the 
 first order, a change of the program moves its optimum as much as it moves L at the old answer.
 """
 
+import jax
 import numpy as np
 
 from jaxflight.optimization import jumps, options
 from jaxflight.optimization.nlp.program import Solution
 from jaxflight.optimization.transcribe import has_room_for
 from jaxflight.optimization.transcription import mesh
-from jaxflight.optimization.transcription.base import Group, Transcription, Tuning
+from jaxflight.optimization.transcription.base import Group, Jump, Transcription, Tuning
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.optimization.transcription.rows import STATED_KINDS
 from jaxflight.optimization.verify import Check
@@ -34,57 +35,115 @@ def allowed_cost(cost: float) -> float:
     return options.AID_COST * size_of_cost(cost)
 
 
-def lighten(
-    program: Transcription, solution: Solution, check: Check, may_remesh: bool, is_gaining: bool, shrinkage: float
-) -> tuple[Iterate, Tuning] | None:
-    """Give an answer with the tuning to solve it with next, or None if its aids are light enough.
+class Lightening:
+    """The way from an answer to one with aids that cost next to nothing, pass by pass.
 
-    The prices err on the high side, so they count only while the last pass `is_gaining`. A limit is brought to its
-    bound, and a switch is sharpened, whatever that gains.
+    A pass multiplies each costly aid by the *shrinkage*. That comes nearer to 1 after a failure, and goes back after a
+    success. The prices err on the high side, so they count only for as long as the passes gain. A limit is brought to
+    its bound, and a switch is sharpened, whatever that gains.
     """
-    transcriber, tuning, iterate = program.transcriber, program.tuning, check.iterate
-    problem = transcriber.constants.problem
-    if problem.objective is None and problem.running_cost is None:
-        return None
-    allowed = allowed_cost(check.objective / transcriber.scales.objective) if is_gaining else np.inf
-    parts = [np.ones(len(phase.mesh) - 1, int) for phase in iterate.phases]
 
-    new_jumps = jumps.find_jumps(transcriber, iterate, tuning, allowed)
-    for jump in new_jumps:
-        parts[jump.phase] = np.maximum(parts[jump.phase], jumps.parts_for(jump, iterate.phases[jump.phase].mesh))
-    tuning = tuning._replace(jumps=(*tuning.jumps, *new_jumps))
-    if not new_jumps and _price_of_smoothing(program, iterate) > allowed:
-        tuning = tuning._replace(smoothing=shrinkage**2 * tuning.smoothing)
+    def __init__(self, may_remesh: bool):
+        self._may_remesh = may_remesh
+        self._shrinkage = options.AID_SHRINKAGE
+        self._is_gaining = True
+        self._answer_before: tuple[Tuning, Iterate] | None = None
+        self._failed_tuning: Tuning | None = None
 
-    unreached = []
-    program_rooms = -np.asarray(program.nlp.evaluate(solution.x).constraints)
-    if transcriber.outline.has_fixed_steps:
-        if is_gaining and _price_of_rounding(program, solution) > allowed:
+    def note_success(self, old_tuning: Tuning, old_answer: Iterate, gain: float, cost: float) -> None:
+        # Aids whose cost is in proportion to them would give up this much in all the passes to come.
+        gain_to_come = gain * self._shrinkage / (1 - self._shrinkage)
+        self._is_gaining = gain_to_come > allowed_cost(cost) / 2
+        self._shrinkage = max(self._shrinkage**2, options.AID_SHRINKAGE)
+        self._answer_before = (old_tuning, old_answer)
+
+    def note_failure(self, tuning: Tuning) -> bool:
+        """Say whether a gentler pass is left to try."""
+        is_repeat = tuning == self._failed_tuning
+        self._failed_tuning = tuning
+        self._shrinkage = self._shrinkage**0.5
+        return self._shrinkage < options.MILDEST_SHRINKAGE and not is_repeat
+
+    def propose(self, program: Transcription, solution: Solution, check: Check) -> tuple[Iterate, Tuning] | None:
+        """Give the start and the tuning of the next pass, or None if the aids of an answer are light enough."""
+        transcriber = program.transcriber
+        problem = transcriber.constants.problem
+        if problem.objective is None and problem.running_cost is None:
+            return None
+        allowed = allowed_cost(check.objective / transcriber.scales.objective) if self._is_gaining else np.inf
+        new_jumps = jumps.find_jumps(transcriber, check.iterate, program.tuning, allowed)
+        rooms = -np.asarray(program.nlp.evaluate(solution.x).constraints)
+        unreached = _find_unreached_limits(program, solution, check, rooms)
+
+        tuning = program.tuning._replace(jumps=(*program.tuning.jumps, *new_jumps))
+        if not new_jumps and _price_of_smoothing(program, check.iterate) > allowed:
+            tuning = tuning._replace(smoothing=self._shrinkage**2 * tuning.smoothing)
+        if transcriber.outline.has_fixed_steps and self._is_gaining:
+            tuning = self._lighten_rounding_and_margins(tuning, program, solution, allowed)
+        if unreached:
+            tuning = tuning._replace(safety_factor=1.0).with_finer_truth()
+        elif tuning == program.tuning:
+            return None
+
+        iterate = transcriber.clip_to_bounds(self._extrapolate(check.iterate, program.tuning, tuning))
+        meshes = _subdivide(iterate, new_jumps, unreached, rooms)
+        point_counts = [len(points) for points in meshes]
+        is_finer = point_counts != [len(phase.mesh) for phase in iterate.phases]
+        if self._may_remesh and is_finer and has_room_for(transcriber, point_counts):
+            iterate = transcriber.remesh(iterate, meshes)
+        return iterate, tuning
+
+    def _lighten_rounding_and_margins(
+        self, tuning: Tuning, program: Transcription, solution: Solution, allowed: float
+    ) -> Tuning:
+        if _price_of_rounding(program, solution) > allowed:
             # Steps that are shorter in proportion have the square of that share of their error at a corner.
-            step_error = max(shrinkage**2 * tuning.step_error, options.SMOOTH_STEP_ERROR)
-            tuning = tuning._replace(rounding=shrinkage * tuning.rounding, step_error=step_error)
+            step_error = max(self._shrinkage**2 * tuning.step_error, options.SMOOTH_STEP_ERROR)
+            tuning = tuning._replace(rounding=self._shrinkage * tuning.rounding, step_error=step_error)
         price_of_events, price_of_all = _prices_of_margins(program, solution)
         if price_of_events > allowed:
-            tuning = tuning._replace(event_margin=shrinkage * tuning.event_margin)
-        unreached = _find_unreached_limits(program, solution, check, program_rooms)
-        if unreached or price_of_all > allowed:
-            tuning = tuning._replace(safety_factor=1.0)
-    if unreached:
-        tuning = tuning.with_finer_truth()
+            tuning = tuning._replace(event_margin=self._shrinkage * tuning.event_margin)
+        return tuning._replace(safety_factor=1.0) if price_of_all > allowed else tuning
+
+    def _extrapolate(self, answer: Iterate, tuning: Tuning, new_tuning: Tuning) -> Iterate:
+        """Carry on the line through the last two answers, as far as the new rounding.
+
+        An answer that rides a corner lies off it in proportion to the rounding. It would start outside a narrower one,
+        where Newton's method has no curvature to go by.
+        """
+        if self._answer_before is None:
+            return answer
+        old_tuning, old_answer = self._answer_before
+        both_phases = zip(old_answer.phases, answer.phases, strict=True)
+        if old_tuning.rounding == tuning.rounding or any(len(old.mesh) != len(new.mesh) for old, new in both_phases):
+            return answer
+        share = (new_tuning.rounding - tuning.rounding) / (tuning.rounding - old_tuning.rounding)
+        moved = jax.tree.map(lambda old, new: new + share * (new - old), old_answer, answer)
+        for index, phase in enumerate(answer.phases):
+            moved = moved.with_phase(index, substeps=phase.substeps)
+        return moved
+
+
+def _subdivide(iterate: Iterate, new_jumps: list[Jump], unreached: list[Group], rooms: np.ndarray) -> list[mesh.Mesh]:
+    """Give the mesh of each phase with more points in its jumps, and where a path falls short of its limit."""
+    parts = [np.ones(len(phase.mesh) - 1, int) for phase in iterate.phases]
     for group in unreached:
         if group.samples is not None:
             # These samples lie on their bound, so it is what has been added to them that keeps the flight off it.
-            is_on_bound = program_rooms[group.constraints] < options.REACHED_ROOM / 2
-            intervals = group.samples.intervals[is_on_bound]
-            parts[group.phase][intervals] = np.maximum(parts[group.phase][intervals], _PARTS_AT_LIMIT)
+            is_on_bound = rooms[group.constraints] < options.REACHED_ROOM / 2
+            parts[group.phase][group.samples.intervals[is_on_bound]] = _PARTS_AT_LIMIT
+    for jump in new_jumps:
+        parts[jump.phase] = np.maximum(parts[jump.phase], jumps.parts_for(jump, iterate.phases[jump.phase].mesh))
+    return [mesh.subdivide(phase.mesh, counts) for phase, counts in zip(iterate.phases, parts, strict=True)]
 
-    if tuning == program.tuning and not unreached:
-        return None
-    meshes = [mesh.subdivide(phase.mesh, counts) for phase, counts in zip(iterate.phases, parts, strict=True)]
-    is_finer = any((counts > 1).any() for counts in parts)
-    if may_remesh and is_finer and has_room_for(transcriber, [len(points) for points in meshes]):
-        iterate = transcriber.remesh(iterate, meshes)
-    return iterate, tuning
+
+def total_price(program: Transcription, solution: Solution, answer: Iterate) -> float:
+    """Give the most that the aids of a program are likely to cost its answer."""
+    price = _price_of_smoothing(program, answer)
+    if not program.transcriber.outline.has_fixed_steps:
+        return price
+    _, price_of_margins = _prices_of_margins(program, solution)
+    return price + price_of_margins + _price_of_rounding(program, solution)
 
 
 def _price_of_smoothing(program: Transcription, iterate: Iterate) -> float:
@@ -114,6 +173,8 @@ def _prices_of_margins(program: Transcription, solution: Solution) -> tuple[floa
 
 def _find_unreached_limits(program: Transcription, solution: Solution, check: Check, rooms: np.ndarray) -> list[Group]:
     """Find the user's limits that hold the optimum back, though its flight stays short of them."""
+    if not program.transcriber.outline.has_fixed_steps:
+        return []
     unreached = []
     for group in program.groups:
         row = group.row

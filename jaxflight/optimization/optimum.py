@@ -18,7 +18,7 @@ from jaxflight.core.angles import written, written_unit
 from jaxflight.core.errors import InputError
 from jaxflight.core.tables import Measure, Phrase, ResultTable, Row, plain_numbers, value_and_unit
 from jaxflight.core.text import FULL_DIGITS, as_text, format_cell
-from jaxflight.optimization import options, verify
+from jaxflight.optimization import aids, options, verify
 from jaxflight.optimization.nlp.program import Solution
 from jaxflight.optimization.nlp.sparse import FlatArray
 from jaxflight.optimization.outputs import FlightProxy, Flown
@@ -133,16 +133,12 @@ class Optimum:
     objective_name: str
     unit: str
     solve: Solve
+    notes: tuple[str, ...] = ()
     _sensitivities: tuple[tuple[str, float], ...] = ()
 
     @property
     def ok(self) -> bool:
         return self.status == "ok"
-
-    @property
-    def notes(self) -> list[str]:
-        """What else a reader of this answer should know, in sentences."""
-        return [_NOMINAL_NOTE] if self.scenario.dispersions else []
 
     @property
     def solution(self) -> Solution:
@@ -198,7 +194,7 @@ class Optimum:
             "sensitivities": {
                 name: self._slope_to_dict(slope, self._unit_of(name)) for name, slope in self._sensitivities
             },
-            "notes": self.notes,
+            "notes": list(self.notes),
         }
 
     def _unit_of(self, name: str) -> str:
@@ -297,6 +293,7 @@ def make_optimum(search: Search, failure: str | None) -> Optimum:
     if failure is not None:
         verdict = "meets every constraint" if check.violation <= tolerance else f"is {status}"
         status = f"{failure}. The best iterate {verdict}"
+    unit = "" if outline.objective is None or problem.running_cost else outline.objective.traits.unit
     scenario = search.resolved.scenario
     if best.is_guess:
         solvers_answer = transcription.iterate_at(best.solution.x)
@@ -315,9 +312,19 @@ def make_optimum(search: Search, failure: str | None) -> Optimum:
         history=tuple(search.history),
         mesh_change=float(best.mesh_change * transcriber.scales.objective),
         objective_name=problem.objective if isinstance(problem.objective, str) else "objective",
-        unit="" if outline.objective is None or problem.running_cost else outline.objective.traits.unit,
+        unit=unit,
         solve=Solve(transcriber, transcription.origin, transcription.tuning, solvers_answer, best.solution),
+        notes=_write_notes(search, best, unit),
     )
+
+
+def _write_notes(search: Search, answer: Candidate, unit: str) -> tuple[str, ...]:
+    notes = [_NOMINAL_NOTE] if search.resolved.scenario.dispersions else []
+    if answer.aid_cost > options.NOTED_AID_COST * aids.size_of_cost(search.cost_of(answer)):
+        price = Measure(answer.aid_cost * answer.transcription.transcriber.scales.objective, unit, digits=2)
+        words = ("The solver could not do without its smoothing and rounded corners, which may cost up to ", price, ".")
+        notes.append(format_cell(words))
+    return tuple(notes)
 
 
 def _make_constraint(search: Search, candidate: Candidate, name: str) -> Constraint:

@@ -72,10 +72,12 @@ MOST_STALLS = 2  # So many of those may end without converging.
 # Taking away the aids to the solver
 AID_COST = 5e-5  # An aid may cost this share of the objective, or of twice its scale if that is less.
 LEAST_COST_SIZE = 0.005  # An objective that is a smaller share of its scale counts as this large.
-MOST_AID_PASSES = 14
-AID_ROUNDS_FACTOR = 8  # A solver may take so many times its usual rounds over a program with lighter aids.
+NOTED_AID_COST = 5 * AID_COST  # The user is told of aids that stay, and that may cost more than this.
+LOSS_SHARE = 0.1  # An answer with lighter aids is taken even if it is worse, by this share of what an aid may cost.
+MOST_AID_PASSES = 24
+AID_ROUNDS_FACTOR = 5  # A solver may take so many times its usual rounds over a program with lighter aids.
 AID_SHRINKAGE = 0.2  # An aid that costs too much is multiplied by this in each pass.
-MILDEST_SHRINKAGE = 0.7  # After a failure that factor is replaced by its square root, up to this.
+MILDEST_SHRINKAGE = 0.85  # After a failure that factor is replaced by its square root, up to this.
 REACHED_ROOM = 2e-5  # A limit that holds the optimum back must be reached so nearly.
 LEAST_MULTIPLIER = 1e-7  # A smaller one is only the trace of a solver's barrier.
 JUMP_SMOOTHING_SHARE = 1e-3  # The width of a jump goes as the cube root of the smoothing, so this leaves a tenth of it.

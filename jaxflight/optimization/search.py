@@ -69,6 +69,7 @@ class Candidate(NamedTuple):
         check: Its flight.
         mesh_change: The change of its scaled objective at the last refinement.
         is_guess: Whether that flight is the user's own guess, which the solver has not bettered.
+        aid_cost: What the solver's aids may cost its scaled objective, if they could not be taken away.
     """
 
     transcription: Transcription
@@ -76,6 +77,7 @@ class Candidate(NamedTuple):
     check: verify.Check
     mesh_change: float = np.nan
     is_guess: bool = False
+    aid_cost: float = 0.0
 
 
 class Search:
@@ -232,33 +234,27 @@ class Search:
         """Solve again with ever lighter aids, until they cost next to nothing. A failure is retried more gently."""
         solver = dataclasses.replace(solver, exacting=True)
         most_rounds = options.AID_ROUNDS_FACTOR * solver.usual_rounds
-        may_remesh = self.settings.refine is not None
-        is_gaining = True
-        shrinkage = options.AID_SHRINKAGE
+        other_candidates = [candidate for candidate in self.candidates if candidate is not answer]
+        lightening = aids.Lightening(may_remesh=self.settings.refine is not None)
         for _ in range(options.MOST_AID_PASSES):
-            transcriber = answer.transcription.transcriber
-            lighter = aids.lighten(answer.transcription, answer.solution, answer.check, may_remesh, is_gaining, shrinkage)
+            lighter = lightening.propose(answer.transcription, answer.solution, answer.check)
             if lighter is None:
                 return
-            earlier_candidates = [candidate for candidate in self.candidates if candidate is not answer]
-            program = self.make_program(transcriber, *lighter, margins)
+            program = self.make_program(answer.transcription.transcriber, *lighter, margins)
             program, solution = self.solve(solver, program, warm_start=True, most_rounds=most_rounds)
             new = self._finish(solver, program, solution, margins, answer.mesh_change, most_rounds)
 
-            allowed_cost = aids.allowed_cost(self.cost_of(answer))
-            gain = self.cost_of(answer) - self.cost_of(new)
-            if not self.is_success(new):
-                self.candidates = [*earlier_candidates, answer]
-                shrinkage = shrinkage**0.5
-                if shrinkage > options.MILDEST_SHRINKAGE:
+            if self.is_success(new):
+                gain = self.cost_of(answer) - self.cost_of(new)
+                if gain < -options.LOSS_SHARE * aids.allowed_cost(self.cost_of(answer)):
                     return
-            elif gain < -allowed_cost / 10:
-                return
-            else:
-                self.candidates = [*earlier_candidates, new]
+                lightening.note_success(answer.transcription.tuning, answer.check.iterate, gain, self.cost_of(new))
                 answer = new
-                # An aid whose cost is in proportion to it would give up this much in all the passes to come.
-                is_gaining = gain * shrinkage / (1 - shrinkage) > allowed_cost / 2
+            elif not lightening.note_failure(lighter[1]):
+                break
+            self.candidates = [*other_candidates, answer]
+        aid_cost = aids.total_price(answer.transcription, answer.solution, answer.check.iterate)
+        self.candidates = [*other_candidates, answer._replace(aid_cost=aid_cost)]
 
     def _finish_or_correct(
         self, program: Transcription, solution: Solution, margins: dict[tuple[str, int], float], mesh_change: float

@@ -285,4 +285,4 @@ def test_a_guess_that_breaks_the_bounds_of_a_control_is_not_kept(steering, optim
 def test_an_optimum_says_that_it_leaves_out_the_dispersions(steering, optimum):
     dispersed = jf.optimize(steering.replace({"dispersions": {"vehicle.mass": jf.Normal(sigma=1.0)}}), **FEW)
     assert "nominal flight" in repr(dispersed) and "nominal flight" in dispersed.to_dict()["notes"][0]
-    assert optimum.notes == [] and "nominal" not in repr(optimum)
+    assert optimum.notes == () and "nominal" not in repr(optimum)

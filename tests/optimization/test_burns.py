@@ -1,4 +1,6 @@
-"""Impulses, orbits, crossings and payloads in the optimizer, against closed forms."""
+"""Optima that the rocket equation gives: impulses between orbits, a payload, and the best row of an engine's table."""
+
+import re
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from pytest import approx
 
 import jaxflight as jf
 from jaxflight.io.scenario import loads
+from jaxflight.optimization import options
 
 RADIUS = 6371e3
 MU = 3.986e14
@@ -78,3 +81,34 @@ def test_the_most_payload_through_a_crossing_that_starts_on_its_far_side():
     )
     optimum = jf.optimize(scenario, problem)
     assert optimum.ok and optimum.objective == approx(200 / (1 - np.exp(-1000 / (300 * 9.80665))) - 400, rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def throttled():
+    """The engine is best at one row of its table, so the fastest burn holds the throttle on that corner."""
+    return loads(
+        """
+        planet = { radius = 1e9, mu = 1 }
+        initial = { altitude = 1000, speed = 100, flight_path_angle = "90 deg" }
+        guidance = { pitch = "90 deg", throttle = 0.9 }
+        stop.mass.below = 300
+        vehicle.mass = 500
+        vehicle.engine = { thrust = 3000, isp = { throttle = [0.2, 0.6, 1], value = [200, 300, 280] } }
+        [optimize]
+        maximize = "final.speed"
+        controls."guidance.throttle" = { min = 0.2, max = 1 }
+        """
+    )
+
+
+def test_a_rounded_corner_costs_the_answer_nothing(throttled):
+    optimum = jf.optimize(throttled)
+    assert optimum.ok and optimum.objective == approx(100 + 300 * 9.80665 * np.log(5 / 3), rel=1e-4)
+    assert not optimum.notes
+
+
+def test_an_aid_that_could_not_be_taken_away_is_owned_up_to(throttled, monkeypatch):
+    monkeypatch.setattr(options, "MOST_AID_PASSES", 0)
+    optimum = jf.optimize(throttled)
+    loss = 100 + 300 * 9.80665 * np.log(5 / 3) - optimum.objective
+    assert 0.5 < loss < float(re.search(r"may cost up to ([\d.]+) m/s", optimum.notes[0])[1])
