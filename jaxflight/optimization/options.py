@@ -70,7 +70,7 @@ MOST_PASSES = 8  # solves on the last mesh
 MOST_STALLS = 2  # So many of those may end without converging.
 
 # Taking away the aids to the solver
-AID_COST = 5e-5  # An aid may cost this share of the objective, or of twice its scale if that is less.
+AID_COST = 5e-5  # An aid may cost this share of twice the objective, or of its scale if that is less.
 LEAST_COST_SIZE = 0.005  # An objective that is a smaller share of its scale counts as this large.
 NOTED_AID_COST = 5 * AID_COST  # The user is told of aids that stay, and that may cost more than this.
 LOSS_SHARE = 0.1  # An answer with lighter aids is taken even if it is worse, by this share of what an aid may cost.

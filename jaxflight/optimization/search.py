@@ -240,9 +240,11 @@ class Search:
             lighter = lightening.propose(answer.transcription, answer.solution, answer.check)
             if lighter is None:
                 return
-            program = self.make_program(answer.transcription.transcriber, *lighter, margins)
+            iterate, tuning = lighter
+            new_margins = dict(margins)  # A pass that fails must not leave them wider.
+            program = self.make_program(answer.transcription.transcriber, iterate, tuning, new_margins)
             program, solution = self.solve(solver, program, warm_start=True, most_rounds=most_rounds)
-            new = self._finish(solver, program, solution, margins, answer.mesh_change, most_rounds)
+            new = self._finish(solver, program, solution, new_margins, answer.mesh_change, most_rounds)
 
             if self.is_success(new):
                 gain = self.cost_of(answer) - self.cost_of(new)
@@ -250,7 +252,8 @@ class Search:
                     return
                 lightening.note_success(answer.transcription.tuning, answer.check.iterate, gain, self.cost_of(new))
                 answer = new
-            elif not lightening.note_failure(lighter[1]):
+                margins = new_margins
+            elif not lightening.note_failure(tuning):
                 break
             self.candidates = [*other_candidates, answer]
         aid_cost = aids.total_price(answer.transcription, answer.solution, answer.check.iterate)

@@ -52,7 +52,7 @@ def test_a_booster_lands_softly_when_only_the_ground_ends_its_flight():
 
 @pytest.mark.parametrize("index", [1, 11])
 def test_a_lunar_landing_throttles_from_one_limit_to_the_other(index):
-    """On the least propellant the thrust is always at a limit (Meditch, 1964), and it is full at the end."""
+    """The Hamiltonian is linear in the thrust, so that is always at a limit, and it is full at the end."""
     scenario = landings.variation(landings.lunar_lander, index)
     optimum = jf.optimize(scenario)
     assert optimum.ok and optimum.flight.ended_by == "ground" and optimum.constraints["final.speed"].active
