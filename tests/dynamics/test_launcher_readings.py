@@ -123,6 +123,7 @@ def test_a_phase_trades_a_pitch_for_a_point_and_one_table_cannot_have_both():
 
 
 def test_a_gravity_turn_from_a_standstill_gets_a_warning():
-    settings = {"phases.pitch-over.guidance.pitch": False, "phases.pitch-over.guidance.point": "prograde"}
+    steering = {"pitch": False, "yaw": False, "point": "prograde"}
+    settings = {f"phases.pitch-over.guidance.{key}": value for key, value in steering.items()}
     with pytest.warns(jf.InputWarning, match="guidance.point follows the velocity from a standstill"):
         jf.load(bundled()["sun-synchronous"], settings)
