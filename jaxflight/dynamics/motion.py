@@ -6,7 +6,7 @@ from jaxflight.core.numerics import Scalar, safe_arctan2, safe_sqrt
 from jaxflight.dynamics.evaluation import LazyReadings, computed
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.frames import Axes, Orbit, Vector
-from jaxflight.frames.geodesy import axes_under
+from jaxflight.frames.geodesy import axes_under, latitude_of
 from jaxflight.frames.vector import turned_about_z
 
 _XYZ = ("x", "y", "z")
@@ -59,7 +59,7 @@ class Motion(LazyReadings):
     @quantity("rad")
     def latitude(self) -> Scalar:
         """The geodetic latitude of the vehicle."""
-        return safe_arctan2(self.up.z, safe_sqrt(self.up.x**2 + self.up.y**2))
+        return latitude_of(self.up)
 
     @computed
     @quantity("rad", circular=True)

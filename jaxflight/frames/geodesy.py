@@ -46,6 +46,11 @@ def axes_under(up: Vector) -> Axes:
     return Axes(up.cross(east), east, -up)
 
 
+def latitude_of(up: Vector) -> Scalar:
+    """Give the geodetic latitude of the place that has this vertical."""
+    return safe_arctan2(up.z, safe_sqrt(up.x**2 + up.y**2))
+
+
 def direction(elevation: Scalar, heading: Scalar) -> Vector:
     """Give the north, east and down components of the unit vector that has this elevation and heading."""
     horizontal, up = cos_sin(elevation)

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 from jaxflight.core import compiled
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import QUARTER_TURN, declare, documented
-from jaxflight.core.numerics import Scalar, is_known_to_be, is_traced, roundoff, safe_arctan2, safe_sqrt
+from jaxflight.core.numerics import Scalar, is_known_to_be, is_traced, roundoff, safe_arctan2
 from jaxflight.core.parts import Part, Place, Rule
 from jaxflight.environment.orientation import fixed_axes, parse_epoch
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Vector
-from jaxflight.frames.geodesy import axes_under, elevation_and_heading
+from jaxflight.frames.geodesy import axes_under, elevation_and_heading, latitude_of
 from jaxflight.scenario.elements import OrbitalElements
 
 # The inputs that each set of Euler parameters stands for, with the values that they have when they are not given.
@@ -288,7 +288,7 @@ def _convert_to_place(initial: Initial, planet: Planet) -> Initial:
     climb, heading = elevation_and_heading(horizon.resolve(velocity))
     return Initial(
         altitude=planet.ellipsoid.altitude(position),
-        latitude=safe_arctan2(up.z, safe_sqrt(up.x**2 + up.y**2)),
+        latitude=latitude_of(up),
         longitude=safe_arctan2(-horizon.second.x, horizon.second.y),
         speed=velocity.norm(),
         flight_path_angle=climb,

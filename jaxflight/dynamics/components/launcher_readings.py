@@ -4,12 +4,13 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from jaxflight.core.numerics import Flag, Scalar, cos_sin, safe_arctan2, safe_sqrt
+from jaxflight.core.numerics import Flag, Scalar, cos_sin, safe_arctan2
 from jaxflight.dynamics.built_in import BuiltIn, Stage, built_in
 from jaxflight.dynamics.instant import Instant
 from jaxflight.dynamics.quantities import quantity
 from jaxflight.dynamics.setting import Parts, Setting
 from jaxflight.frames import Vector
+from jaxflight.frames.geodesy import latitude_of
 from jaxflight.frames.impact import vacuum_impact
 from jaxflight.frames.vector import turned_about_z
 
@@ -54,8 +55,7 @@ class LauncherReadings(BuiltIn):
     @quantity("rad", peaked=False)
     def impact_latitude(self, state: tuple[()], now: Instant) -> Scalar:
         """The geodetic latitude at which the vehicle would come down in a vacuum, if its thrust ended now."""
-        x, y, z = _impact_point(now).up
-        return safe_arctan2(z, safe_sqrt(x * x + y * y))
+        return latitude_of(_impact_point(now).up)
 
     @quantity("rad", peaked=False, circular=True)
     def impact_longitude(self, state: tuple[()], now: Instant) -> Scalar:
