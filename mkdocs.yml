@@ -79,6 +79,7 @@ nav:
       - python.md
       - plots.md
       - campaigns.md
+      - uncertainty.md
       - optimization.md
       - fitting.md
       - logs.md

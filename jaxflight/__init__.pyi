@@ -75,6 +75,7 @@ from .simulation.simulate import vector_field as vector_field
 from .simulation.state import FlightState as FlightState
 from .training.train import train as train
 from .uncertainties.covariance import linear_covariance as linear_covariance
+from .uncertainties.space import uncertainty as uncertainty
 from .vehicle.aero import Aero as Aero
 from .vehicle.aero import Airbrake as Airbrake
 from .vehicle.aero import Parachute as Parachute

@@ -73,6 +73,11 @@ def numerics_for(*values: object) -> ModuleType:
     return jnp if any(map(is_traced, values)) else np
 
 
+def has_tracers(tree: object) -> bool:
+    """Say whether any leaf of a pytree is traced."""
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
 def in_present_precision(shared: np.ndarray) -> Array:
     """Give JAX a copy of a cached array, since it remembers the precision in which it has first seen an array."""
     return jnp.asarray(shared.copy())

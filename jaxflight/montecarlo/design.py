@@ -127,7 +127,7 @@ class Design:
 
     def fly_nominal(self, workers: int | None = None) -> Nominal:
         """Fly the scenario's own values as one more sample, so that nothing else is compiled."""
-        values = {dispersed.name: _nominal_value(dispersed) for dispersed in self._sampler.dispersions}
+        values = self._sampler.space.nominal_values()
         if self._sampler.draws_seeds:
             values["seed"] = np.array([self.scenario.seed])
         return Nominal.of(self._flown_scenario, self._fly_values(values, workers))
@@ -190,14 +190,6 @@ def _excursion_columns(resolved: Resolved, bodies: Sequence[str]) -> dict[str, C
         for quantity in WATCHED
         if quantity in flight.watched
     }
-
-
-def _nominal_value(dispersed: Dispersed) -> np.ndarray:
-    """Give the value that leaves an input as the scenario has it, as one row. One that it lacks takes its median."""
-    if dispersed.nominal is None:
-        return dispersed.value(np.zeros((1, dispersed.size)))
-    unchanged = {"value": dispersed.nominal, "factor": 1.0, "offset": 0.0}
-    return np.asarray(unchanged[dispersed.meaning], float)[None]
 
 
 def fly_here(design: Design, parts: Iterable[range], workers: int | None) -> Generator[tuple[range, Rows], None, None]:

@@ -14,10 +14,10 @@ import equinox as eqx
 import numpy as np
 
 from jaxflight.core.errors import InputError, suggestion
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Scalar, is_traced, numerics_for
 
 # A row of L: the weight of each independent score, by the name of its input.
-Weights = dict[str, float]
+Weights = dict[str, Scalar]
 _ROUNDOFF = 1e-12  # A smaller remainder counts as zero.
 _VARIANCE_TOLERANCE = 1e-9  # The variance that is left for an input itself may fall this far below zero.
 
@@ -42,7 +42,7 @@ def cholesky_rows(stated: Mapping[str, Mapping[str, Scalar]], sizes: Mapping[str
     return rows
 
 
-def _check_pairs(stated: Mapping[str, Mapping[str, Scalar]], sizes: Mapping[str, int]) -> dict[frozenset[str], float]:
+def _check_pairs(stated: Mapping[str, Mapping[str, Scalar]], sizes: Mapping[str, int]) -> dict[frozenset[str], Scalar]:
     """Give the correlation of each pair that has one, whichever of the two states it."""
     correlations = {}
     for name, others in stated.items():
@@ -52,30 +52,36 @@ def _check_pairs(stated: Mapping[str, Mapping[str, Scalar]], sizes: Mapping[str,
                 raise InputError(f"{where} needs another dispersed input. {suggestion(other, sizes.keys() - {name})}")
             if sizes[name] != sizes[other]:
                 raise InputError(f"{where} needs inputs with the same number of values.")
-            if not eqx.is_array(value) or np.ndim(value) or not abs(value) <= 1:
+            if not eqx.is_array(value) or np.ndim(value) or not (is_traced(value) or abs(value) <= 1):
                 raise InputError(f"{where} must be a number from -1 to 1.")
-            if correlations.setdefault(frozenset((name, other)), float(value)) != value:
+            first = correlations.setdefault(frozenset((name, other)), value if is_traced(value) else float(value))
+            if not is_traced(first != value) and first != value:
                 raise InputError(f"{where} is given twice, with two values.")
     return correlations
 
 
-def _next_row(name: str, earlier_rows: Mapping[str, Weights], correlations: Mapping[frozenset[str], float]) -> Weights:
+def _next_row(name: str, earlier_rows: Mapping[str, Weights], correlations: Mapping[frozenset[str], Scalar]) -> Weights:
+    """Give the next row of L. Traced correlations that contradict each other make it NaN."""
+    numerics = numerics_for(*correlations.values())
     row: Weights = {}
     is_consistent = True
     for other, other_row in earlier_rows.items():
         explained = sum(weight * other_row.get(source, 0.0) for source, weight in row.items())
         remainder = correlations.get(frozenset((name, other)), 0.0) - explained
-        if abs(remainder) > _ROUNDOFF:
+        if is_traced(remainder) or abs(remainder) > _ROUNDOFF:
             # An input with no score of its own cannot account for a remainder.
             diagonal = other_row[other]
-            is_consistent &= diagonal > 0
-            row[other] = remainder / (diagonal or 1)
+            is_consistent &= (diagonal > 0) | (abs(remainder) <= _ROUNDOFF)
+            row[other] = remainder / numerics.where(diagonal > 0, diagonal, 1)
 
     variance_left = 1 - sum(weight**2 for weight in row.values())
-    if variance_left < -_VARIANCE_TOLERANCE or not is_consistent:
+    is_consistent &= variance_left >= -_VARIANCE_TOLERANCE
+    if not is_traced(is_consistent) and not is_consistent:
         raise InputError(
             f'dispersions."{name}": its correlations contradict those of {", ".join(row)}. '
             "A pair that is not given has a correlation of 0."
         )
-    row[name] = variance_left**0.5 if variance_left > _ROUNDOFF else 0.0
+    has_own_score = variance_left > _ROUNDOFF
+    own_weight = numerics.where(has_own_score, variance_left, 1.0)[()] ** 0.5 * has_own_score
+    row[name] = numerics.where(is_consistent, own_weight, np.nan)[()]
     return row

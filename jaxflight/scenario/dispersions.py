@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -14,6 +15,7 @@ from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import Input, is_exactly, replace
 from jaxflight.core.located import located
+from jaxflight.core.numerics import has_tracers, is_traced, numerics_for
 from jaxflight.environment.wind import COMPONENTS, POLAR, Wind
 from jaxflight.scenario import paths
 from jaxflight.scenario.chance import may_depend_on_seed
@@ -91,16 +93,22 @@ class Dispersed:
         may_be_negative = self.spec.low < 0 and self.spec.above < 0
         if may_be_negative:
             return self.nominal + sigma * process
-        relative_sigma = sigma / np.where(self.nominal > 0, self.nominal, np.inf)
-        log_variance = np.log1p(relative_sigma**2)
-        return self.nominal * np.exp(np.sqrt(log_variance) * process - log_variance / 2)
+        numerics = numerics_for(process, sigma, self.nominal)
+        relative_sigma = sigma / numerics.where(self.nominal > 0, self.nominal, np.inf)
+        log_variance = numerics.log1p(relative_sigma**2)
+        # The square root has no derivative at 0, where s equals σ/m.
+        varies = log_variance > 0
+        log_sigma = numerics.where(varies, numerics.sqrt(numerics.where(varies, log_variance, 1)), relative_sigma)
+        return self.nominal * numerics.exp(log_sigma * process - log_variance / 2)
 
     def _hold_at_zero(self, values: np.ndarray) -> np.ndarray:
         """Raise negative draws to zero where the input asks for that: such a delay is none, and such a wind a calm."""
-        return np.maximum(values, 0) if self.spec.clips_draws_at_zero else values
+        return numerics_for(values).maximum(values, 0) if self.spec.clips_draws_at_zero else values
 
     def passes(self, bound: float) -> bool:
-        """Say whether any draw can be larger in size than a bound."""
+        """Say whether any draw can be larger in size than a bound. With traced numbers, it may be."""
+        if has_tracers((self.nominal, self.distribution)):
+            return True
         extreme_scores = np.outer([-_FARTHEST_SCORE, _FARTHEST_SCORE], np.ones(self.size))
         return bool(np.abs(self.value(extreme_scores)).max() > bound)
 
@@ -113,9 +121,10 @@ class Dispersed:
         position = np.interp(self.altitudes, grid, np.arange(len(grid)))
         below = np.minimum(position.astype(int), len(grid) - 2)
         process = on_grid[:, below] * (below + 1 - position) + on_grid[:, below + 1] * (position - below)
-        sigma = np.interp(self.altitudes, grid, profile.sigmas())
+        sigmas = profile.sigmas()
+        sigma = numerics_for(sigmas).interp(self.altitudes, grid, sigmas)
         if profile.relative:
-            sigma = sigma * np.abs(self.nominal)
+            sigma = sigma * abs(self.nominal)
         return process, sigma
 
     def rows(self, value: Float[np.ndarray, "samples *shape"]) -> Float[np.ndarray, "samples *rows"]:
@@ -124,6 +133,11 @@ class Dispersed:
             return value
         value = value.reshape(-1, *[1] * self.nominal.ndim)
         return self._hold_at_zero(self.nominal * value if self.meaning == "factor" else self.nominal + value)
+
+
+def _as_floats(numbers: Any) -> Any:
+    """Give known numbers as a NumPy array, and traced ones as they are."""
+    return numbers if is_traced(numbers) else np.asarray(numbers, float)
 
 
 def resolve(scenario: Scenario) -> list[Dispersed]:
@@ -150,7 +164,7 @@ def resolve(scenario: Scenario) -> list[Dispersed]:
 def _resolve_input(scenario: Scenario, name: str, given: object) -> Dispersed:
     if not isinstance(given, AbstractDistribution):
         raise InputError(f"it must be a Normal, Uniform, Choice or RandomProfile, not {type(given).__name__}.")
-    distribution = jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_array(leaf) else leaf, given)
+    distribution = jax.tree.map(lambda leaf: _as_floats(leaf) if eqx.is_array(leaf) else leaf, given)
     nominal, spec = paths.described(scenario, name)
     if not spec.is_numeric:
         raise InputError("it is not a number, so it cannot be dispersed.")
@@ -167,7 +181,7 @@ def _resolve_input(scenario: Scenario, name: str, given: object) -> Dispersed:
     elif nominal is None:
         dispersed = Dispersed(name, name, distribution, spec, None)
     elif eqx.is_array(nominal):
-        dispersed = Dispersed(name, name, distribution, spec, np.asarray(nominal, float))
+        dispersed = Dispersed(name, name, distribution, spec, _as_floats(nominal))
     else:
         raise InputError("it is a function, which cannot be dispersed. Disperse the inputs under it.")
     _check_against_nominal(dispersed)
@@ -185,24 +199,24 @@ def _resolve_curve(name: str, distribution: AbstractDistribution, curve: Table |
     if isinstance(curve, Table) and curve.can_be_varied:
         # The samples share the values of a field, and differ only in its own factor or offset.
         given = getattr(curve, meaning)
-        nominal = np.asarray(float(distribution.relative) if given is None else given, float)
+        nominal = _as_floats(float(distribution.relative) if given is None else given)
         unclipped = dataclasses.replace(spec, clips_draws_at_zero=False)
         return Dispersed(name, f"{name}.{meaning}", distribution, unclipped, nominal, meaning)
     field = "value" if isinstance(curve, Table) else "polynomial"
-    nominal = np.asarray(getattr(curve, field), float)
+    nominal = _as_floats(getattr(curve, field))
     return Dispersed(name, f"{name}.{field}", distribution, spec, nominal, meaning)
 
 
 def _check_against_nominal(dispersed: Dispersed) -> None:
     distribution = dispersed.distribution
     nominal = dispersed.nominal
-    if distribution.relative and (nominal is None or not nominal.any()):
+    if distribution.relative and (nominal is None or not (is_traced(nominal) or nominal.any())):
         raise InputError("a percentage needs a nominal value other than 0. Give the spread in the input's own unit.")
     if nominal is None and dispersed.spec.kind == "array":
         raise InputError("the scenario gives it no value to vary about.")
     for field in ("sigma", "mean", "min", "max"):
         parameter = getattr(distribution, field, None)
-        if isinstance(parameter, np.ndarray) and parameter.shape not in ((), dispersed.shape):
+        if isinstance(parameter, np.ndarray | jax.Array) and parameter.shape not in ((), dispersed.shape):
             alternative = f", or {dispersed.size}" if dispersed.shape else ""
             raise InputError(f"{field} takes one number{alternative}.")
     distribution.check(dispersed.centre)
@@ -215,28 +229,33 @@ def _resolve_profile(
     if spec.kind != "curve" or not (is_over_altitude or eqx.is_array(nominal)):
         raise InputError("a random profile needs an input that is a number or a table over altitude, as a wind is.")
     if profile.top is None:
-        profile = replace(profile, top=np.asarray(scenario.initial.altitude_over(scenario.planet)))
+        with jax.ensure_compile_time_eval():
+            profile = replace(profile, top=_as_floats(scenario.initial.altitude_over(scenario.planet)))
     profile.check(nominal)
     if isinstance(nominal, Table):
         altitudes, values = _add_rows(nominal, profile.altitudes)
     else:
         altitudes = profile.altitudes
-        values = np.full(len(altitudes), float(nominal))
+        values = _as_floats(nominal) * np.ones(len(altitudes))
     return Dispersed(name, f"{name}.value", profile, spec, values, altitudes=altitudes)
 
 
 def _add_rows(table: Table, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the altitudes and the values of a table that has gained a row wherever a grid has one."""
+    if is_traced(table.points[0]):
+        raise InputError("a random profile adds rows to its table, so the altitudes of that cannot be traced.")
     old_altitudes = np.asarray(table.points[0], float)
-    old_values = np.asarray(table.value, float)
+    old_values = _as_floats(table.value)
+    numerics = numerics_for(old_values)
     is_present = np.isclose(grid[:, None], old_altitudes, rtol=_SAME_ALTITUDE_TOLERANCE, atol=0).any(axis=1)
     new_altitudes = grid[~is_present]
     if table.interpolation == "linear":
-        new_values = np.interp(new_altitudes, old_altitudes, old_values)
+        new_values = numerics.interp(new_altitudes, old_altitudes, old_values)
     else:
-        new_values = table.at_each(new_altitudes)
+        with jax.ensure_compile_time_eval():
+            new_values = _as_floats(table.at(jnp.asarray(new_altitudes)))
     altitudes = np.append(old_altitudes, new_altitudes)
-    values = np.append(old_values, new_values)
+    values = numerics.append(old_values, new_values)
     order = np.argsort(altitudes, kind="stable")
     return altitudes[order], values[order]
 
@@ -276,5 +295,9 @@ def _with_wind_as_dispersed(scenario: Scenario) -> Scenario:
     is_in_other_form = varies_components if wind.is_polar else varies_polar
     if not is_in_other_form:
         return scenario
-    with located("dispersions"):
+    with located("dispersions"), jax.ensure_compile_time_eval():
+        if has_tracers((wind.north, wind.east, wind.speed, wind.direction)):
+            raise InputError(
+                "a traced wind must be dispersed as it is given: by components, or by speed and direction."
+            )
         return replace(scenario, wind=wind.turned())

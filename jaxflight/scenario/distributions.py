@@ -1,37 +1,57 @@
-"""How an input may vary. Each distribution turns standard normal scores into values."""
+"""How an input may vary. Each distribution turns standard normal scores into values.
+
+Known numbers are worked out in NumPy and SciPy, so that a campaign's draws depend on no device. Traced ones take the
+same steps in JAX, and pass every check of their values.
+"""
 
 import abc
+import importlib
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxflight.core.curves import Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import as_array, as_arrays
-from jaxflight.core.numerics import Scalar
+from jaxflight.core.numerics import Scalar, has_tracers, is_traced, numerics_for
 
 _ROWS_PER_LENGTH = 4  # of a random profile, in one correlation length
 _MOST_PROFILE_ROWS = 2_000
 # A cut that leaves only a tail beyond this many sigmas was meant to bound the change, and not the value.
 _FARTHEST_CUT = 6
 _NEGATIVE_FACTOR = 'percentages scale the nominal, so write "95 %" for 5% less.'
+_TRACED_ROWS = (
+    "correlation_length, bottom and top decide the number of rows, so they cannot be traced. Leave the scenario "
+    "out of the arguments of jit, and give `top` if the initial altitude is traced."
+)
 
 # The value of an input in the scenario, which may leave it out.
 Nominal = np.ndarray | Table | None
 
 
 def _require(holds: ArrayLike, message: str) -> None:
-    if not np.all(holds):
+    if not is_traced(holds) and not np.all(holds):
         raise InputError(message)
 
 
 def _require_finite(**values: ArrayLike | None) -> None:
     for name, value in values.items():
         if value is not None:
-            _require(eqx.is_array(value) and np.isfinite(value), f"{name} must be a finite number.")
+            _require(eqx.is_array(value) and numerics_for(value).isfinite(value), f"{name} must be a finite number.")
+
+
+def _libraries_for(*numbers: object) -> tuple[ModuleType, ModuleType]:
+    """Give NumPy and SciPy's special functions, or those of JAX if any number is traced."""
+    if has_tracers(numbers):
+        return jnp, importlib.import_module("jax.scipy.special")
+    return np, importlib.import_module("scipy.special")
 
 
 def _as_values(values: object) -> np.ndarray:
@@ -108,20 +128,21 @@ class Normal(AbstractDistribution):
         Cut off at the scores a and b, the score z becomes Φ⁻¹(Φ(a) Φ(-z) + Φ(b) Φ(z)), where Φ is the normal
         distribution function.
         """
-        from scipy.special import ndtr, ndtri
-
         centre = self._centre(nominal)
         if self.min is None and self.max is None:
             return centre + self.sigma * scores
-        low, high = self._bounds
-        nonzero_sigma = np.where(self.sigma > 0, self.sigma, 1)
-        a = (low - centre) / nonzero_sigma
-        b = (high - centre) / nonzero_sigma
+        numerics, special = _libraries_for(self, scores, centre)
+        ndtr = special.ndtr
+        nonzero_sigma = numerics.where(self.sigma > 0, self.sigma, 1)
+        a = -np.inf if self.min is None else (self.min - centre) / nonzero_sigma
+        b = np.inf if self.max is None else (self.max - centre) / nonzero_sigma
         # Each half is measured from its own tail, where probabilities keep their digits.
         lower_tail = ndtr(a) * ndtr(-scores) + ndtr(b) * ndtr(scores)
         upper_tail = ndtr(-a) * ndtr(-scores) + ndtr(-b) * ndtr(scores)
-        cut_scores = np.where(lower_tail < upper_tail, ndtri(lower_tail), -ndtri(upper_tail))
-        return np.clip(centre + self.sigma * cut_scores, low, high)
+        is_lower = lower_tail < upper_tail
+        from_tail = special.ndtri(numerics.where(is_lower, lower_tail, upper_tail))
+        cut_scores = numerics.where(is_lower, from_tail, -from_tail)
+        return numerics.clip(centre + self.sigma * cut_scores, *self._bounds)
 
 
 class Uniform(AbstractDistribution):
@@ -143,9 +164,8 @@ class Uniform(AbstractDistribution):
         _require(not self.relative or self.min >= 0, _NEGATIVE_FACTOR)
 
     def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
-        from scipy.special import ndtr
-
-        return self.min + (self.max - self.min) * ndtr(scores)
+        _, special = _libraries_for(scores)
+        return self.min + (self.max - self.min) * special.ndtr(scores)
 
 
 class Choice(AbstractDistribution):
@@ -161,16 +181,15 @@ class Choice(AbstractDistribution):
     values: Float[np.ndarray, " count"] | None = eqx.field(converter=_as_values, default=None)
 
     def check(self, nominal: Nominal) -> None:
-        is_list = isinstance(self.values, np.ndarray) and self.values.ndim == 1 and self.values.size > 0
+        is_list = isinstance(self.values, np.ndarray | jax.Array) and self.values.ndim == 1 and self.values.size > 0
         _require(is_list, "a choice needs a list of numbers.")
         _require_finite(values=self.values)
 
     def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
-        from scipy.special import ndtr
-
-        values = np.asarray(self.values)
-        indices = (ndtr(scores) * len(values)).astype(int)
-        return values[np.minimum(indices, len(values) - 1)]
+        numerics, special = _libraries_for(self, scores)
+        values = numerics.asarray(self.values)
+        indices = (special.ndtr(scores) * len(values)).astype(int)
+        return values[numerics.minimum(indices, len(values) - 1)]
 
 
 class RandomProfile(AbstractDistribution):
@@ -201,6 +220,7 @@ class RandomProfile(AbstractDistribution):
         _require(sigma >= 0, "sigma must be at least 0.")
         assert self.top is not None
         _require(not any(map(np.ndim, (self.correlation_length, self.bottom, self.top))), "a length is one number.")
+        _require(not has_tracers((self.correlation_length, self.bottom, self.top)), _TRACED_ROWS)
         _require(self.correlation_length > 0, "correlation_length must be above 0.")
         _require(self.top > self.bottom, "top must be above bottom. Give `top`, the highest altitude of the flight.")
         _require(
@@ -217,19 +237,30 @@ class RandomProfile(AbstractDistribution):
         intervals = np.ceil((float(self.top) - bottom) / spacing)
         return bottom + spacing * np.arange(intervals + 1)
 
-    def sigmas(self) -> Float[np.ndarray, " rows"]:
+    def sigmas(self) -> Float[np.ndarray | jax.Array, " rows"]:
         """Give the standard deviation at each of the `altitudes`."""
         if isinstance(self.sigma, Table):
-            return np.interp(self.altitudes, self.sigma.points[0], self.sigma.value)
-        return np.full(self.altitudes.shape, self.sigma)
+            numerics, _ = _libraries_for(self.sigma)
+            return numerics.interp(self.altitudes, self.sigma.points[0], self.sigma.value)
+        return self.sigma * np.ones(self.altitudes.shape)
 
     def at(self, scores: np.ndarray, nominal: Nominal) -> np.ndarray:
         """Make a first-order Gauss-Markov process of unit variance from independent scores z.
 
         Row by row, x_k = ρ x_(k-1) + √(1 - ρ²) z_k, where ρ = exp(-spacing / correlation_length).
         """
-        rho = np.exp(-1 / _ROWS_PER_LENGTH)
-        process = scores.T.copy()
+        rho = float(np.exp(-1 / _ROWS_PER_LENGTH))
+        innovation = float(np.sqrt(1 - rho**2))
+
+        def next_row(below: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            row = rho * below + innovation * score
+            return row, row
+
+        by_row = scores.T
+        if is_traced(scores):
+            _, above_first = lax.scan(next_row, by_row[0], by_row[1:])
+            return jnp.concatenate([by_row[:1], above_first]).T  # pyright: ignore[reportReturnType]
+        process = by_row.copy()
         for row in range(1, len(process)):
-            process[row] = rho * process[row - 1] + np.sqrt(1 - rho**2) * process[row]
+            process[row], _ = next_row(process[row - 1], by_row[row])
         return process.T

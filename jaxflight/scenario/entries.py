@@ -10,13 +10,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxflight.core.errors import InputError
-from jaxflight.core.inputs import Input, Kind
+from jaxflight.core.inputs import Input, Key, Kind
 from jaxflight.core.located import located
 from jaxflight.scenario import paths
 from jaxflight.scenario.scenario import Scenario
 
 # A table of a scenario file, with its values as they are written.
 TomlTable = dict[str, object]
+PROBABILITY_KEY = Key("number", "The share of the dispersed flights that must keep the bounds, such as 0.99.")
 
 
 class Subject(NamedTuple):

@@ -12,6 +12,8 @@ SIGNS = {"peak": 1, "lowest": -1}
 # The scope of the outputs that are no quantity, such as "status".
 LABEL = "label"
 USUAL_SCOPES = ("final", *SIGNS, LABEL)
+# What may be taken of an output over the dispersions, as in "mean.final.altitude".
+STATISTICS = ("mean", "std")
 
 _LABELS_OF_A_FLIGHT = ("ok", "status", "ended_by", "steps")
 _LABELS_OF_A_PHASE = ("reached", "ended_by")
@@ -30,6 +32,7 @@ class Output(NamedTuple):
         phase: The place of its phase, or None if it is of the whole flight.
         released: Whether it is of the body that this phase releases.
         axis: The place of one entry of a vector, or None for all of it.
+        statistic: One of `STATISTICS`, or None if it is of one flight.
     """
 
     scope: str
@@ -38,6 +41,7 @@ class Output(NamedTuple):
     phase: int | None = None
     released: bool = False
     axis: int | None = None
+    statistic: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +55,12 @@ class Output(NamedTuple):
     def signs(self) -> tuple[int, ...]:
         """The extremes that it needs: 1 for the peak, and -1 for the lowest."""
         return _SIGNS_BY_SCOPE.get(self.scope, ())
+
+
+def split_statistic(name: str) -> tuple[str | None, str]:
+    """Split a name such as "std.final.downrange" into its statistic, if it has one, and the name of the output."""
+    first_word, _, rest = str(name).partition(".")
+    return (first_word, rest) if first_word in STATISTICS and rest else (None, name)
 
 
 def parse_output(name: object, resolved: Resolved, key: str = "", scopes: Collection[str] = USUAL_SCOPES) -> Output:

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxflight import native
 from jaxflight.core.closures import lift_closures
+from jaxflight.core.curves import Polynomial, Table
 from jaxflight.core.errors import InputError
 from jaxflight.core.forks import refuse_if_forked
 from jaxflight.core.inputs import as_array
@@ -87,6 +88,29 @@ def _pad(numerics: ModuleType, column: _Column, rows: int) -> _Column:
     return numerics.concatenate([column, padding])
 
 
+def _split_tables(scenario: Scenario, inputs: Mapping[str, Any]) -> tuple[Scenario, dict[str, ArrayLike]]:
+    """Put the first of each stack of tables, such as `vmap` makes, in the scenario, and vary its arrays instead."""
+    arrays = {}
+    for name, given in inputs.items():
+        if not isinstance(given, Table | Polynomial):
+            arrays[name] = given
+            continue
+        is_table = isinstance(given, Table)
+        values = given.value if is_table else given.polynomial
+        if np.ndim(values) != (len(given.over) if is_table else 1) + 1:
+            raise InputError(f"{name} needs a table for each sample. Put one that they all share in the scenario.")
+        scenario = scenario.replace({name: jax.tree.map(lambda rows: rows[0], given)})
+        arrays[f"{name}.{'value' if is_table else 'polynomial'}"] = values
+        if is_table:
+            others = dict(zip(given.over, given.points, strict=True), factor=given.factor, offset=given.offset)
+            arrays |= {f"{name}.{key}": rows for key, rows in others.items() if _may_differ(rows)}
+    return scenario, arrays
+
+
+def _may_differ(rows: _Column | float | None) -> bool:
+    return rows is not None and (is_traced(rows) or bool(np.ptp(np.asarray(rows), axis=0).any()))
+
+
 def _as_columns(inputs: Mapping[str, ArrayLike]) -> dict[str, _Column]:
     if not inputs:
         raise InputError("simulate_batch needs at least one input to vary, with a row for each sample.")
@@ -140,6 +164,7 @@ def simulate_batch(
         [ 870. 3488.] [ True  True]
     """
     refuse_if_forked()
+    scenario, inputs = _split_tables(scenario, inputs or {})
     columns = _as_columns(inputs)
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}.")

@@ -1,17 +1,17 @@
 """Drawing a scenario's dispersions: `simulate_batch(gridded(scenario), draw(scenario, seed, indices))`.
 
-Uniform numbers become independent normal scores, those are mixed to have their correlations, and each distribution
-turns its scores into values. It is done in NumPy, outside any `jit`.
+Uniform numbers become independent *scores*, which are draws from the unit normal distribution, and the scenario's
+`Uncertainty` turns those into inputs. It is done in NumPy, outside any `jit`.
 
-A *score* is a draw from the unit normal distribution. `gridded` puts a table over altitude in place of each input that
-has a random profile, so that a sample has rows to set. Where a flight may draw noise, each sample gets its own `seed`.
+`gridded` puts a table over altitude in place of each input that has a random profile, so that a sample has rows to set.
+Where a flight may draw noise, each sample gets its own `seed`.
 """
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxflight import limits
@@ -19,16 +19,12 @@ from jaxflight.core.errors import InputError, suggestion
 from jaxflight.core.inputs import replace, whole
 from jaxflight.core.noise import seed_limit
 from jaxflight.scenario import paths
-from jaxflight.scenario.chance import may_depend_on_seed
-from jaxflight.scenario.dispersions import Dispersed, gridded, mixing, resolve
+from jaxflight.scenario.dispersions import Dispersed, gridded
 from jaxflight.scenario.scenario import Scenario
+from jaxflight.uncertainties.space import ByName, Uncertainty
 from jaxflight.uncertainties.uniforms import SAMPLINGS, draw_uniforms
 
-# Arrays by dotted name, with a row for each sample.
-ByName = dict[str, np.ndarray]
-
 _MOST_SEEDS = 2**32
-_HIGH_SCORE = 8.0  # It gives about the largest value that a dispersion can.
 
 
 def check_draws(seed: object, sampling: str) -> None:
@@ -48,36 +44,43 @@ class Sampler:
     sampling: str = "random"
 
     @functools.cached_property
-    def dispersions(self) -> list[Dispersed]:
-        return resolve(self.scenario)
+    def space(self) -> Uncertainty:
+        return Uncertainty.of(self.scenario)
 
-    @functools.cached_property
+    @property
+    def dispersions(self) -> list[Dispersed]:
+        return self.space.dispersions
+
+    @property
     def draws_seeds(self) -> bool:
-        """Whether each sample gets a seed of its own. A dispersion may bring noise that the nominal flight lacks."""
-        if any(dispersed.name == "seed" for dispersed in self.dispersions):
-            return False
-        sample = self.scenario
-        for dispersed in self.dispersions:
-            if dispersed.key == dispersed.name:
-                (value,) = dispersed.value(np.full((1, dispersed.size), _HIGH_SCORE))
-                sample = paths.put(sample, dispersed.key, value, checked=False)
-        return may_depend_on_seed(self.scenario) or may_depend_on_seed(sample)
+        return self.space.draws_seeds
+
+    def scores(self, indices: ArrayLike) -> Float[np.ndarray, "samples size"]:
+        """Give the independent unit normals of these samples."""
+        from scipy.special import ndtri
+
+        check_draws(self.seed, self.sampling)
+        indices = _as_indices(indices)
+        streams = [f"{dispersed.name} {entry}" for dispersed in self.dispersions for entry in range(dispersed.size)]
+        if not streams:
+            return np.zeros((len(indices), 0))
+        return ndtri(draw_uniforms(int(self.seed), streams, indices, self.sampling))
 
     def values(self, indices: ArrayLike) -> ByName:
         """Give the value of each dispersed input in each of these samples, and any `seed`."""
-        values = draw_values(self.dispersions, self.seed, indices, self.sampling)
-        return values | {"seed": self._seeds(_as_indices(indices))} if self.draws_seeds else values
+        values = self.space.values(self.scores(indices))
+        return values | {"seed": self.seeds(indices)} if self.draws_seeds else values
 
-    def _seeds(self, indices: np.ndarray) -> np.ndarray:
+    def seeds(self, indices: ArrayLike) -> np.ndarray:
         """The seeds count on from a random first one, so that no two samples share one."""
         count = min(_MOST_SEEDS, seed_limit())
         stream = f"seeds after {int(self.scenario.seed)}"
         first = int(draw_uniforms(int(self.seed), [stream], np.zeros(1, np.int64), "random").item() * count)
-        return (first + indices) % count
+        return (first + _as_indices(indices)) % count
 
     def inputs(self, values: ByName) -> ByName:
         """Give the inputs that some values set, for `simulate_batch`."""
-        inputs = inputs_for_values(self.scenario, self.dispersions, values)
+        inputs = self.space.columns_for(values)
         return inputs | {"seed": values["seed"].astype(float)} if self.draws_seeds else inputs
 
 
@@ -97,64 +100,9 @@ def scenario_of_sample(scenario: Scenario, seed: int, sampling: str, index: int)
     return sample
 
 
-def draw_values(dispersions: list[Dispersed], seed: int, indices: ArrayLike, sampling: str = "random") -> ByName:
-    """Give the value of each dispersed input in each of these samples."""
-    from scipy.special import ndtri
-
-    check_draws(seed, sampling)
-    if not dispersions:
-        return {}
-    streams = [f"{dispersed.name} {entry}" for dispersed in dispersions for entry in range(dispersed.size)]
-    scores = ndtri(draw_uniforms(int(seed), streams, _as_indices(indices), sampling))
-    return values_at_scores(dispersions, scores)
-
-
 def _as_indices(given: ArrayLike) -> np.ndarray:
     indices = np.asarray(given)
     are_valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < limits.SAMPLES)).all()
     if indices.ndim != 1 or (indices.size and not are_valid):
         raise InputError(f"a sample's index is a whole number from 0 to {limits.SAMPLES - 1}.")
     return indices.astype(np.int64)
-
-
-def values_at_scores(dispersions: list[Dispersed], scores: np.ndarray) -> ByName:
-    """Turn independent unit normals, with a row for each sample, into the values of the dispersed inputs."""
-    names = [dispersed.name for dispersed in dispersions]
-    ends = np.cumsum([dispersed.size for dispersed in dispersions])
-    independent = dict(zip(names, np.split(scores, ends[:-1], axis=1), strict=True))
-    correlated = dict(independent)
-    for name, weights in mixing(dispersions).items():
-        correlated[name] = np.asarray(sum(weight * independent[source] for source, weight in weights.items()))
-    return {dispersed.name: dispersed.value(correlated[dispersed.name]) for dispersed in dispersions}
-
-
-def angles_that_may_fold(dispersions: Sequence[Dispersed]) -> list[str]:
-    """Name the angles of the start that may be drawn past the vertical, or past a pole."""
-    names = ("initial.flight_path_angle", "initial.latitude")
-    return [dispersed.name for dispersed in dispersions if dispersed.name in names and dispersed.passes(np.pi / 2)]
-
-
-def inputs_for_values(scenario: Scenario, dispersions: Sequence[Dispersed], values: ByName) -> ByName:
-    """Give the inputs that some values set.
-
-    A rail that is drawn past the vertical leans the other way, and a start past a pole lies on its far side.
-    """
-    inputs = {dispersed.key: dispersed.rows(values[dispersed.name]) for dispersed in dispersions}
-
-    def current(name: str) -> np.ndarray:
-        if name in inputs:
-            return inputs[name]
-        return np.asarray(0.0 if scenario[name] is None else scenario[name])
-
-    for name in angles_that_may_fold(dispersions):
-        angle = inputs[name]
-        is_past = (np.abs(angle) > np.pi / 2) & (np.abs(angle) < np.pi)
-        inputs[name] = np.where(is_past, np.sign(angle) * np.pi - angle, angle)
-        if name == "initial.latitude":
-            inputs["initial.longitude"] = current("initial.longitude") + np.pi * is_past
-        if scenario.initial.velocity_ned is not None:
-            half_turn = np.where(is_past[:, None], [-1, -1, 1], 1)
-            inputs["initial.velocity_ned"] = current("initial.velocity_ned") * half_turn
-        elif scenario.initial.q_B is None:
-            inputs["initial.heading"] = current("initial.heading") + np.pi * is_past
-    return inputs

@@ -17,7 +17,7 @@ from jaxflight.scenario.dispersions import resolve
 from jaxflight.scenario.initial import Initial
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.scenario.start import start_of
-from jaxflight.uncertainties.draws import angles_that_may_fold
+from jaxflight.uncertainties.space import angles_that_may_fold
 
 # Each of a flight's own ranges, with the one along the nominal track that stands beside it.
 NOMINAL_RANGES = {"final.downrange": "final.nominal_downrange", "final.crossrange": "final.nominal_crossrange"}
