@@ -64,14 +64,22 @@ def input_rows(scenario: ScenarioFields) -> Iterator[_Row]:
 
 
 def _study_rows(scenario: ScenarioFields) -> Iterator[_Row]:
-    """A study is a part of declared inputs, or else a distribution for each of some dotted names."""
+    """A study is a part of declared inputs, or else an entry for each of some dotted names.
+
+    The entries are distributions, unless the class of their table has a method to `describe` them.
+    """
     studies = {name: getattr(scenario, name) for name in declared_studies(type(scenario))}
     for name, study in studies.items():
         if not isinstance(study, Mapping):
             yield from _rows_under(study, name, None, shown)
     for name, study in studies.items():
-        for key, distribution in study.items() if isinstance(study, Mapping) else ():
-            yield f'{name}."{key}"', _describe_distribution(distribution, _declaration(scenario, key).unit)
+        if isinstance(study, Mapping):
+            table = declared_studies(type(scenario))[name].description
+            for key, entry in study.items():
+                if hasattr(table, "describe"):
+                    yield f'{name}."{key}"', table.describe(key, entry, scenario)
+                else:
+                    yield f'{name}."{key}"', _describe_distribution(entry, _declaration(scenario, key).unit)
 
 
 def _declaration(scenario: ScenarioFields, name: str) -> Input:

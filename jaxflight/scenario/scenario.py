@@ -39,6 +39,8 @@ class Scenario(eqx.Module):
         corridor: The `Corridor` that `find_corridor` looks for.
         optimize: The `Problem` that `optimize` solves.
         fit: The `FitProblem` that `fit` solves.
+        requirements: The bounds that a campaign judges, by the name of an output, such as
+            `{"peak.load": {"max": 12, "probability": 0.99}}`.
 
     Examples:
         >>> ball = jf.Scenario(
@@ -75,6 +77,9 @@ class Scenario(eqx.Module):
     )
     optimize: eqx.Module | None = declare_study("jaxflight.optimization.problem:Problem")
     fit: eqx.Module | None = declare_study("jaxflight.estimation.problem:FitProblem")
+    requirements: Mapping[str, Mapping[str, float]] | None = declare_study(
+        "jaxflight.scenario.requirements:RequirementEntries"
+    )
     navigation: Navigation | None = declare(
         "part",
         "The errors with which the vehicle knows its own flight. Without it, a law is told the truth.",
