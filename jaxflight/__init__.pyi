@@ -73,6 +73,7 @@ from .simulation.results import Flight as Flight
 from .simulation.simulate import simulate as simulate
 from .simulation.simulate import vector_field as vector_field
 from .simulation.state import FlightState as FlightState
+from .sweeps.driver import sweep as sweep
 from .training.train import train as train
 from .uncertainties.covariance import linear_covariance as linear_covariance
 from .uncertainties.space import uncertainty as uncertainty

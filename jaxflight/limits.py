@@ -17,5 +17,6 @@ CACHE_BYTES = 500_000_000  # Past this one, the oldest compiled code is removed.
 OPTIMIZE_ENTRIES = 200  # controls, variables or constraints
 SEGMENTS = 64
 STARTS = 1_000
+SWEEP_POINTS = 40_000
 FITTED_NUMBERS = 4_000
 FIT_STEPS = 10_000_000

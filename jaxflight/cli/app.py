@@ -19,7 +19,7 @@ from jaxflight.cli import answer, outputs
 from jaxflight.core.errors import InputError, InputWarning
 
 # Each is a module of this package, with a function `command`. A new command needs only its name here.
-COMMANDS = ["run", "optimize", "fit", "corridor", "montecarlo", "replay", "examples", "schema", "check"]
+COMMANDS = ["run", "optimize", "sweep", "fit", "corridor", "montecarlo", "replay", "examples", "schema", "check"]
 
 _BAD_INPUT = 2
 # A shell's exit code is 128 plus the number of the signal: 2 for SIGINT, and 13 for SIGPIPE.

@@ -1,4 +1,4 @@
-"""A flight as plain data and as files: SI units, with angles in degrees."""
+"""A flight or another table of results as plain data and as files: SI units, with angles in degrees."""
 
 import csv
 import json
@@ -61,7 +61,11 @@ def to_dataframe(flight: Flight) -> "pandas.DataFrame":
         >>> print(round(frame["heading"][0]), frame.attrs["units"]["heading"])
         50 deg
     """
-    columns, units = _columns_and_units(flight)
+    return as_dataframe(*_columns_and_units(flight))
+
+
+def as_dataframe(columns: dict[str, np.ndarray], units: dict[str, str]) -> "pandas.DataFrame":
+    """Give some columns as a table for pandas, with their units in its `attrs`."""
     try:
         import pandas
     except ModuleNotFoundError:
@@ -98,12 +102,29 @@ def write_flight(
     if suffix == ".kml":
         write_flight_kml(flight, path, title, planet)
         return
-    columns, units = _columns_and_units(flight)
+    write_table(path, *_columns_and_units(flight), content="trajectory", status=str(flight.status))
+
+
+def check_table_path(path: str | os.PathLike) -> None:
+    """Refuse a path that `write_table` cannot write, before time goes into the table."""
+    check_target(path)
+    if Path(path).suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"{path} must end in .csv or .parquet, which chooses the format.")
+
+
+def write_table(
+    path: str | os.PathLike, columns: dict[str, np.ndarray], units: dict[str, str], *, content: str, status: str
+) -> None:
+    """Write a .csv or .parquet file, whole or not at all.
+
+    A column that has no entry in `units` holds texts, and a masked number is left empty. Parquet also keeps the kind of
+    the `content`, and its `status`.
+    """
     with atomic_path(path) as temporary:
-        if suffix == ".csv":
+        if Path(path).suffix.lower() == ".csv":
             _write_csv(temporary, columns, units)
         else:
-            _write_parquet(temporary, columns, units, str(flight.status))
+            _write_parquet(temporary, columns, units, content, status)
 
 
 def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str]) -> None:
@@ -111,10 +132,9 @@ def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str]
 
     That leaves only a column to state the version of the format.
     """
-    row_count = len(columns["time"])
-    inert_names = {name: inert(name) for name in set(columns["phase"])}
-    phases = np.array([inert_names[name] for name in columns["phase"]], object)
-    columns = columns | {"phase": phases, "format": np.full(row_count, FORMAT)}
+    row_count = len(next(iter(columns.values())))
+    columns = {name: column if name in units else _inert_column(column) for name, column in columns.items()}
+    columns["format"] = np.full(row_count, FORMAT)
     headings = [f"{name} ({units[name]})" if units.get(name) else name for name in columns]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -124,7 +144,14 @@ def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str]
             writer.writerows(zip(*batch, strict=True))
 
 
-def _write_parquet(path: Path, columns: dict[str, np.ndarray], units: dict[str, str], status: str) -> None:
+def _inert_column(texts: np.ndarray) -> np.ndarray:
+    inert_texts = {text: inert(text) for text in set(texts)}
+    return np.array([inert_texts[text] for text in texts], object)
+
+
+def _write_parquet(
+    path: Path, columns: dict[str, np.ndarray], units: dict[str, str], content: str, status: str
+) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -134,6 +161,6 @@ def _write_parquet(path: Path, columns: dict[str, np.ndarray], units: dict[str, 
             fields.append(pa.field(name, pa.float64(), metadata={"unit": units[name]}))
         else:
             fields.append(pa.field(name, pa.string()))
-    metadata = {"format": FORMAT, "content": "trajectory", "status": status, "units": units}
+    metadata = {"format": FORMAT, "content": content, "status": status, "units": units}
     schema = pa.schema(fields, {"jaxflight": json.dumps(metadata)})
     pq.write_table(pa.table(columns, schema), path)

@@ -3,18 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxflight.core.errors import InputError
 from jaxflight.corridor.corridor import UNITS, CorridorResult
 from jaxflight.plot import style
-from jaxflight.plot.scales import Scale, format_number
-
-_ROUNDING = 1e-6  # Values that span less than this share of their size are a constant.
+from jaxflight.plot.contours import draw_contours, draw_marks
+from jaxflight.plot.scales import Scale
 
 
 class _ChartPanel(NamedTuple):
@@ -88,10 +84,10 @@ def corridor_chart(
         all_axes = np.ravel(figure.subplots(len(names) // 2, 2, sharex=True, sharey=True))
         for axes, name in zip(all_axes, names, strict=True):
             values = np.asarray(getattr(chart, name))[in_order]
-            _draw_contours(axes, x, y, values, UNITS[name], _PANELS[name])
+            draw_contours(axes, x, y, values, UNITS[name], _PANELS[name].title, _PANELS[name].colour_map)
             for marks in _find_marks(chart, _PANELS[name]):
                 is_marked = marks.is_marked[in_order]
-                legend_lines[marks.label] = _draw_marks(axes, x[is_marked], y[is_marked], marks)
+                legend_lines[marks.label] = draw_marks(axes, x[is_marked], y[is_marked], marks.marker, marks.label)
             axes.set(xlabel=speed_scale.label("Entry speed"), ylabel="L/D", xlim=x[[0, -1], 0], ylim=ratios[[0, -1]])
             axes.label_outer()
         if legend_lines:
@@ -108,43 +104,3 @@ def _find_marks(chart: CorridorResult, panel: _ChartPanel) -> list[_Marks]:
         is_limited = ok & (chart.limited_by == panel.limit)
         found.append(_Marks(f"steep side set by {panel.limit}", panel.marker, is_limited))
     return [marks for marks in found if marks.is_marked.any()]
-
-
-def _draw_marks(axes: Axes, x: np.ndarray, y: np.ndarray, marks: _Marks) -> Line2D:
-    (line,) = axes.plot(
-        x,
-        y,
-        marks.marker,
-        label=marks.label,
-        color="black",
-        markersize=4,
-        markeredgewidth=0.7,
-        fillstyle="none",
-        zorder=3,
-        clip_on=False,
-        in_layout=False,
-    )
-    return line
-
-
-def _draw_contours(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, unit: str, panel: _ChartPanel) -> None:
-    scale = Scale.of(unit, values)
-    z = np.ma.masked_invalid(scale(values))
-    axes.set_title(scale.label(panel.title), loc="left", pad=3)
-    axes.grid(False)
-    if not z.count():
-        return
-    lowest = z.min()
-    highest = z.max()
-    if highest - lowest <= _ROUNDING * highest:
-        style.note(axes, f"{scale.text(np.nanmax(values))} throughout")
-        return
-
-    levels = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(lowest, highest)
-    # The dark end of the colour map is left unused, so that the labels can be read on every level.
-    axes.contourf(x, y, z, levels, cmap=panel.colour_map, vmax=levels[-1] + 0.7 * np.ptp(levels))
-    inner_levels = [level for level in levels if lowest < level < highest - _ROUNDING * abs(level)]
-    lines = axes.contour(x, y, z, inner_levels, colors="0.2", linewidths=0.6)
-    for label in lines.clabel(fontsize=8, fmt=format_number):
-        label.set(clip_on=False, in_layout=False)  # Cut off at the edge, 2.5 would read as 5.
-    style.note(axes, f"{format_number(lowest, 3)} to {format_number(highest, 3)}")
