@@ -81,6 +81,7 @@ nav:
       - campaigns.md
       - uncertainty.md
       - optimization.md
+      - sweeps.md
       - fitting.md
       - logs.md
       - corridors.md

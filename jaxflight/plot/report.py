@@ -32,7 +32,7 @@ def write_report(
     """Write an HTML page of inputs, figures and plots, which needs no other file, no network and no script.
 
     Args:
-        result: A flight with its trajectory, an optimum, a fit, a campaign or a corridor.
+        result: A flight with its trajectory, an optimum, a fit, a campaign, a sweep or a corridor.
         path: The HTML file to write, whole or not at all.
         scenario: The scenario whose inputs to list. An optimum, a fit and a campaign know their own, and a corridor
             cannot do without one.

@@ -27,14 +27,19 @@ class Target(NamedTuple):
     """A number that can be varied.
 
     Attributes:
+        full_name: Its dotted name, which the user may have shortened.
         unit: Its SI unit.
         put: A function that gives a scenario with another value of it, or raises InputError.
-        input_name: Its dotted name if it is an input of the flight, and None if it belongs to a study.
     """
 
+    full_name: str
     unit: str
     put: Callable[[Scenario, float], Scenario]
-    input_name: str | None = None
+
+    @property
+    def is_input(self) -> bool:
+        """Whether it is an input of the flight, and not a number of a study."""
+        return self.full_name.partition(".")[0] not in STUDIES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +54,12 @@ class Axis:
     def of(cls, scenario: Scenario, name: str, given: ArrayLike | str, is_optimized: bool) -> "Axis":
         target = _find_target(scenario, str(name).replace('"', ""), is_optimized)
         values = parse_values(given, target.unit, name) if isinstance(given, str) else _as_values(given, name)
-        is_count = target.input_name is not None and paths.describe(scenario, target.input_name).kind == "integer"
+        is_count = target.is_input and paths.describe(scenario, target.full_name).kind == "integer"
         if is_count and (fractions := values[values != values.round()]).size:
             raise InputError(f"{name} takes whole numbers, and {fractions[0]:g} is none. Choose another count.")
-        return cls(name, target, values)
+        # The bare name of a constraint would hide the output that it bounds.
+        owner, _, side = target.full_name.rpartition(".")
+        return cls(f"{name}.{side}" if owner == f"optimize.constraints.{name}" else name, target, values)
 
     @property
     def unit(self) -> str:
@@ -92,13 +99,14 @@ def _find_target(scenario: Scenario, name: str, is_optimized: bool) -> Target:
 
 def _input_target(scenario: Scenario, name: str) -> Target:
     value, spec = paths.described(scenario, name)
-    if spec.size and not spec.spreads or (eqx.is_array(value) and value.ndim and not spec.spreads):
+    is_list = spec.size or (eqx.is_array(value) and value.ndim)
+    if is_list and not spec.spreads:
         raise InputError(f"{name} is a list of numbers. Vary one of its entries, such as {name}.0.")
     if not spec.is_numeric:
         raise InputError(f"{name} is not a number, so a sweep cannot vary it.")
     if callable(value):
         warn(f"{name} is a curve, and the sweep puts a constant in its place. To keep it, vary a factor on it instead.")
-    return Target(spec.unit, lambda scenario, number: scenario.replace({name: number}), name)
+    return Target(name, spec.unit, lambda scenario, number: scenario.replace({name: number}))
 
 
 def _split_entry(name: str, entries: Iterable[str]) -> tuple[str, str] | None:
@@ -140,7 +148,7 @@ def _bound_target(scenario: Scenario, path: str, name: str) -> Target:
         entries = _arguments_of(problem_of(scenario))[group]
         return with_problem_changed(scenario, **{group: entries | {entry: entries[entry] | {side: number}}})
 
-    return Target(unit, put)
+    return Target(f"optimize.{group}.{entry}.{side}", unit, put)
 
 
 def _dispersion_target(scenario: Scenario, path: str, name: str) -> Target:
@@ -161,7 +169,7 @@ def _dispersion_target(scenario: Scenario, path: str, name: str) -> Target:
         changed[entry] = replace(changed[entry], **{key: as_array(number)})
         return replace(scenario, dispersions=changed)
 
-    return Target("" if distributions[entry].relative else paths.describe(scenario, entry).unit, put)
+    return Target(name, "" if distributions[entry].relative else paths.describe(scenario, entry).unit, put)
 
 
 def problem_of(scenario: Scenario) -> Problem:

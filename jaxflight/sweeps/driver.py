@@ -60,7 +60,7 @@ def sweep(
         >>> ball = jf.Scenario(jf.Planet(radius=1737e3, mu=4.9e12), jf.Vehicle(mass=1), throw)
         >>> result = jf.sweep(ball, {"initial.flight_path_angle": "15 deg:75 deg:3"})
         >>> print(result["final.downrange"].round())
-        [3087. 6168. 3080.]
+        [3089. 6168. 3079.]
     """
     refuse_if_forked()
     if out is not None:

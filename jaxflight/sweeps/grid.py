@@ -33,6 +33,8 @@ class Grid:
         if len(vary) > _MOST_AXES:
             raise InputError(f"a sweep varies one or two inputs, and not {len(vary)}: {', '.join(map(str, vary))}.")
         grid = cls(scenario, tuple(Axis.of(scenario, name, given, is_optimized) for name, given in vary.items()))
+        if len({axis.target.full_name for axis in grid.axes}) < len(vary):
+            raise InputError(f"{' and '.join(vary)} are the same number. Keep one.")
         if grid.size > limits.SWEEP_POINTS:
             raise InputError(f"the sweep has {grid.size:,} points, and the limit is {limits.SWEEP_POINTS:,}.")
         return grid
@@ -48,7 +50,7 @@ class Grid:
     @property
     def input_names(self) -> list[str]:
         """The dotted names of the inputs of the flight that vary."""
-        return [axis.target.input_name for axis in self.axes if axis.target.input_name is not None]
+        return [axis.target.full_name for axis in self.axes if axis.target.is_input]
 
     def at_each_point(self, values_by_axis: list[np.ndarray]) -> list[Float[np.ndarray, " points"]]:
         """Repeat some values along each axis, so that there is one for each point."""

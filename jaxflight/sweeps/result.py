@@ -150,8 +150,8 @@ class Sweep:
         others = [name for name in own if name not in ("objective", "violation")] + telling
         names = list(dict.fromkeys([*own[:1], *required]))
         for name in others:
-            is_repeat = name.removeprefix("constraints.") in names or f"constraints.{name}" in names
-            if len(names) < _USUAL_SHOWN and not is_repeat and _varies(self._points.column(name).values):
+            earlier = [self.column(shown).values for shown in (*self.inputs, *names)]
+            if len(names) < _USUAL_SHOWN and _tells_more(self._points.column(name).values, earlier):
                 names.append(name)
         return names or telling[:_USUAL_SHOWN]
 
@@ -272,9 +272,14 @@ class Sweep:
         return as_text(self.tables())
 
 
-def _varies(values: np.ndarray) -> bool:
-    known = values[np.isfinite(values)]
-    return known.size > 0 and np.ptp(known) > _LEAST_VARIATION * max(np.abs(known).max(), 1)
+def _tells_more(values: np.ndarray, earlier: list[np.ndarray]) -> bool:
+    """Say whether a figure varies from point to point, and otherwise than each of the earlier ones."""
+    is_known = np.isfinite(values)
+    if not is_known.any():
+        return False
+    known = values[is_known]
+    noise = _LEAST_VARIATION * max(np.abs(known).max(), 1)
+    return np.ptp(known) > noise and not any(np.abs(known - other[is_known]).max() <= noise for other in earlier)
 
 
 def _describe_point(status: str, unmet: list[str]) -> str:
