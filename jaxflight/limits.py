@@ -18,5 +18,6 @@ OPTIMIZE_ENTRIES = 200  # controls, variables or constraints
 SEGMENTS = 64
 STARTS = 1_000
 SWEEP_POINTS = 40_000
+PROBABILITY = 0.9999  # of a constraint, whose answer is then checked on four million flights
 FITTED_NUMBERS = 4_000
 FIT_STEPS = 10_000_000

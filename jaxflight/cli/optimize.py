@@ -41,7 +41,15 @@ def command(
     starts: Annotated[
         int, typer.Option(metavar="N", help="The number of starts: the guess, and then random ones near it.")
     ] = 1,
-    seed: Annotated[int, typer.Option(metavar="S", help="The seed from which the random starts are drawn.")] = 0,
+    seed: Annotated[
+        int, typer.Option(metavar="S", help="The seed from which the random starts and any samples are drawn.")
+    ] = 0,
+    samples: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="The flights on which a problem under chance is solved. Twice as many check it."
+        ),
+    ] = None,
     time_limit: Annotated[
         float,
         typer.Option(metavar="SECONDS", help="The time allowed for each start, after which the best so far is kept."),
@@ -86,6 +94,7 @@ def command(
             seed=seed,
             time_limit=time_limit,
             progress=show,
+            samples=samples,
         )
         if optimum.ok and sensitivities:
             optimum = optimum.with_sensitivities(sensitivities)

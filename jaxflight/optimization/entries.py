@@ -5,6 +5,7 @@ output that it names, which gives the bounds their unit. The reader and the writ
 below, which `scenario/entries.py` declares.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from jaxflight.core.inputs import Input, Key
 from jaxflight.dynamics.catalog import QUANTITIES
 from jaxflight.optimization.outputs import SCOPES, parse_problem_output
 from jaxflight.scenario import paths
-from jaxflight.scenario.entries import Entries, EntryContext, Reader, Subject, TomlTable, Writer
+from jaxflight.scenario.entries import PROBABILITY_KEY, Entries, EntryContext, Reader, Subject, TomlTable, Writer
+from jaxflight.scenario.outputs import STATISTICS, split_statistic
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
@@ -92,7 +94,10 @@ class ConstraintEntries(_BoundEntries):
             "number",
             "The value that the output must have. A value with no table around it means the same.",
             measure="subject",
-        )
+        ),
+        "probability": dataclasses.replace(
+            PROBABILITY_KEY, about=f"{PROBABILITY_KEY.about} Without it, they bound the nominal flight."
+        ),
     }
     short_forms = ("number",)
 
@@ -108,12 +113,15 @@ class ConstraintEntries(_BoundEntries):
 
     def read(self, raw: object, context: EntryContext, reader: Reader) -> object:
         subject = self.subject(context)
+        keys = self.keys
+        if split_statistic(context.name)[0] == "std":
+            keys = {name: dataclasses.replace(key, is_difference=True) for name, key in keys.items()}
         if isinstance(raw, dict):
             numbers = {side: bound for side, bound in raw.items() if not _is_reference(bound, context)}
-            return raw | reader.read_keys(self.keys, numbers, context.key, subject)
+            return raw | reader.read_keys(keys, numbers, context.key, subject)
         if _is_reference(raw, context):
             return raw
-        return reader.read_value(raw, self.keys["equal"], context.key, subject)
+        return reader.read_value(raw, keys["equal"], context.key, subject)
 
     def write(self, entry: dict[str, Any], context: EntryContext, writer: Writer) -> object:
         """Write an equality in its short form, as the value alone."""
@@ -125,7 +133,7 @@ def _is_reference(bound: object, context: EntryContext) -> bool:
     """Say whether a bound is the name of an output or a variable, and not a number with its unit."""
     if not isinstance(bound, str):
         return False
-    return bound in context.siblings.get("variables", ()) or bound.partition(".")[0] in (*SCOPES, "phases")
+    return bound in context.siblings.get("variables", ()) or bound.partition(".")[0] in (*SCOPES, *STATISTICS, "phases")
 
 
 def describe_variable(scenario: Scenario, name: str) -> Input:

@@ -73,14 +73,14 @@ def with_variables_in_bounds(scenario: Scenario, problem: Problem) -> Scenario:
 
 def fly_and_repair(fly: Flyer, resolved: Resolved, problem: Problem) -> FlownGuess:
     """Fly the scenario's own guess, and look for a better one if that crashes at once."""
-    flown = _with_trajectory(fly, _fly_guess(fly, resolved, problem, shift=None))
+    flown = with_trajectory(fly, _fly_guess(fly, resolved, problem, shift=None))
     crash = _describe_crash(resolved, problem, flown.flight)
     if crash is None:
         return FlownGuess(_cut_if_it_never_ends(fly, resolved, problem, flown), crash, flies=True)
     repaired = _repair(fly, resolved, problem, flown.flight)
     if repaired is None:
         return FlownGuess(flown, crash, flies=False)
-    return FlownGuess(_with_trajectory(fly, repaired), crash, flies=True)
+    return FlownGuess(with_trajectory(fly, repaired), crash, flies=True)
 
 
 def _cut_if_it_never_ends(fly: Flyer, resolved: Resolved, problem: Problem, flown: Flown) -> Flown:
@@ -106,7 +106,7 @@ def _cut_if_it_never_ends(fly: Flyer, resolved: Resolved, problem: Problem, flow
     return Flown(flown.scenario, fly(flown.scenario.replace({"solver.max_time": nearest_time}), nearest_time))
 
 
-def _with_trajectory(fly: Flyer, flown: Flown) -> Flown:
+def with_trajectory(fly: Flyer, flown: Flown) -> Flown:
     end = float(np.nan_to_num(flown.flight.final.time))
     return Flown(flown.scenario, fly_with_whole_trajectory(fly, flown.scenario, end))
 
@@ -206,6 +206,12 @@ def _repair(fly: Flyer, resolved: Resolved, problem: Problem, crashed: Flight) -
     return None
 
 
+def lengths_to_span(flight: Flight) -> np.ndarray:
+    """Give the length of each phase for its knots. One that has not been flown is given some."""
+    lengths = endings.phase_lengths(flight)
+    return np.where(lengths > 0, lengths, max(np.nansum(lengths), _LEAST_TOTAL_TIME) / _UNFLOWN_PARTS)
+
+
 def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, from_rest: bool) -> Iterate:
     """Give the guess on the first mesh. It has no nodes yet."""
     resolved = Resolved(flown.scenario)
@@ -220,7 +226,7 @@ def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, 
 
     phases = []
     for index, phase_outline in enumerate(outline.phases):
-        length = lengths[index] if lengths[index] > 0 else max(np.nansum(lengths), _LEAST_TOTAL_TIME) / _UNFLOWN_PARTS
+        length = lengths_to_span(flown.flight)[index]
         points = mesh.first_mesh(intervals, index == 0 and from_rest, to_vertical=index in ending_vertically)
         scenario = resolved.phases[index].scenario
         phase = PhaseIterate(
@@ -240,7 +246,7 @@ def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, 
 
 def _read_knots(scenario: Scenario, phase: PhaseOutline, flight: Flight, start: float, times: np.ndarray) -> np.ndarray:
     """Give the guess of each control of a phase, at times since its start."""
-    quantities = _quantities_at(flight, start + times) | {"time": start + times, "phase_time": times}
+    quantities = quantities_at(flight, start, times)
     by_control = np.array([sample_input(scenario, input_name, quantities) for input_name in phase.inputs])
     if phase.ending.reserve and not phase.ending.is_burnout:
         # The program's engine does not cut off, so the guess must.
@@ -251,10 +257,12 @@ def _read_knots(scenario: Scenario, phase: PhaseOutline, flight: Flight, start: 
     return by_control.reshape(len(phase.inputs), len(times)).T
 
 
-def _quantities_at(flight: Flight, times: np.ndarray) -> dict[str, np.ndarray]:
+def quantities_at(flight: Flight, start: float, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Give the scalar quantities of a flight, at times since the `start` of a phase."""
     assert flight.trajectory is not None
     scalars = {name: values for name, values in flight.trajectory.items() if values is not None and values.ndim == 1}
-    return {name: np.interp(times, scalars["time"], values) for name, values in scalars.items()}
+    quantities = {name: np.interp(start + times, scalars["time"], values) for name, values in scalars.items()}
+    return quantities | {"time": start + times, "phase_time": times}
 
 
 def _first_variables(resolved: Resolved, problem: Problem, chosen: Sequence[Ending], flight: Flight) -> list[float]:

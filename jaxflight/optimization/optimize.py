@@ -15,7 +15,7 @@ from jaxflight.optimization.nlp import ipopt_library
 from jaxflight.optimization.nlp.ipopt import Ipopt
 from jaxflight.optimization.nlp.program import stalled_at
 from jaxflight.optimization.nlp.sqp import Sqp
-from jaxflight.optimization.optimum import Optimum, make_optimum
+from jaxflight.optimization.optimum import Optimum, Solve, make_optimum
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.problem import Problem
 from jaxflight.optimization.search import Candidate, OutOfTime, Progress, Search, Settings
@@ -50,10 +50,12 @@ def optimize(
     max_rounds: int = 300,
     time_limit: float | None = 600.0,
     progress: Callable[[Progress], None] | None = None,
+    samples: int | None = None,
 ) -> Optimum:
     """Find a local optimum from the scenario's own values, and check it on an adaptive flight.
 
-    It needs double precision.
+    It needs double precision. A problem with a mean, a standard deviation or a probability is solved over the
+    scenario's dispersions, and checked on fresh samples of them.
 
     Args:
         scenario: A scenario that flies. Its own values are the first guess.
@@ -61,18 +63,20 @@ def optimize(
         solver: "ipopt", "optax" for the augmented Lagrangian, "sqp" for SciPy's, or "auto" for the one that suits.
         optimizer: Any Optax optimizer, for the augmented Lagrangian. Default: L-BFGS.
         knots: The number of knots that each control has at first. Each of several phases gets fewer. Default: 33, or 65
-            with no refinement.
+            with no refinement, or 17 under chance.
         segments: A number above 1 asks for multiple shooting on a problem with no controls. Controls always have it.
         refine: Knots are moved and doubled until the error of the scaled objective is estimated to be this small. With
             None, the mesh stays as it is.
         tolerance: The scaled violation of a constraint that the adaptive flight may show.
         starts: The number of starts: the guess, and then random ones near it. The best answer is kept.
-        seed: The seed from which the random starts are drawn.
+        seed: The seed from which the random starts are drawn, and any samples.
         warm_start: An answer to the same problem with other numbers, whose mesh and scales carry over.
         max_rounds: The most rounds that a solver may take on one mesh. Three of IPOPT's iterations count as one.
         time_limit: The seconds allowed for each of the `starts`, or None for no limit. The best iterate by then is
             checked and kept.
         progress: A function that is called after each round, with the `Progress` of that round.
+        samples: Under chance, the flights on which the answer is worked out. It is checked on twice as many fresh ones.
+            Default: 65,536, or more for a probability above 0.998.
 
     Returns:
         The answer, in SI units and radians. A failure is a result whose `status` names the cause. So is Ctrl-C, once
@@ -89,6 +93,8 @@ def optimize(
     """
     started_at = time.monotonic()
     problem = transcribe.check_problem(scenario, problem)
+    is_under_chance = problem.is_under_chance(Resolved(scenario))
+    given_knots = knots
     knots, segments = transcribe.check_mesh(problem, knots, segments, will_refine=refine is not None)
     _check_setting("tolerance", tolerance)
     for name, value in {"refine": refine, "time_limit": time_limit}.items():
@@ -97,33 +103,55 @@ def optimize(
     starts = whole("starts", starts, 1, limits.STARTS)
     seed = whole("seed", seed, 0, 2**32 - 1)
     choose_solver = _make_solver_choice(solver, optimizer, whole("max_rounds", max_rounds, 1, 2**31 - 1))
+    if not isinstance(warm_start, Optimum | None):
+        raise InputError(f"warm_start takes an earlier Optimum, not {type(warm_start).__name__}.")
+    if samples is not None and not is_under_chance:
+        raise InputError("samples is for a problem with a mean, a std or a probability, and this has none.")
+    if segments > 1 and is_under_chance:
+        raise InputError("a problem under chance flies whole samples, so it takes no segments.")
 
     deadline = np.inf if time_limit is None else started_at + starts * time_limit
-    settings = Settings(refine if warm_start is None else None, tolerance, deadline, progress)
+    settings = Settings(refine if warm_start is None else None, tolerance, deadline, progress, started_at)
     resolved = Resolved(guess.with_variables_in_bounds(replace(scenario, optimize=problem), problem))
     cautions.warn_of_problem(resolved, problem)
     # Each round waits for a few hundred short integrations, which an accelerator would only slow down.
     with native.on_cpu():
-        search = Search(resolved, problem, settings)
-        failure = None
-        try:
-            if warm_start is None:
-                # The first solve is a rough one on half the intervals. The first refinement then gives about `knots`.
-                first_knots = knots if refine is None else max(knots // 2 + 1, 3)
-                failure = _search_from_guess(search, choose_solver, first_knots, segments, starts, seed)
-            else:
-                _search_from_answer(search, choose_solver, warm_start)
-        except (KeyboardInterrupt, OutOfTime) as stop:
-            if search.best_iterate is None:
-                raise
-            search.add_candidate(*search.best_iterate)
-            if isinstance(stop, OutOfTime):
-                failure = f"time_limit: stopped after {time.monotonic() - started_at:.0f} s"
-            else:
-                failure = "interrupted: stopped by Ctrl-C"
-        optimum = make_optimum(search, failure)
+        if is_under_chance:
+            from jaxflight.optimization.chance.optimize import optimize_under_chance
+
+            optimum = optimize_under_chance(
+                resolved, problem, choose_solver(False), settings, given_knots, samples, starts, seed, warm_start
+            )
+        else:
+            search = Search(resolved, problem, settings)
+            optimum = _optimize_nominal(search, choose_solver, knots, segments, starts, seed, warm_start)
     warn_of_excursions(optimum.scenario, optimum.flight)
     return optimum
+
+
+def _optimize_nominal(
+    search: Search,
+    choose_solver: SolverChoice,
+    knots: int,
+    segments: int,
+    starts: int,
+    seed: int,
+    warm_start: Optimum | None,
+) -> Optimum:
+    failure = None
+    try:
+        if warm_start is None:
+            # The first solve is a rough one on half the intervals. The first refinement then gives about `knots`.
+            first_knots = knots if search.settings.refine is None else max(knots // 2 + 1, 3)
+            failure = _search_from_guess(search, choose_solver, first_knots, segments, starts, seed)
+        else:
+            _search_from_answer(search, choose_solver, warm_start)
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        if search.best_iterate is None:
+            raise
+        search.add_candidate(*search.best_iterate)
+        failure = search.settings.describe_stop(stop)
+    return make_optimum(search, failure)
 
 
 def _check_setting(name: str, value: object) -> None:
@@ -200,8 +228,8 @@ def _run_starts(starts: Starts, count: int) -> None:
 
 def _search_from_answer(search: Search, choose_solver: SolverChoice, earlier: Optimum) -> None:
     """Search from an earlier answer, and keep the structure of its program, its scales and its mesh."""
-    if not isinstance(earlier, Optimum):
-        raise InputError(f"warm_start takes an earlier Optimum, not {type(earlier).__name__}.")
+    if not isinstance(earlier.solve, Solve):
+        raise InputError("warm_start is an optimum under chance. To start from it, optimize its `scenario`.")
     old = earlier.solve.transcriber
     scenario, problem = search.resolved.scenario, search.problem
     has_same_phases = [phase.name for phase in scenario.phases] == [phase.name for phase in earlier.scenario.phases]

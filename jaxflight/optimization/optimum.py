@@ -28,6 +28,7 @@ from jaxflight.optimization.search import Candidate, Progress, Search
 from jaxflight.optimization.transcription.base import AbstractTranscriber, Transcription, Tuning
 from jaxflight.optimization.transcription.iterate import Iterate
 from jaxflight.scenario import paths
+from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
 from jaxflight.simulation.scenario_flight import ScenarioFlight
@@ -35,7 +36,7 @@ from jaxflight.simulation.scenario_flight import ScenarioFlight
 _BOUND_WORDS = {"equal": "equal to", "min": "at least", "max": "at most"}
 _NOMINAL_NOTE = (
     "This is the optimum of the nominal flight, without the [dispersions]. "
-    "About half of their samples will break a limit that is active."
+    "About half of their samples will break a limit that is active, unless you give it a probability."
 )
 
 
@@ -83,6 +84,24 @@ class Constraint(NamedTuple):
         return "VIOLATED"
 
 
+class Estimate(NamedTuple):
+    """A figure of the dispersed flights, as the fresh samples of an optimum under chance give it.
+
+    Attributes:
+        value: The figure. For a constraint with a probability, it is the share of the samples that keep the bounds.
+        low: The lower end of its 95% interval.
+        high: The upper end.
+        solved: The same figure on the samples that the optimizer has used.
+        unit: Its unit, which is an SI unit or radians.
+    """
+
+    value: float
+    low: float
+    high: float
+    solved: float
+    unit: str
+
+
 class Solve(NamedTuple):
     """How the solver ended, with no compiled code in it, so that an optimum can be pickled."""
 
@@ -116,6 +135,7 @@ class Optimum:
         history: The `Progress` of each round of the solvers.
         mesh_change: How far the last refinement of the mesh moved the objective.
         notes: What else a reader should know, such as that the scenario's dispersions played no part.
+        estimates: Under chance, the `Estimate` of the objective and of each constraint on the samples, by its name.
         program: The nonlinear program on the last mesh.
         solution: Where the solver ended in that program.
     """
@@ -135,6 +155,7 @@ class Optimum:
     solve: Solve
     notes: tuple[str, ...] = ()
     _sensitivities: tuple[tuple[str, float], ...] = ()
+    estimates: Mapping[str, Estimate] = dataclasses.field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -228,6 +249,10 @@ class Optimum:
             *self.flight.tables(),
         ]
 
+    def describe_constraint(self, name: str) -> Phrase:
+        """Give in words what a constraint asks."""
+        return describe_bounds(self.constraints[name].bounds, self.constraints[name].unit)
+
     def _answer_table(self) -> ResultTable:
         rows: list[Row] = [(self.objective_name, Measure(self.objective, self.unit, FULL_DIGITS), "", "")]
         for name, value in self.variables.items():
@@ -236,7 +261,7 @@ class Optimum:
             rows.append((name, f"{len(control.time)} knots", describe_bounds(control.bounds, control.unit), ""))
         for name, constraint in self.constraints.items():
             flown = Measure(constraint.value, constraint.unit, FULL_DIGITS)
-            rows.append((name, flown, describe_bounds(constraint.bounds, constraint.unit), constraint.state))
+            rows.append((name, flown, self.describe_constraint(name), constraint.state))
         title = "Objective, variables, controls and constraints"
         return ResultTable(title, rows, ("name", "value", "must be", ""), heading=f"Optimum: {self.status}")
 
@@ -333,18 +358,20 @@ def _make_constraint(search: Search, candidate: Candidate, name: str) -> Constra
         side: float(flown(problem.output(bound, search.resolved)) if isinstance(bound, Reference) else bound)
         for side, bound in problem.constraints[name].items()
     }
-    value, unit = _read_constraint(search, flown, name, bounds)
+    value, unit = read_constraint(problem, search.resolved, flown, name, bounds)
     gap = candidate.check.gaps[name]
     is_active = -options.ACTIVE_ROOM < gap <= tolerance
     return Constraint(value, unit, bounds, max(gap, 0.0), is_active, _find_multiplier(candidate, name), tolerance)
 
 
-def _read_constraint(search: Search, flown: Flown, name: str, bounds: Mapping[str, float]) -> tuple[float, str]:
+def read_constraint(
+    problem: Problem, resolved: Resolved, flown: Flown, name: str, bounds: Mapping[str, float]
+) -> tuple[float, str]:
     """Give the value of a constraint in a flight, and its unit."""
-    output = search.problem.constrained_output(name, search.resolved)
+    output = problem.constrained_output(name, resolved)
     if output is None:
-        function = dict(search.problem.functions)[name]
-        return float(function(FlightProxy(search.resolved, flown))), ""
+        function = dict(problem.functions)[name]
+        return float(function(FlightProxy(resolved, flown))), ""
     if output.scope != "path":
         return float(flown(output)), output.traits.unit
     peak = flown(output._replace(scope="peak"))
@@ -380,7 +407,7 @@ def _find_status(candidate: Candidate, constraints: Mapping[str, Constraint], to
     if unmet:
         worst, *others = unmet
         also = f"; also unmet: {', '.join(others)}" if others else ""
-        return f"infeasible: {worst} {_describe_miss(constraints.get(worst))}{also}"
+        return f"infeasible: {worst} {describe_miss(constraints.get(worst))}{also}"
     if not candidate.solution.converged:
         return "not_converged: every constraint holds, but the solver has not shown that this is an optimum"
     if check.disagreement:
@@ -388,7 +415,7 @@ def _find_status(candidate: Candidate, constraints: Mapping[str, Constraint], to
     return "ok"
 
 
-def _describe_miss(constraint: Constraint | None) -> str:
+def describe_miss(constraint: Constraint | None) -> str:
     """Say how a constraint is missed. The limit on a control's rate is none of the problem's constraints."""
     if constraint is None:
         return "is past its limit"

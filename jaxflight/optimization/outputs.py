@@ -1,6 +1,7 @@
 """The outputs that a problem reads, and how they are read from a flight, whichever integrator flew it.
 
 An *output* is a dotted name such as "peak.load", whose first word is its *scope*. The scope "path" means at all times.
+With "mean." or "std." in front, it is that *statistic* over the scenario's dispersions.
 """
 
 import abc
@@ -14,7 +15,7 @@ from jaxflight.core.errors import InputError
 from jaxflight.core.numerics import Scalar
 from jaxflight.dynamics.quantities import Quantity
 from jaxflight.scenario import paths
-from jaxflight.scenario.outputs import Output, parse_output
+from jaxflight.scenario.outputs import STATISTICS, Output, parse_output, split_statistic
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.results import Flight
@@ -28,8 +29,9 @@ def parse_problem_output(
     name: str, resolved: Resolved, key: str = "optimize", variables: Collection[str] = (), may_be_vector: bool = False
 ) -> Output:
     """Parse the name of an output that a problem may read. One that also names a variable is taken as the output."""
+    statistic, of_one_flight = split_statistic(name)
     try:
-        output = parse_output(name, resolved, key, SCOPES)
+        output = parse_output(of_one_flight, resolved, key, SCOPES)._replace(statistic=statistic)
     except InputError:
         if name not in variables:
             raise
@@ -39,6 +41,8 @@ def parse_problem_output(
         raise InputError(f"{key}: {output.quantity} is a vector. Add one of its components: {axes}.")
     if output.released and output.scope == "path":
         raise InputError(f"{key}: a released body has no path constraints. Use its peak or its lowest.")
+    if statistic and output.scope == "path":
+        raise InputError(f"{key}: a path has no {statistic}. Use peak or lowest in place of path.")
     if output.scope == "initial" and output.phase is not None:
         raise InputError(f"{key}: only the whole flight has initial values. Use the final ones of the phase before.")
     return output
@@ -99,7 +103,9 @@ class FlightProxy:
 
     def _is_incomplete(self, name: str) -> bool:
         """Say whether a name is only the start of one such as "phases.NAME.released.final.QUANTITY"."""
-        parts = name.split(".")
+        if name in STATISTICS:
+            return True
+        parts = split_statistic(name)[1].split(".")
         quantity_start = 1
         if parts[0] == "phases":
             quantity_start += 2

@@ -49,7 +49,10 @@ class Problem(eqx.Module):
 
     It is the `[optimize]` table of a scenario, in SI units and radians. A control has a dictionary with any of `min`,
     `max`, `rate`, `initial` and `final`, and a variable one with any of `min` and `max`. A constraint has a value, or
-    `min` and `max`.
+    `min` and `max`, which may have a `probability`.
+
+    An output such as "mean.final.altitude" or "std.final.downrange", or a probability, makes it a problem over the
+    scenario's dispersions.
 
     In Python, the objective may be a function of the flight's outputs. So may a constraint, as a `function` beside its
     bounds, and its name is then your own. With no objective, the constraints alone are met.
@@ -130,6 +133,11 @@ class Problem(eqx.Module):
     def is_coded(self) -> bool:
         """Whether any of it is a function in Python."""
         return callable(self.objective) or self.running_cost is not None or bool(self.functions)
+
+    def is_under_chance(self, resolved: Resolved) -> bool:
+        """Say whether it is about the dispersed flights, by a probability, a mean or a standard deviation."""
+        has_probability = any("probability" in bounds for bounds in self.constraints.values())
+        return has_probability or any(output.statistic for output in self.outputs(resolved))
 
     def output(self, name: str, resolved: Resolved, key: str = "optimize") -> Output:
         """Give an output or one of the variables, by its name."""
@@ -254,12 +262,14 @@ def parse_bounds(group: str, name: str, given: PyTree) -> Bounds:
     for side, value in given.items():
         if side not in _BOUND_KEYS[group]:
             raise InputError(f'{key} has no "{side}". {suggestion(str(side), _BOUND_KEYS[group])}')
-        if is_constraint and isinstance(value, str):
+        if is_constraint and isinstance(value, str) and side != "probability":
             bounds[side] = Reference(value)
             continue
         bounds[side] = number = value if isinstance(value, str) else as_array(value)
         if not eqx.is_array(number) or np.ndim(number) or not (is_traced(number) or np.isfinite(number)):
             raise InputError(f"{key}.{side} takes one finite number.")
+    if "probability" in bounds:
+        _check_probability(key, bounds)
     if is_constraint and (not bounds or ("equal" in bounds and len(bounds) > 1)):
         raise InputError(f"{key} takes either one value, or `min` and `max`.")
     if any(is_traced(bound) or isinstance(bound, Reference) for bound in bounds.values()):
@@ -267,8 +277,25 @@ def parse_bounds(group: str, name: str, given: PyTree) -> Bounds:
 
     _check_order(key, bounds)
     if is_constraint and "min" in bounds and bounds["min"] == bounds.get("max"):
+        if "probability" in bounds:
+            raise InputError(f"{key} has a probability, so its `min` must lie below its `max`.")
         return {"equal": bounds["min"]}
     return bounds
+
+
+def _check_probability(key: str, bounds: Bounds) -> None:
+    if "equal" in bounds or len(bounds) == 1:
+        raise InputError(f"{key} has a probability, which needs `min`, `max` or both.")
+    probability = bounds["probability"]
+    if is_traced(probability) or 0 < probability <= limits.PROBABILITY:
+        return
+    start = f"{key}.probability = {probability:.10g}"
+    if not 0 < probability <= 1:
+        raise InputError(f"{start} must lie between 0 and 1, such as 0.99.")
+    raise InputError(
+        f"{start} is more than samples can show: the most is {limits.PROBABILITY}. Tighten the bound instead, and "
+        "check the answer with a requirement."
+    )
 
 
 def _check_order(key: str, bounds: Bounds) -> None:

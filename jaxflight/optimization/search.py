@@ -48,12 +48,19 @@ class Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The arguments of `optimize` that a search needs. The `deadline` is on the clock of `time.monotonic`."""
+    """The arguments of `optimize` that a search needs. Its times are on the clock of `time.monotonic`."""
 
     refine: float | None
     tolerance: float
     deadline: float
     progress: Callable[[Progress], None] | None
+    started_at: float = 0.0
+
+    def describe_stop(self, stop: "OutOfTime | KeyboardInterrupt") -> str:
+        """Give the start of the status of a search that has been cut short."""
+        if isinstance(stop, OutOfTime):
+            return f"time_limit: stopped after {time.monotonic() - self.started_at:.0f} s"
+        return "interrupted: stopped by Ctrl-C"
 
 
 class OutOfTime(Exception):

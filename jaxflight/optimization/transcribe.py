@@ -61,6 +61,8 @@ def transcribe(
         (1,)
     """
     problem = check_problem(scenario, problem)
+    if problem.is_under_chance(Resolved(scenario)):
+        raise InputError("a problem with a mean, a std or a probability has no such program. See `jf.uncertainty`.")
     knots, segments = check_mesh(problem, knots, segments, will_refine=False)
     resolved = Resolved(guess.with_variables_in_bounds(scenario, problem))
     flown = guess.fly_and_repair(verify.make_flyer(resolved, problem), resolved, problem).flown

@@ -36,7 +36,7 @@ PADDED_ROWS = options.MOST_KNOTS
 Flyer = Callable[[Scenario, float], Flight]
 
 
-def make_flyer(resolved: Resolved, problem: Problem) -> Flyer:
+def make_flyer(resolved: Resolved, problem: Problem, most_tolerance: float = _TIGHT_TOLERANCE) -> Flyer:
     """Give a flyer whose flights have an even trajectory, their usual peaks, and the extremes that a problem reads."""
     outputs = problem.outputs(resolved)
     usual_peaks = [name for name in resolved.available if resolved.catalog[name].peaked]
@@ -46,7 +46,7 @@ def make_flyer(resolved: Resolved, problem: Problem) -> Flyer:
     lowest = sorted({output.quantity for output in outputs if -1 in output.signs} | {*resolved.table_axes})
 
     def fly(scenario: Scenario, expected_end: float) -> Flight:
-        solver = replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, _TIGHT_TOLERANCE))
+        solver = replace(scenario.solver, tolerance=np.minimum(scenario.solver.tolerance, most_tolerance))
         scenario = replace(scenario, solver=solver, optimize=None)
         times = np.linspace(0, expected_end, _TRAJECTORY_ROWS)
         # It is flown only a few times, so it is compiled in haste.

@@ -74,6 +74,13 @@ class Dispersed:
             return 1.0
         return 0.0 if self.meaning == "offset" else self.nominal
 
+    @property
+    def follows_nominal(self) -> bool:
+        """Whether the draws lie about the scenario's own value, and so move with that."""
+        distribution = self.distribution
+        has_no_mean = isinstance(distribution, Normal) and distribution.mean is None
+        return distribution.relative or has_no_mean or isinstance(distribution, RandomProfile)
+
     def value(self, scores: Float[np.ndarray, "samples size"]) -> Float[np.ndarray, "samples *shape"]:
         """Give the value of each sample from its standard normal scores."""
         if isinstance(self.distribution, RandomProfile):

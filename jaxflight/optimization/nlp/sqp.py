@@ -25,7 +25,6 @@ _DEPENDENT_PIVOT = 1e-9
 _STILL_SLOPE = 1e-11  # A constraint that moves less would only make the subproblems singular.
 _FEW_UNKNOWNS = 50  # With fewer, every bound takes part in each round.
 _LEFT_OUT_PENALTY = 10
-_ACCURACY = 1e-9
 _ROUNDING_VIOLATION = 1e-8
 
 # The regularization is added to each curvature. It falls tenfold after a good round, and rises after a bad one.
@@ -182,6 +181,7 @@ class Sqp(AbstractSolver):
         most_room: The scaled room past which a constraint is left out of a round.
         patience: How many rounds in a row may gain nothing.
         tolerance: The violation that counts as feasible.
+        accuracy: The change of the cost at which SLSQP ends a round.
     """
 
     name: ClassVar[str] = "sqp"
@@ -191,6 +191,7 @@ class Sqp(AbstractSolver):
     most_room: float = 0.3
     patience: int = 6
     tolerance: float = 1e-7
+    accuracy: float = 1e-9
 
     def _run_round(self, program: ReducedProgram, start: ReducedPoint, axes: np.ndarray) -> _Round:
         from scipy.optimize import minimize
@@ -206,7 +207,7 @@ class Sqp(AbstractSolver):
 
         # SLSQP asks the same accuracy of the constraints, and what is left of those at a feasible point is rounding.
         violation = program.violation(start)
-        accuracy = max(_ACCURACY, 3 * violation) if violation < _ROUNDING_VIOLATION else _ACCURACY
+        accuracy = max(self.accuracy, 3 * violation) if violation < _ROUNDING_VIOLATION else self.accuracy
         steps = self.steps if program.nlp.has_hessian else self.steps_without_hessian
         result = minimize(
             cost,

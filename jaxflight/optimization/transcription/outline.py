@@ -191,7 +191,7 @@ def _is_pressed_down(
 
 def make_model(scenario: Scenario, problem: Problem, outline: Outline) -> Model:
     """Give the model as a program holds it, with a blank table in the place of each control."""
-    outputs = _outputs_for_model(scenario, problem, outline)
+    outputs = outputs_for_model(scenario, problem, outline.has_fixed_steps)
     if outline.has_fixed_steps:
         # Every parameterization of the state flies the same flight, and this one has the fewest operations.
         scenario = replace(scenario, solver=replace(scenario.solver, parameterization="cartesian"))
@@ -210,7 +210,7 @@ def make_model(scenario: Scenario, problem: Problem, outline: Outline) -> Model:
     return replace(model, scenario=replace(model.scenario, phases=model.scenario.phases[: len(outline.phases)]))
 
 
-def _outputs_for_model(scenario: Scenario, problem: Problem, outline: Outline) -> list[Output | str]:
+def outputs_for_model(scenario: Scenario, problem: Problem, has_fixed_steps: bool) -> list[Output | str]:
     """Give outputs that make a model keep every quantity which the program reads."""
     read = [output for output in problem.outputs(Resolved(scenario)) if output.scope != VARIABLE]
     finals = [
@@ -218,7 +218,7 @@ def _outputs_for_model(scenario: Scenario, problem: Problem, outline: Outline) -
     ]
     finals += [final._replace(quantity=name) for final in finals if final.released for name in corners.QUANTITIES_READ]
     outputs = [*sorted(finals, key=str), *(f"final.{name}" for name in corners.QUANTITIES_READ)]
-    if not outline.has_fixed_steps:
+    if not has_fixed_steps:
         # The adaptive flight gives its initial values as a sample of its trajectory.
         outputs += [output._replace(scope="trajectory") if output.scope == "initial" else output for output in read]
     return outputs

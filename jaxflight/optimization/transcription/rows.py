@@ -84,16 +84,22 @@ def phases_of(output: Output, phase_count: int) -> tuple[int, ...]:
     return tuple(index for index in range(phase_count) if output.phase in (None, index))
 
 
+def plain_rows(resolved: Resolved, problem: Problem, name: str) -> Iterator[Row]:
+    """Give a row for each bound of one constraint, just as it is written."""
+    output = problem.constrained_output(name, resolved)
+    for bound_name, bound in sorted(problem.constraints[name].items()):
+        reference = problem.output(bound, resolved) if isinstance(bound, Reference) else None
+        yield Row(name, "point", name, _SIDE_OF_BOUND[bound_name], output=output, reference=reference)
+
+
 def stated_rows(resolved: Resolved, problem: Problem, phase_count: int) -> Iterator[Row]:
-    """Give a row for each bound of each constraint."""
+    """Give a row for each bound of each constraint, of the kind that suits a solver."""
     for name in sorted(problem.constraints):
-        output = problem.constrained_output(name, resolved)
-        for bound_name, bound in sorted(problem.constraints[name].items()):
-            reference = problem.output(bound, resolved) if isinstance(bound, Reference) else None
-            row = Row(name, "point", name, _SIDE_OF_BOUND[bound_name], output=output, reference=reference)
+        for row in plain_rows(resolved, problem, name):
+            output = row.output
             if output is not None and _holds_along_path(output, row.side):
                 yield row._replace(kind="path", phases=phases_of(output, phase_count))
-            elif output is not None and output.scope == "final" and reference is None:
+            elif output is not None and output.scope == "final" and row.reference is None:
                 yield _smooth_final_row(row, output, problem)
             else:
                 yield row

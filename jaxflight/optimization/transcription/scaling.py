@@ -59,7 +59,7 @@ def scale_of_input(guess: ArrayLike, bounds: Bounds, unit: str) -> float:
     return min(width / 2, max(largest, width / 10))
 
 
-class _Extents:
+class Extents:
     """How far each quantity ranges in a flight with a trajectory."""
 
     def __init__(self, flown: Flown):
@@ -110,7 +110,7 @@ class _Extents:
 
 def find_scales(outline: Outline, problem: Problem, resolved: Resolved, flown: Flown, guess: Iterate) -> Scales:
     """Work out all scales from the guess, and from its flight."""
-    extents = _Extents(flown)
+    extents = Extents(flown)
     inputs = _input_scales(outline, problem, resolved, guess)
 
     def scale_of_output(output: Output, target: float | None) -> float:
@@ -166,7 +166,7 @@ def _input_scales(outline: Outline, problem: Problem, resolved: Resolved, guess:
     }
 
 
-def _node_scales(guess: Iterate, extents: _Extents) -> np.ndarray:
+def _node_scales(guess: Iterate, extents: Extents) -> np.ndarray:
     nodes = np.concatenate([phase.nodes for phase in guess.phases])
     spread = np.ptp(nodes, axis=0)
     largest = np.abs(nodes).max(axis=0)

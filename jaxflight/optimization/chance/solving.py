@@ -1,0 +1,104 @@
+"""One solve of a program under chance, by any of the solvers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxflight.optimization.chance import options
+from jaxflight.optimization.chance.assessment import Rows
+from jaxflight.optimization.chance.design import Design
+from jaxflight.optimization.chance.optimality import Balance, find_balance
+from jaxflight.optimization.chance.program import Program
+from jaxflight.optimization.nlp.program import Solution, stalled_at
+from jaxflight.optimization.nlp.solver import AbstractSolver
+from jaxflight.optimization.nlp.sqp import Sqp
+
+_FINE_SLOPE = 1e-3  # A solver is stopped once so little of the gradient is left,
+_FINE_SLACK_COST = 1e-5  # and its active constraints lie so nearly on their bounds.
+_IDLE_STEPS = 40  # It is stopped too after so many steps with no gain.
+_LEAST_GAIN = 1e-6
+_MERIT_WEIGHT = 10.0  # of the worst miss, beside the cost
+_SQP_PATIENCE = 2
+
+
+class Solved(NamedTuple):
+    """Where a solve has ended.
+
+    Attributes:
+        program: The program.
+        solution: The solver's own record.
+        design: The design there.
+        cost: The scaled cost there.
+        balance: How near that is to an optimum.
+        gain: How much better it is than the start, if that had been moved onto the active constraints.
+    """
+
+    program: Program
+    solution: Solution
+    design: Design
+    cost: float
+    balance: Balance
+    gain: float
+
+    @property
+    def is_feasible(self) -> bool:
+        return bool(self.solution.violation <= options.INFEASIBLE_MISS)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The better of two has the lower rank."""
+        return not self.is_feasible, self.cost if self.is_feasible else float(self.solution.violation)
+
+
+@dataclasses.dataclass
+class _Watch:
+    """What watches the steps of a solver, and tells it when to stop."""
+
+    program: Program
+    tolerance: float
+    on_best: Callable[[Design], None]
+    least_merit: float = np.inf
+    idle_steps: int = 0
+
+    def note_step(self, design: Design, rows: Rows) -> None:
+        self.program.on_step(design, rows)
+        merit = rows[0] + _MERIT_WEIGHT * self.program.formulation.worst_miss(rows[1:])
+        self.idle_steps = 0 if merit < self.least_merit - _LEAST_GAIN else self.idle_steps + 1
+        if merit < self.least_merit:
+            self.least_merit = merit
+            self.on_best(design)
+
+    def goes_on(self, program: Program, solution: Solution) -> bool:
+        program.raise_any_error()
+        if solution.violation > self.tolerance:
+            return self.idle_steps < 4 * _IDLE_STEPS
+        balance = find_balance(program.nlp, np.asarray(solution.x))
+        is_done = balance.slope < _FINE_SLOPE and balance.slack_cost < _FINE_SLACK_COST
+        return not is_done and self.idle_steps < _IDLE_STEPS
+
+
+def solve(
+    solver: AbstractSolver, program: Program, is_warm: bool, tolerance: float, on_best: Callable[[Design], None]
+) -> Solved:
+    """Solve to this scaled tolerance of the constraints. `on_best` is given each design that is the best so far."""
+    if isinstance(solver, Sqp):
+        accuracy = min(options.SOLVER_ACCURACY, tolerance)
+        solver = dataclasses.replace(solver, accuracy=accuracy, patience=_SQP_PATIENCE, tolerance=tolerance)
+    watch = _Watch(program, tolerance, on_best)
+    watched = dataclasses.replace(program, on_step=watch.note_step)
+    nlp, start = watched.nlp, watched.x
+
+    first_rows = nlp.evaluate(start).rows
+    solution = stalled_at(nlp, start)
+    if len(start) and np.isfinite(first_rows).all():
+        solution = solver.solve(nlp, start, is_warm, lambda solution: watch.goes_on(watched, solution))
+        watched.raise_any_error()
+
+    x = np.clip(solution.x, nlp.low, nlp.high)
+    rows = nlp.evaluate(x).rows
+    solution = dataclasses.replace(solution, x=x, violation=float(nlp.violation(rows)))
+    balance = find_balance(nlp, x)
+    gain = np.append(1, balance.multipliers) @ (first_rows - rows)
+    return Solved(watched, solution, watched.design_at(x), float(rows[0]), balance, float(gain))
