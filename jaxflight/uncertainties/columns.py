@@ -6,11 +6,10 @@ Such a *study* is a Monte Carlo campaign or a linear covariance. A *column* is o
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxflight.core.errors import InputError
-from jaxflight.core.numerics import is_traced
+from jaxflight.core.numerics import has_tracers
 from jaxflight.scenario import paths
 from jaxflight.scenario.dispersions import gridded, resolve
 from jaxflight.scenario.outputs import LABEL, Output, default_outputs, parse_output
@@ -51,13 +50,18 @@ def column_of(output: Output) -> Column:
 
 
 def choose_outputs(scenario: Scenario, outputs: Sequence[str] | None) -> tuple[Scenario, dict[str, Column]]:
+    """Do what `fill_in_and_choose_outputs` does, for a study that cannot be traced."""
+    if has_tracers(scenario):
+        raise InputError("a study of dispersions cannot run under jit, vmap or grad. Use simulate_batch there.")
+    return fill_in_and_choose_outputs(scenario, outputs)
+
+
+def fill_in_and_choose_outputs(scenario: Scenario, outputs: Sequence[str] | None) -> tuple[Scenario, dict[str, Column]]:
     """Check a scenario, and give it with every dispersed input filled in, beside the outputs to compute.
 
     The final place is always among those. By default the rest are the usual scalars.
     """
     check_and_warn(scenario)
-    if any(map(is_traced, jax.tree.leaves(scenario))):
-        raise InputError("a study of dispersions cannot run under jit, vmap or grad. Use simulate_batch there.")
     filled = gridded(scenario)
     for dispersed in resolve(scenario):
         if dispersed.nominal is None:

@@ -6,15 +6,16 @@ A place's *vertical* is the unit normal of the planet's surface there.
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxflight.core.angles import is_angle, written_unit
 from jaxflight.core.errors import InputError
+from jaxflight.core.numerics import is_traced, numerics_for
 from jaxflight.core.tables import Label, Measure, ResultTable, Row, plain_numbers
-from jaxflight.uncertainties.statistics import Moments
+from jaxflight.uncertainties.statistics import Moments, deviation_from
 
 Angles = Float[np.ndarray, "*points"] | float
 
@@ -27,9 +28,13 @@ _LENGTH_DIGITS = 5
 
 def vertical(latitude: Angles, longitude: Angles) -> Float[np.ndarray, "*points 3"]:
     """Give the unit vector that points up at a geodetic place."""
-    latitude, longitude = np.broadcast_arrays(np.asarray(latitude, float), np.asarray(longitude, float))
-    from_axis = np.cos(latitude)
-    return np.stack([from_axis * np.cos(longitude), from_axis * np.sin(longitude), np.sin(latitude)], -1)
+    numerics = numerics_for(latitude, longitude)
+    latitude, longitude = numerics.broadcast_arrays(
+        *(numerics.asarray(angle, float) for angle in (latitude, longitude))
+    )
+    from_axis = numerics.cos(latitude)
+    parts = [from_axis * numerics.cos(longitude), from_axis * numerics.sin(longitude), numerics.sin(latitude)]
+    return numerics.stack(parts, -1)
 
 
 def place_of_vertical(up: Float[np.ndarray, "*points 3"]) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +42,11 @@ def place_of_vertical(up: Float[np.ndarray, "*points 3"]) -> tuple[np.ndarray, n
     x, y, z = np.moveaxis(up, -1, 0)
     longitude = np.arctan2(y, x)
     return np.arctan2(z, np.hypot(x, y)), np.where(longitude <= -np.pi, np.pi, longitude)
+
+
+def _as_float(number: Any) -> Any:
+    """Give a known number as a Python float, and a traced one as it is."""
+    return number if is_traced(number) else float(number)
 
 
 class Map(NamedTuple):
@@ -48,24 +58,25 @@ class Map(NamedTuple):
     flattening: float
 
     @classmethod
-    def centred_at(cls, place: Sequence[Angles], planet: tuple[float, float]) -> "Map":
+    def centred_at(cls, place: Iterable[Angles | Array], planet: Iterable[float | Array]) -> "Map":
         """Make the map about a latitude and a longitude, on a planet of some radius and flattening."""
-        latitude, longitude = place
-        return cls(float(latitude), float(longitude), *planet)
+        return cls(*map(_as_float, (*place, *planet)))
 
     @property
     def axes(self) -> Float[np.ndarray, "3 3"]:
         """The directions north, east and up at the centre."""
         up = vertical(self.latitude, self.longitude)
         east = vertical(0, self.longitude + np.pi / 2)
-        return np.array([np.cross(up, east), east, up])
+        numerics = numerics_for(up, east)
+        return numerics.array([numerics.cross(up, east), east, up])
 
     @property
     def radii(self) -> Float[np.ndarray, "2"]:
         """The radii of curvature: a (1 - e²) / w³ to the north and a / w to the east, with w² = 1 - e² sin² φ."""
+        numerics = numerics_for(*self)
         one_less_e2 = (1 - self.flattening) ** 2
-        w2 = 1 - (1 - one_less_e2) * math.sin(self.latitude) ** 2
-        return self.radius / math.sqrt(w2) * np.array([one_less_e2 / w2, 1])
+        w2 = 1 - (1 - one_less_e2) * numerics.sin(self.latitude) ** 2
+        return self.radius / numerics.sqrt(w2) * numerics.array([one_less_e2 / w2, 1])
 
     def project(self, latitude: Angles, longitude: Angles) -> Float[np.ndarray, "*points 2"]:
         """Give the metres north and east of the centre at which some places lie on the map."""
@@ -129,13 +140,14 @@ class Ellipse:
     _planet: tuple[float, float] = dataclasses.field(repr=False)
 
     @classmethod
-    def around(cls, centre: Map, covariance: Float[np.ndarray, "2 2"], probability: float) -> "Ellipse":
+    def around(cls, centre: Map, covariance: Float[np.ndarray | Array, "2 2"], probability: float) -> "Ellipse":
         """Give the ellipse that holds the probability p of a normal distribution, at √(-2 ln(1 - p)) sigmas."""
         if not isinstance(probability, float | np.floating) or not 0 < probability < 1:
             raise InputError(f"probability must lie between 0 and 1, such as 0.99, not {probability!r}.")
-        variances = np.maximum(np.linalg.eigvalsh(covariance), 0)
-        semi_minor, semi_major = np.sqrt(variances * -2 * math.log1p(-probability)).tolist()
-        azimuth = math.atan2(2 * covariance[0, 1], covariance[0, 0] - covariance[1, 1]) / 2
+        numerics = numerics_for(covariance)
+        variances = numerics.maximum(numerics.linalg.eigvalsh(covariance), 0)
+        semi_minor, semi_major = map(_as_float, deviation_from(variances * -2 * math.log1p(-probability)))
+        azimuth = _as_float(numerics.arctan2(2 * covariance[0, 1], covariance[0, 0] - covariance[1, 1]) / 2)
         # The first remainder of a tiny negative angle rounds to π itself.
         azimuth = azimuth % math.pi % math.pi
         planet = (centre.radius, centre.flattening)

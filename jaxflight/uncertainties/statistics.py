@@ -6,9 +6,10 @@ A Monte Carlo campaign has a row for each sample, and reads them in *parts*, eac
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxflight.core.angles import is_angle
+from jaxflight.core.numerics import numerics_for
 
 # A spread under this share of a value is only rounding, in double and in single precision.
 _DOUBLE_ROUNDING = 1e-13
@@ -79,6 +80,14 @@ def consecutive_slices(names: Iterable[str], widths: Iterable[int]) -> dict[str,
         slices[name] = slice(start, start + width)
         start += width
     return slices
+
+
+def deviation_from(variance: np.ndarray | Array) -> np.ndarray | Array:
+    """Give the square root of a variance, with a derivative of 0 where that is 0 or not finite."""
+    numerics = numerics_for(variance)
+    is_smooth = (variance > 0) & numerics.isfinite(variance)
+    root = numerics.sqrt(numerics.where(is_smooth, variance, 1))
+    return numerics.where(is_smooth, root, numerics.where(variance == 0, 0, variance))
 
 
 def exceeds_rounding(

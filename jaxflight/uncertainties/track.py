@@ -4,13 +4,15 @@ The *nominal* flight is the one without dispersions. Where those move the start 
 samples are measured along its great circle too.
 """
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxflight import native
+from jaxflight.core.numerics import Scalar, has_tracers, numerics_for
 from jaxflight.environment.planet import Planet
 from jaxflight.frames import Axes
 from jaxflight.scenario.dispersions import resolve
@@ -27,13 +29,17 @@ _INPUTS_OF_TRACK = tuple(
 )
 
 
-def nominal_ranges_for(scenario: Scenario, outputs: Iterable[str]) -> list[str]:
-    """Name the nominal ranges that go with these outputs, if the dispersions move the start or turn its heading."""
+def nominal_ranges_for(scenario: Scenario, outputs: Iterable[str], asked: Container[str] = ()) -> list[str]:
+    """Name the nominal ranges that go with these outputs, if the dispersions move the start or turn its heading.
+
+    Whether a traced angle may pass the vertical is not known. It brings only the ranges that are `asked` for by name.
+    """
     dispersions = resolve(scenario)
-    moves_track = any(dispersed.name.startswith(_INPUTS_OF_TRACK) for dispersed in dispersions)
-    if not (moves_track or angles_that_may_fold(dispersions)):
-        return []
-    return [NOMINAL_RANGES[name] for name in outputs if name in NOMINAL_RANGES]
+    known = [dispersed for dispersed in dispersions if not has_tracers((dispersed.nominal, dispersed.distribution))]
+    names = [NOMINAL_RANGES[name] for name in outputs if name in NOMINAL_RANGES]
+    if any(dispersed.name.startswith(_INPUTS_OF_TRACK) for dispersed in dispersions) or angles_that_may_fold(known):
+        return names
+    return [name for name in names if name in asked] if angles_that_may_fold(dispersions) else []
 
 
 @native.kernel
@@ -44,22 +50,39 @@ def _track_axes(planet: Planet, initial: Initial) -> Axes:
 class NominalTrack(NamedTuple):
     """The great circle on which the nominal flight starts. Its `axes` point outward, ahead and to the right."""
 
-    axes: Float[np.ndarray, "3 3"]
-    radius: float
+    axes: Float[np.ndarray | Array, "3 3"]
+    radius: Scalar
 
     @classmethod
     def of(cls, scenario: Scenario) -> "NominalTrack":
-        return cls(np.array(_track_axes(scenario.planet, scenario.initial), float), float(scenario.planet.radius))
+        axes = _track_axes(scenario.planet, scenario.initial)
+        radius = scenario.planet.radius
+        numerics = numerics_for(*jax.tree.leaves(axes), radius)
+        return cls(numerics.array(axes, float), numerics.asarray(radius, float))
 
     def ranges(
-        self, position: Float[np.ndarray, "*samples 3"], own_downrange: np.ndarray | None
+        self, position: Float[np.ndarray | Array, "*samples 3"], own_downrange: np.ndarray | Array | None
     ) -> dict[str, np.ndarray]:
         """Give the nominal ranges of some final positions. The flights' own downranges count the whole turns."""
-        outward, ahead, right = np.moveaxis(np.asarray(position, float) @ self.axes.T, -1, 0)
-        along = np.arctan2(ahead, outward)
-        across = np.arctan2(right, np.hypot(outward, ahead))
-        turns = 0 if own_downrange is None else np.round((own_downrange / self.radius - along) / (2 * np.pi))
+        numerics = numerics_for(position, self.axes)
+        outward, ahead, right = numerics.moveaxis(numerics.asarray(position, float) @ self.axes.T, -1, 0)
+        along = numerics.arctan2(ahead, outward)
+        across = numerics.arctan2(right, numerics.hypot(outward, ahead))
+        turns = 0 if own_downrange is None else numerics.round((own_downrange / self.radius - along) / (2 * np.pi))
         return {
             NOMINAL_RANGES["final.downrange"]: self.radius * (along + 2 * np.pi * turns),
+            NOMINAL_RANGES["final.crossrange"]: self.radius * across,
+        }
+
+    def gradients(self, position: Float[np.ndarray | Array, "3"]) -> dict[str, Float[np.ndarray | Array, "3"]]:
+        """Give the derivatives of the `ranges` by one position, from d atan2(y, x) = (x dy - y dx) / (x² + y²)."""
+        outward, ahead, right = self.axes @ position
+        outward_axis, ahead_axis, right_axis = self.axes
+        in_plane = (outward**2 + ahead**2) ** 0.5
+        in_plane_axis = (outward * outward_axis + ahead * ahead_axis) / in_plane
+        along = (outward * ahead_axis - ahead * outward_axis) / in_plane**2
+        across = (in_plane * right_axis - right * in_plane_axis) / (in_plane**2 + right**2)
+        return {
+            NOMINAL_RANGES["final.downrange"]: self.radius * along,
             NOMINAL_RANGES["final.crossrange"]: self.radius * across,
         }
