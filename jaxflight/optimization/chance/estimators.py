@@ -48,9 +48,8 @@ def smooth_quantile(columns: Columns, probability: float, width: float) -> tuple
     # The root is found in widths from a plain quantile, which keeps its digits however narrow those are.
     centre = np.quantile(greatest, probability)
     scores = (greatest - centre) / width
-    lowest, highest = scores.min() - 2 * _REACH, scores.max() + 2 * _REACH
-    root: float = brentq(lambda q: ndtr(q - scores).mean() - probability, lowest, highest, maxiter=500)  # pyright:
-    ignore
+    bracket = scores.min() - 2 * _REACH, scores.max() + 2 * _REACH
+    root: float = brentq(lambda q: ndtr(q - scores).mean() - probability, *bracket, maxiter=500)  # pyright: ignore
 
     squares = (scores - root) ** 2
     squares -= squares.min()
