@@ -45,6 +45,7 @@ from .montecarlo.campaign import Campaign as Campaign
 from .montecarlo.driver import load_campaign as load_campaign
 from .montecarlo.driver import monte_carlo as monte_carlo
 from .montecarlo.kml import write_kml as write_kml
+from .montecarlo.rare.estimate import probability as probability
 from .native.explain import explain_backend as explain_backend
 from .optimization.optimize import optimize as optimize
 from .optimization.optimum import Optimum as Optimum

@@ -1,0 +1,238 @@
+"""`jf.probability` goes from a first look at an event to its probability, in four stages.
+
+1. Plain samples show whether the event is rare at all. If it is not, more of them count it.
+2. Samples that are scattered several times as widely give the starts from which its ways are sought.
+3. A few rounds of samples around the ways show what those have missed, and which of them matter.
+4. Fresh samples give the estimate, which is unbiased since nothing is learnt from them. If a few of them carry all the
+   weight, the estimate cannot be trusted, and plain samples bound the probability instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflight import limits
+from jaxflight.core.errors import InputError, warn
+from jaxflight.core.inputs import whole
+from jaxflight.core.numerics import has_tracers
+from jaxflight.io.units import to_si
+from jaxflight.montecarlo.rare.event import Event, Flights
+from jaxflight.montecarlo.rare.proposal import Proposal
+from jaxflight.montecarlo.rare.result import Probability
+from jaxflight.montecarlo.rare.search import Found, Search
+from jaxflight.montecarlo.rare.tally import Estimate, Tally
+from jaxflight.montecarlo.rare.ways import cluster, describe_ways
+from jaxflight.scenario.requirements import parse_bounded_output
+from jaxflight.scenario.resolved import Resolved
+from jaxflight.scenario.scenario import Scenario
+from jaxflight.uncertainties.columns import choose_outputs, column_of
+from jaxflight.uncertainties.draws import check_draws
+from jaxflight.uncertainties.intervals import probability_interval
+from jaxflight.uncertainties.space import Uncertainty
+
+USUAL_FLIGHTS = 18_000
+_FEWEST_FLIGHTS = 2_000
+# The stages before the last take their flights in lots, of which the whole has so many. A lot grows only so far.
+_LOTS = 18
+_LARGEST_LOT = 4_000
+_SPREADS = (2.0, 3.0, 4.0)  # A lot is scattered with each of these standard deviations.
+_LOTS_OF_FIRST_SEARCH = 2.0
+_LEARNING_ROUNDS = 3
+_LOTS_OF_LATER_SEARCH = 0.6
+_COMMON = 0.02  # An event that is likelier is counted in plain samples.
+_TRIAL_SHARE = 0.5  # So much of the last stage is flown before its weights are judged.
+_FEWEST_EFFECTIVE_HITS = 50
+_FEWEST_PLAIN_HITS = 10
+# An event is negligible if it is less likely than this, as a flat edge at seven standard deviations is.
+_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE_DISTANCE = 7.0
+_NEGLIGIBLE_SHARE_OF_WIDEST = 0.04  # Such an edge takes in this share of the most widely scattered samples.
+_MOST_COMBINATIONS = 200  # of choices, if each is to be drawn often enough to rule the event out
+
+
+class Answer(NamedTuple):
+    """An estimate with its status, the samples that it rests on, and the ways that were found."""
+
+    estimate: Estimate
+    status: str
+    tally: Tally
+    found: list[Found]
+
+
+def probability(
+    scenario: Scenario,
+    output: str,
+    *,
+    above: float | str | None = None,
+    below: float | str | None = None,
+    seed: int = 0,
+    flights: int = USUAL_FLIGHTS,
+) -> Probability:
+    """Find the probability that an output passes a level over a scenario's dispersions, even if that is very rare.
+
+    It follows the gradient to the likeliest ways in which that happens, and samples around them. A flight that fails
+    counts as part of the event. If the result cannot be trusted, it warns, is not `ok`, and has a wide interval.
+
+    Args:
+        scenario: A scenario with `dispersions`, or with noise.
+        output: The dotted name of a scalar output, such as "peak.load".
+        above: The event is that the output is greater than this. It is in SI units or radians, or a text such as
+            "14 km".
+        below: The event is that the output is less than this. With `above` too, the event is either of the two, or
+            that the output lies between them if `above` is the lower.
+        seed: The seed from which every sample is drawn.
+        flights: The number of flights to spend. Four times as many halve the interval.
+
+    Returns:
+        The probability as its `value`, with a 95% interval from `low` to `high`, and the `ways` that lead there.
+
+    Examples:
+        >>> throw = jf.Initial(altitude=0, speed=100, flight_path_angle=0.3)
+        >>> ball = jf.Scenario(jf.Planet(radius=1737e3, mu=4.9e12), jf.Vehicle(mass=1), throw)
+        >>> uncertain = ball.replace({"dispersions": {"initial.speed": jf.Normal(1.0)}})
+        >>> rare = jf.probability(uncertain, "final.downrange", above="3.8 km")
+        >>> print(f"{rare.value:.0e}, at {rare.ways[0].inputs['initial.speed']:.1f} m/s")
+        6e-06, at 104.4 m/s
+    """
+    result, _ = find_probability(scenario, output, above, below, seed, flights)
+    if not result.ok:
+        warn(f"the probability of {output} is {result.status}")
+    return result
+
+
+def find_probability(
+    scenario: Scenario, output: str, above: float | str | None, below: float | str | None, seed: int, flights: int
+) -> tuple[Probability, Tally]:
+    """Check the arguments of `probability`, and give its result with the samples that it rests on."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario takes a Scenario, such as jf.load gives, not {type(scenario).__name__}.")
+    if has_tracers((scenario, above, below)):
+        raise InputError("probability cannot run under jit, vmap or grad. Use jf.uncertainty there.")
+    if above is None and below is None:
+        raise InputError("probability needs a level: give above=, below= or both.")
+    check_draws(seed, "random")
+    flights = whole("flights", flights, _FEWEST_FLIGHTS, limits.SAMPLES)
+    filled, _ = choose_outputs(scenario, [])
+    column = column_of(parse_bounded_output(output, Resolved(filled), "output"))
+    above = _as_level(above, column.unit, "above")
+    below = _as_level(below, column.unit, "below")
+
+    event = Event(Uncertainty.of(scenario), output, above, below, column.circular)
+    answer = estimate(event, flights, np.random.default_rng(seed))
+    result = Probability(
+        *answer.estimate,
+        flights=event.flights,
+        status=answer.status,
+        ways=describe_ways(event, *answer.tally.first_hits, answer.found),
+        _output=output,
+        _unit=column.unit,
+        _above=above,
+        _below=below,
+        _input_units={dispersed.name: dispersed.unit for dispersed in event.space.dispersions},
+    )
+    return result, answer.tally
+
+
+def _as_level(given: object, unit: str, key: str) -> float | None:
+    if given is None:
+        return None
+    is_one_number = isinstance(given, np.generic | np.ndarray | jax.Array) and given.shape == ()
+    level = np.asarray(given).item() if is_one_number else given
+    return to_si(level, unit, key, bare_angle=not isinstance(level, str))
+
+
+def estimate(event: Event, flights: int, generator: np.random.Generator) -> Answer:
+    """Spend so many flights on the probability of an event."""
+    size = event.space.size
+    lot = min(flights // _LOTS, _LARGEST_LOT)
+    plain = Tally(event, Proposal.plain(size), generator)
+    first_look = event.fly_with_new_noise(generator.standard_normal((lot, size)), generator)
+    if first_look.are_hits.mean() >= _COMMON or not event.is_continuous.any():
+        return _counted(event, plain.add(flights - event.flights))
+
+    scattered = [_scatter(event, lot, spread, generator) for spread in _SPREADS]
+    search = Search(event, float(np.nanmedian(first_look.values)))
+    search.allowance = event.flights + int(_LOTS_OF_FIRST_SEARCH * lot)
+    search.explore(Flights.join([first_look, *scattered]))
+
+    weighted = Tally(event, _learn_proposal(event, search, lot, generator), generator)
+    weighted.add(int(_TRIAL_SHARE * (flights - event.flights)))
+    if weighted.effective_hits >= _TRIAL_SHARE * _FEWEST_EFFECTIVE_HITS:
+        weighted.add(flights - event.flights)
+    if weighted.effective_hits >= _FEWEST_EFFECTIVE_HITS:
+        return Answer(weighted.estimate(), "ok", weighted, search.ways)
+
+    guess = weighted.estimate()
+    if guess.value < _NEGLIGIBLE / 1000 and _is_out_of_reach(event, search, scattered[-1]):
+        return Answer(Estimate(guess.value, 0.0, _NEGLIGIBLE), "ok", weighted, search.ways)
+    if event.flights < flights:
+        counted = _counted(event, plain.add(flights - event.flights))
+        if counted.status == "ok":
+            return counted
+        bound = counted.estimate
+    else:
+        hit_count = np.count_nonzero(first_look.are_hits)
+        bound = Estimate(hit_count / lot, *probability_interval(hit_count, lot))
+    return Answer(_within(guess, bound), _unresolved(event), weighted, search.ways)
+
+
+def _scatter(event: Event, count: int, spread: float, generator: np.random.Generator) -> Flights:
+    """Fly samples whose normals are so many times as large. Those of choices stay as they are, to keep their odds."""
+    normals = generator.standard_normal((count, event.space.size)) * np.where(event.is_continuous, spread, 1)
+    return event.fly_with_new_noise(normals, generator)
+
+
+def _learn_proposal(event: Event, search: Search, lot: int, generator: np.random.Generator) -> Proposal:
+    """Sample around the ways for a few rounds. The hits of the greatest weight lie where the centres are too few."""
+    size = event.space.size
+    proposal = Proposal.around(search.centres, size)
+    rounds: list[tuple[Flights, np.ndarray]] = []
+    for _ in range(_LEARNING_ROUNDS):
+        new_hits, new_weights = Tally(event, proposal, generator).add(lot).first_hits
+        search.allowance = event.flights + int(_LOTS_OF_LATER_SEARCH * lot)
+        search.start_from(new_hits.select(np.argsort(-new_weights)))
+
+        rounds.append((new_hits, new_weights))
+        hits = Flights.join(hits for hits, _ in rounds)
+        weights = np.concatenate([weights for _, weights in rounds])
+        means = [group.mean(event) for group in cluster(hits, weights, search.ways)]
+        proposal = Proposal.around([*search.centres, *filter(np.any, means)], size)
+        proposal = proposal.fitted_to(hits.normals, weights, event.choices)
+    return proposal
+
+
+def _counted(event: Event, plain: Tally) -> Answer:
+    """Answer from plain samples alone."""
+    status = "ok" if plain.effective_hits >= _FEWEST_PLAIN_HITS else _unresolved(event)
+    return Answer(plain.estimate(), status, plain, [])
+
+
+def _is_out_of_reach(event: Event, search: Search, widest: Flights) -> bool:
+    """Say whether the search and the widest samples both show the event to be negligible, with no chance beyond them."""
+    if event.space.draws_seeds or math.prod(event.choices.values()) > _MOST_COMBINATIONS:
+        return False
+    are_ways_far = all(way.distance > _NEGLIGIBLE_DISTANCE for way in search.ways)
+    return are_ways_far and widest.are_hits.mean() < _NEGLIGIBLE_SHARE_OF_WIDEST
+
+
+def _within(guess: Estimate, bound: Estimate) -> Estimate:
+    """Join a weighted estimate that may be far too low with what plain samples show for sure."""
+    value = bound.value if guess.value < bound.low else min(guess.value, bound.high)
+    return Estimate(value, bound.low, bound.high)
+
+
+def _unresolved(event: Event) -> str:
+    if event.space.draws_seeds:
+        cause = "the flight's noise may lead there, and no search can steer that"
+    elif event.choices:
+        cause = "a choice may lead there, and it has no gradient to follow"
+    elif not event.has_gradient:
+        cause = "the flight has no gradient to follow"
+    else:
+        cause = "the ways that lead there are too many, or too narrow"
+    return (
+        f"unresolved: too few samples have reached the event, since {cause}. "
+        "Trust only the interval, which plain samples give. More flights would narrow it."
+    )

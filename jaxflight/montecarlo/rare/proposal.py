@@ -1,0 +1,143 @@
+"""The distribution q from which importance sampling draws, in place of the unit normal distribution φ.
+
+It is a mixture of unit normal distributions about some centres c_k, with the shares a_k. A sample u then has the weight
+
+    φ(u) / q(u) = 1 / Σ a_k exp(c_k · u - |c_k|² / 2),
+
+and the mean weight of the hits, with 0 for each miss, is the probability of the event, whatever the centres are. Good
+centres only make its variance small. The alternatives of a choice are drawn apart from the rest, with odds of their own.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxflight.montecarlo.bounds import Values
+from jaxflight.montecarlo.rare.event import Points
+
+# Each centre is also taken at these fractions of its distance, for the hits in which noise or a choice does the rest.
+_RUNGS = {1.0: 0.7, 0.8: 0.14, 0.55: 0.1, 0.3: 0.06}  # The values are their shares before anything is learnt.
+_PLAIN_SHARE = 0.04  # So many samples are drawn about the origin, which bounds every weight.
+_EVEN_SHARE = 0.15  # So many go to all centres alike, since an unlikely centre may stand for a likely region.
+_LEARNT_SHARE = 0.65
+_LEAST_SPACING = 0.5  # standard deviations between two centres
+_MOST_CENTRES = 150
+_FITTING_STEPS = 15
+_HITS_TO_TRUST = 10  # With so many effective hits, what they teach counts half.
+
+
+@dataclasses.dataclass(frozen=True)
+class Proposal:
+    """A mixture of unit normal distributions.
+
+    Attributes:
+        centres: The centre of each, which is zero in the normals of choices.
+        shares: The share of the samples that each draws.
+        odds: By the place of a choice's normal, the probability with which each of its alternatives is drawn.
+    """
+
+    centres: Float[np.ndarray, "centres size"]
+    shares: Float[np.ndarray, " centres"]
+    odds: Mapping[int, np.ndarray]
+
+    @classmethod
+    def plain(cls, size: int) -> "Proposal":
+        """Make the unit normal distribution itself, in which every weight is 1."""
+        return cls(np.zeros((1, size)), np.ones(1), {})
+
+    @classmethod
+    def around(cls, points: Sequence[np.ndarray], size: int) -> "Proposal":
+        """Make a mixture about some points, each with a share as of a flat edge at its distance."""
+        from scipy.special import log_ndtr, softmax
+
+        centres = _thin_out([np.zeros(size)] if not points else points)
+        lengths = np.sum(centres**2, axis=1)
+        # Centres that lie close together stand for one region, and divide its share.
+        squared_gaps = lengths[:, None] + lengths - 2 * centres @ centres.T
+        crowding = np.exp(-squared_gaps / 2).sum(axis=1)
+        by_distance = softmax(log_ndtr(-np.sqrt(lengths)) - np.log(crowding))
+        shares = _blend(by_distance, softmax(-np.log(crowding)), _EVEN_SHARE)
+
+        rungs = [fraction * centres for fraction in _RUNGS]
+        rung_shares = [(1 - _PLAIN_SHARE) * share * shares for share in _RUNGS.values()]
+        return cls(np.vstack([np.zeros(size), *rungs]), np.concatenate([[_PLAIN_SHARE], *rung_shares]), {})
+
+    @property
+    def is_plain(self) -> bool:
+        return len(self.shares) == 1
+
+    def fitted_to(self, hits: Points, weights: Values, choices: Mapping[int, int]) -> "Proposal":
+        """Move the shares and the odds towards those of some weighted hits, by expectation and maximization."""
+        from scipy.special import softmax
+
+        if not weights.any():
+            return self
+        weights = weights / weights.sum()
+        count = effective_count(weights)
+        trust = _LEARNT_SHARE * count / (count + _HITS_TO_TRUST)
+        ratios = softmax(self._log_ratios(hits), axis=1)
+        learnt = np.full(len(self.shares), 1 / len(self.shares))
+        for _ in range(_FITTING_STEPS):
+            densities = np.maximum(ratios @ learnt, np.finfo(float).tiny)
+            learnt = learnt * ((weights / densities) @ ratios)
+        odds = {
+            place: _blend(np.full(options, 1 / options), frequencies(hits[:, place], weights, options), trust)
+            for place, options in choices.items()
+        }
+        return Proposal(self.centres, _blend(self.shares, learnt / learnt.sum(), trust), odds)
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Points, Values]:
+        """Give some samples, and the weight of each."""
+        from scipy.special import logsumexp
+
+        picked = generator.choice(len(self.shares), count, p=self.shares)
+        normals = self.centres[picked] + generator.standard_normal((count, self.centres.shape[1]))
+        weights = np.exp(-logsumexp(self._log_ratios(normals) + np.log(self.shares), axis=1))  # pyright: ignore
+        for place, odds in self.odds.items():
+            alternatives = generator.choice(len(odds), count, p=odds)
+            within = generator.uniform(np.finfo(float).eps, 1 - 1e-9, count)
+            normals[:, place] = normal_of(alternatives + within, len(odds))
+            weights /= len(odds) * odds[alternatives]
+        return normals, weights
+
+    def _log_ratios(self, normals: Points) -> Float[np.ndarray, "samples centres"]:
+        """Give the logarithm of each part's density over the unit normal one."""
+        return normals @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
+
+
+def _blend(shares: np.ndarray, others: np.ndarray, share_of_others: float) -> np.ndarray:
+    return (1 - share_of_others) * shares + share_of_others * others
+
+
+def _thin_out(points: Sequence[np.ndarray]) -> Points:
+    """Keep the points nearest to the origin, and none that is close to one of those."""
+    kept: list[np.ndarray] = []
+    for point in sorted(points, key=lambda point: point @ point):
+        if not kept or np.linalg.norm(np.array(kept) - point, axis=1).min() > _LEAST_SPACING:
+            kept.append(point)
+    return np.array(kept[:_MOST_CENTRES])
+
+
+def effective_count(weights: Values) -> float:
+    """Give the number of samples of equal weight that would tell as much as these do."""
+    if not weights.any():
+        return 0.0
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / np.sum(scaled**2))
+
+
+def normal_of(position: np.ndarray | float, options: int) -> np.ndarray:
+    """Give the normal at a position along a choice's alternatives, of which the first reaches from 0 to 1."""
+    from scipy.special import ndtri
+
+    return ndtri(position / options)
+
+
+def frequencies(normals: Values, weights: Values, options: int) -> Float[np.ndarray, " options"]:
+    """Give the share of the weight that has picked each alternative of a choice."""
+    from scipy.special import ndtr
+
+    alternatives: Int[np.ndarray, " samples"] = np.minimum((ndtr(normals) * options).astype(int), options - 1)
+    return np.bincount(alternatives, weights, options) / weights.sum()
