@@ -49,7 +49,7 @@ def command(
     page: ReportOption = None,
     as_json: answer.JsonOption = False,
 ) -> None:
-    """Fly samples of a scenario's dispersions."""
+    """Fly samples of a scenario's dispersions, and judge its requirements."""
     pictures = Pictures.checked(plot, page, file)
     targets = out or []
     maps = [path for path in targets if is_kml(path)]

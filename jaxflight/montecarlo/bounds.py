@@ -10,7 +10,7 @@ Values = Float[np.ndarray, " samples"]
 
 
 class Bounds(NamedTuple):
-    """The least and the greatest value of an output, of which one may be infinite, and whether it is an angle that wraps."""
+    """The bounds of an output, of which one may be infinite, and whether it is an angle that wraps."""
 
     least: float
     greatest: float

@@ -6,6 +6,7 @@ excursion is a flight beyond the rows of a data table, such as that of drag. A `
 """
 
 import dataclasses
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +24,9 @@ from jaxflight.core.text import as_text
 from jaxflight.dynamics.ranges import MATTERS, WATCHED
 from jaxflight.montecarlo.design import Rows
 from jaxflight.montecarlo.landings import Landings
+from jaxflight.montecarlo.scorecard import Score, is_too_rare, judge, judge_as_rare, scorecard_status, scorecard_tables
 from jaxflight.montecarlo.spread import Spread
+from jaxflight.scenario.requirements import Requirement
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.uncertainties.columns import FINAL_PLACE, Column
 from jaxflight.uncertainties.draws import scenario_of_sample
@@ -76,6 +79,7 @@ class Campaign:
         drivers: `drivers[output][input]` is the fraction of the output's variance that the input explains in a linear
             fit.
         excursions: The number of successful samples that left their tables of "drag", "lift", "wind" or "atmosphere".
+        requirements: The `Score` of each of the scenario's requirements, by its name.
         bodies: A campaign for each released body, by the name of its phase.
         columns: The role and the unit of each column, by its name.
         scenario: The nominal scenario, with its dispersions.
@@ -91,6 +95,7 @@ class Campaign:
     _read: Callable[[Sequence[str]], Iterator[Rows]]
     _scenario: Callable[[], Scenario]
     _nominal_ending: Callable[[], str | None] = lambda: None
+    _requirements: Sequence[Requirement] = ()
 
     @property
     def scenario(self) -> Scenario:
@@ -160,7 +165,7 @@ class Campaign:
             return ({name: rows[stored_names[name]] for name in names} for rows in parts)
 
         columns = {name: self.columns[stored_name] for name, stored_name in stored_names.items()}
-        return dataclasses.replace(self, columns=columns, _read=read)
+        return dataclasses.replace(self, columns=columns, _read=read, _requirements=())
 
     def owner_of(self, name: str) -> "tuple[Campaign, str]":
         """Give the campaign over whose successes the statistics of an output are taken, and its name there."""
@@ -336,6 +341,23 @@ class Campaign:
         """How many landings each ellipse that was asked for holds."""
         return {}
 
+    @cached_property
+    def requirements(self) -> dict[str, Score]:
+        """The score of each requirement. One that is too rare for these samples takes more flights, once it is read."""
+        return {requirement.name: self._score(requirement) for requirement in self._requirements}
+
+    def _score(self, requirement: Requirement) -> Score:
+        counted = judge(requirement, self._read, self.columns[requirement.output].circular)
+        if not is_too_rare(counted):
+            return counted
+        try:
+            scenario = self.scenario
+        except InputError:  # A folder cannot hold a scenario with Python code in it.
+            return counted
+        with warnings.catch_warnings(), jax.enable_x64(self._double):
+            warnings.simplefilter("ignore")  # Those of the scenario were given when the campaign was flown.
+            return judge_as_rare(counted, scenario, self.seed)
+
     def _find_figures(self) -> None:
         """Find the statistics and the ellipse side by side. Both are kept."""
         _ = self._landings  # It may take a flight, which belongs in the caller's thread.
@@ -345,10 +367,14 @@ class Campaign:
             ellipse.result()
 
     def to_dict(self) -> dict[str, object]:
-        """Give its figures as plain data, in SI units and degrees. It is "ok" unless all of the samples failed."""
+        """Give its figures as plain data, in SI units and degrees.
+
+        It is "ok" unless all of the samples failed, or a requirement is not met.
+        """
         self._find_figures()
+        status = scorecard_status(self.requirements)
         entries: dict[str, object] = {
-            "status": "ok" if self._success_count else f"all_failed: {next(iter(self.failures))}",
+            "status": status if self._success_count else f"all_failed: {next(iter(self.failures))}",
             "samples": self.samples,
             "failed": self.failed,
             "failures": self.failures,
@@ -362,6 +388,7 @@ class Campaign:
             },
             "ellipse": self._ellipse_to_dict(),
             "drivers": self.drivers,
+            "requirements": {name: score.to_dict() for name, score in self.requirements.items()},
         }
         if self.bodies:
             entries["released"] = {
@@ -375,7 +402,7 @@ class Campaign:
         return None if ellipse is None else ellipse.to_dict()
 
     def tables(self) -> list[ResultTable]:
-        """Give the counts of the samples, the statistics of the main outputs, and the ellipses."""
+        """Give the counts of the samples, the statistics of the main outputs, the ellipses and the scorecard."""
         failures_title = "Failures" if self._success_count else "Why every sample failed"
         # A terminal lists the endings only where the successful samples differ in them.
         ending_lines = _count_lines(self._landings.endings, "ended by ") if self._landings.differ else []
@@ -388,7 +415,8 @@ class Campaign:
         ]
         if self.statistics:
             tables += [self._statistics_table(), self._footprint_table()]
-        return tables + [body._released_table(phase) for phase, body in self.bodies.items()]
+        tables += [body._released_table(phase) for phase, body in self.bodies.items()]
+        return tables + scorecard_tables(self.requirements)
 
     def _samples_table(self) -> ResultTable:
         rows = [("Samples", self.samples), ("Failed", self.failed), ("Sampling", self.sampling)]

@@ -55,13 +55,17 @@ class Design:
     records_seeds: bool = True
 
     @classmethod
-    def checked(cls, scenario: Scenario, seed: int, sampling: str, outputs: Sequence[str] | None) -> "Design":
-        """Check a user's arguments, and add the outputs that the figures and the warnings of a campaign need."""
+    def checked(
+        cls, scenario: Scenario, seed: int, sampling: str, outputs: Sequence[str] | None, required: Sequence[str] = ()
+    ) -> "Design":
+        """Check a user's arguments, and add the `required` outputs and those that the figures and warnings need."""
         draws.check_draws(seed, sampling)
         filled, columns = choose_outputs(scenario, outputs)
+        resolved = Resolved(filled)
+        required_columns = {name: column_of(parse_output(name, resolved)) for name in required}
+        columns |= required_columns
 
         # The statistics of a released body are of the samples in which it lands.
-        resolved = Resolved(filled)
         bodies = list(dict.fromkeys(name.split(".")[1] for name in columns if parse_output(name, resolved).released))
         for body in bodies:
             for output in ("status", *FINAL_PLACE):
@@ -72,7 +76,7 @@ class Design:
         # By default they are kept only for the user's own tables, and not for one made to hold a random profile.
         if not outputs:
             columns = {name: column for name, column in columns.items() if name.removeprefix("final.") not in WATCHED}
-        columns |= _excursion_columns(Resolved(scenario), bodies)
+        columns |= _excursion_columns(Resolved(scenario), bodies) | required_columns
         if OUT_OF_REACH.removeprefix("final.") in resolved.catalog:
             columns[OUT_OF_REACH] = Column("output")
         columns |= dict.fromkeys(nominal_ranges_for(scenario, columns), Column("output", "m"))

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import os
 import warnings
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -21,7 +21,7 @@ import numpy as np
 import jaxflight
 from jaxflight import limits
 from jaxflight.core.errors import InputError, InputWarning, warn
-from jaxflight.core.inputs import whole
+from jaxflight.core.inputs import replace, whole
 from jaxflight.io.scenario import loads
 from jaxflight.io.scenario.table_archives import write_archives
 from jaxflight.montecarlo import cluster
@@ -30,6 +30,7 @@ from jaxflight.montecarlo.design import OUT_OF_REACH, Design, Rows, fly_here
 from jaxflight.montecarlo.folder import Folder, claimed
 from jaxflight.montecarlo.manifest import Manifest
 from jaxflight.montecarlo.progress import showing_progress
+from jaxflight.scenario.requirements import Requirement, resolve_requirements
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.simulation.misfires import has_steps
 
@@ -69,7 +70,7 @@ def monte_carlo(
         seed: The seed from which every sample is drawn.
         out: A folder for the rows, which then take no memory. The same call resumes there, and more samples extend it.
         outputs: The dotted names of what to compute. Default: each final scalar and the main peaks. The final place is
-            always among them.
+            always among them, and so is any output that a requirement names.
         sampling: "random", or "sobol" for points that are spread more evenly.
         workers: The number of threads on this machine. Default: all cores and devices.
         scheduler: A Dask Client, or a scheduler's address, to fly on a cluster instead.
@@ -77,7 +78,7 @@ def monte_carlo(
             a line now and then once the campaign has taken 10 s.
 
     Returns:
-        The campaign, with its columns and statistics in SI units and radians.
+        The campaign, with its columns, statistics and `requirements` in SI units and radians.
 
     Examples:
         >>> campaign = jf.monte_carlo(jf.load_example("capsule"), 200, outputs=["peak.load"])
@@ -89,9 +90,18 @@ def monte_carlo(
     if workers is not None and scheduler is not None:
         raise InputError("workers counts threads on this machine, so it does not go with a scheduler.")
     design = Design.checked(scenario, seed, sampling, outputs)
-    if out is not None:
+    requirements = resolve_requirements(scenario)
+    required = [requirement.output for requirement in requirements]
+    begun = None if out is None else _manifest_in(_as_path(out))
+    if required:
+        design = Design.checked(scenario, seed, sampling, outputs, required)
+    if begun is not None and begun.required_outputs:
+        # If this scenario lacks one of those outputs, claiming the folder will say how it differs.
+        with contextlib.suppress(InputError):
+            design = Design.checked(scenario, seed, sampling, outputs, [*begun.required_outputs, *required])
+    if begun is not None:
         asked_outputs = [outputs] if isinstance(outputs, str) else outputs or ()
-        design = _with_outputs_as_begun(design, _as_path(out), asked_outputs)
+        design = _with_outputs_as_begun(design, begun, [*asked_outputs, *required])
 
     fly_nominal = functools.cache(functools.partial(design.fly_nominal, workers))
     in_memory: dict[range, Rows] = {}
@@ -100,7 +110,7 @@ def monte_carlo(
         folder = None
         stored_parts: list[range] = []
         if out is not None:
-            folder, stored_parts = stack.enter_context(_open_folder(_as_path(out), design, samples))
+            folder, stored_parts = stack.enter_context(_open_folder(_as_path(out), design, samples, requirements))
         parts = _divide_into_parts(samples, PART_ROWS if folder is None else folder.manifest.part_rows)
         missing = _find_missing(parts, stored_parts)
 
@@ -126,8 +136,9 @@ def monte_carlo(
         design.planet_shape,
         design.double,
         _read=read,
-        _scenario=lambda: design.scenario,
+        _scenario=lambda: replace(design.scenario, requirements=scenario.requirements),
         _nominal_ending=lambda: fly_nominal().ended_by,
+        _requirements=requirements,
     )
     return _with_warnings(campaign)
 
@@ -144,9 +155,11 @@ def _find_missing(parts: Iterable[range], stored_parts: Iterable[range]) -> list
 
 
 @contextlib.contextmanager
-def _open_folder(path: Path, design: Design, samples: int) -> Iterator[tuple[Folder, list[range]]]:
+def _open_folder(
+    path: Path, design: Design, samples: int, requirements: Sequence[Requirement]
+) -> Iterator[tuple[Folder, list[range]]]:
     """Claim a folder for a design, with its manifest up to date, and give the parts that it has."""
-    with claimed(path, Manifest.of(design, samples, PART_ROWS)) as (folder, stored_parts):
+    with claimed(path, Manifest.of(design, samples, PART_ROWS, requirements)) as (folder, stored_parts):
         _check_same_flights(folder, stored_parts, design)
         if folder.manifest.scenario is not None:
             write_archives(design.scenario, folder.path)
@@ -178,12 +191,15 @@ def _with_warnings(campaign: Campaign) -> Campaign:
     return campaign
 
 
-def _with_outputs_as_begun(design: Design, folder: Path, asked: Sequence[str]) -> Design:
-    """Leave out the default outputs that a campaign begun by another release lacks, so that it can go on."""
+def _manifest_in(folder: Path) -> Manifest | None:
     try:
-        stored = Manifest.read(folder)
+        return Manifest.read(folder)
     except InputError:  # Either there is none, or claiming the folder will say what is wrong.
-        return design
+        return None
+
+
+def _with_outputs_as_begun(design: Design, stored: Manifest, asked: Sequence[str]) -> Design:
+    """Leave out the default outputs that a campaign begun by another release lacks, so that it can go on."""
     if stored.version == jaxflight.__version__:
         return design
     kept = {name: column for name, column in design.outputs.items() if name in stored.columns or name in asked}
@@ -275,7 +291,9 @@ def load_campaign(folder: str | os.PathLike) -> Campaign:
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # They were given when the campaign was begun.
-            return loads(manifest.scenario, stored.path)
+            flown = loads(manifest.scenario, stored.path)
+        entries = OrderedDict((requirement.name, requirement.entry) for requirement in manifest.requirements)
+        return replace(flown, requirements=entries or None)
 
     def nominal_ending() -> str | None:
         if manifest.scenario is None:
@@ -296,4 +314,5 @@ def load_campaign(folder: str | os.PathLike) -> Campaign:
         _read=read,
         _scenario=scenario,
         _nominal_ending=nominal_ending,
+        _requirements=manifest.requirements,
     )

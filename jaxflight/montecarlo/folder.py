@@ -156,7 +156,7 @@ def _agree_on_manifest(path: Path, asked: Manifest) -> Manifest:
     stored = Manifest.read(path)
     if differences := "; ".join(stored.differences(asked)):
         raise InputError(f"{path} holds another campaign: {differences}. Nothing was changed. Use another folder.")
-    return dataclasses.replace(stored, samples=asked.samples)
+    return dataclasses.replace(stored, samples=asked.samples, requirements=asked.requirements)
 
 
 @contextlib.contextmanager

@@ -22,6 +22,7 @@ from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario import dumps
 from jaxflight.montecarlo.design import Design
 from jaxflight.montecarlo.names import MANIFEST
+from jaxflight.scenario.requirements import Requirement
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.uncertainties.columns import Column
 from jaxflight.uncertainties.draws import check_draws
@@ -48,6 +49,9 @@ class Manifest:
         planet: The radius and the flattening of the planet.
         columns: What is known of each column.
         scenario: The scenario as TOML, or None if it holds Python code. Its large fields lie beside the manifest.
+        requirements: Those with which it was last run, in SI units and radians. They decide no row, so `scenario`
+            leaves them out.
+        required_outputs: The outputs that the requirements named when it was begun, which it goes on keeping.
     """
 
     id: str
@@ -60,9 +64,11 @@ class Manifest:
     planet: tuple[float, float]
     columns: dict[str, Column]
     scenario: str | None
+    requirements: tuple[Requirement, ...] = ()
+    required_outputs: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, design: Design, samples: int, part_rows: int) -> "Manifest":
+    def of(cls, design: Design, samples: int, part_rows: int, requirements: Sequence[Requirement] = ()) -> "Manifest":
         try:
             text = dumps(design.scenario)
         except InputError:
@@ -80,6 +86,8 @@ class Manifest:
             planet=design.planet_shape,
             columns=columns,
             scenario=text,
+            requirements=tuple(requirements),
+            required_outputs=tuple(dict.fromkeys(requirement.output for requirement in requirements)),
         )
 
     @classmethod
@@ -94,6 +102,8 @@ class Manifest:
                     f"{path} is in format {found!r}, and this jaxflight reads format {FORMAT}. Upgrade it."
                 )
             fields["columns"] = {name: _read_column(**entry) for name, entry in fields["columns"].items()}
+            fields["requirements"] = tuple(Requirement(**entry) for entry in fields.get("requirements", ()))
+            fields["required_outputs"] = tuple(fields.get("required_outputs", ()))
             radius, flattening = map(float, fields.pop("planet"))
             manifest = cls(planet=(radius, flattening), **fields)
             manifest._check()
@@ -114,11 +124,22 @@ class Manifest:
         except InputError as error:
             raise ValueError from error
         tomllib.loads(self.scenario or "")
+        for requirement in self.requirements:
+            least, greatest = requirement.bounds
+            is_in_range = least <= greatest and (requirement.probability is None or 0 < requirement.probability < 1)
+            if not is_in_range or self.columns[requirement.output].role != "output":
+                raise ValueError
 
     def write(self, folder: Path) -> None:
         columns = {name: describe_column(column) for name, column in self.columns.items()}
+        fields = {"format": FORMAT} | vars(self) | {"columns": columns}
+        fields["requirements"] = [requirement._asdict() for requirement in self.requirements]
+        # Releases before requirements refuse a field that they do not know.
+        for name in ("requirements", "required_outputs"):
+            if not fields[name]:
+                del fields[name]
         with atomic_path(folder / MANIFEST) as temporary:
-            temporary.write_text(json.dumps({"format": FORMAT} | vars(self) | {"columns": columns}, indent=1), "utf-8")
+            temporary.write_text(json.dumps(fields, indent=1), "utf-8")
 
     def differences(self, asked: "Manifest") -> Iterator[str]:
         """Say how the stored campaign differs from the one that is asked for."""
@@ -131,6 +152,8 @@ class Manifest:
         are_both_texts = bool(self.scenario and asked.scenario)
         if are_both_texts and (keys := self._changed_keys(asked)):
             yield f"its scenario differs in {_list_some(keys)}"
+        elif lacking := [name for name in asked.required_outputs if name not in self.columns]:
+            yield f"it has not kept {_list_some(lacking)}, which the requirements need"
         elif self.columns.keys() != asked.columns.keys():
             yield f"its columns differ in {_list_some(sorted(self.columns.keys() ^ asked.columns.keys()))}"
         elif self.sampling == "sobol" and self._input_names != asked._input_names:

@@ -10,6 +10,7 @@ from jaxflight.plot.corridors import corridor
 from jaxflight.plot.fits import fit
 from jaxflight.plot.flights import flight
 from jaxflight.plot.optima import optimum
+from jaxflight.plot.scorecards import requirements
 from jaxflight.plot.sweeps import sweep
 
-__all__ = ["campaign", "corridor", "corridor_chart", "fit", "flight", "optimum", "sweep"]
+__all__ = ["campaign", "corridor", "corridor_chart", "fit", "flight", "optimum", "requirements", "sweep"]

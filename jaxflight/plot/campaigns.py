@@ -18,6 +18,7 @@ from jaxflight.montecarlo.kml import destination_of, first_landings
 from jaxflight.plot import style
 from jaxflight.plot.gallery import figures_of
 from jaxflight.plot.scales import Scale, format_number
+from jaxflight.plot.scorecards import requirements
 from jaxflight.plot.style import BLUE, DASH_WIDTH, DASHES, GREY, RED
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.uncertainties.ellipse import Ellipse
@@ -92,7 +93,8 @@ def campaign(
 @figures_of.register
 def _draw_for_report(result: Campaign, scenario: Scenario | None) -> dict[str, Figure]:
     bodies = {f"Released in {name}": campaign(body) for name, body in result.bodies.items()}
-    return {"Campaign": campaign(result)} | bodies
+    scorecard = {"Requirements": requirements(result)} if result.requirements else {}
+    return {"Campaign": campaign(result)} | scorecard | bodies
 
 
 def _usual_outputs(campaign: Campaign) -> list[str]:

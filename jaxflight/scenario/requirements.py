@@ -58,6 +58,11 @@ class Requirement(NamedTuple):
         """The least and the greatest value, of which one may be infinite."""
         return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
 
+    @property
+    def entry(self) -> dict[str, float]:
+        """The table that a scenario holds under its name."""
+        return {key: getattr(self, key) for key in _KEYS if getattr(self, key) is not None}
+
     def bounds_in_words(self) -> Phrase:
         """Give the bounds for a table, as in "at most 12 g0"."""
         least, greatest = (Measure(bound, self.unit, FULL_DIGITS) for bound in self.bounds)
@@ -158,8 +163,7 @@ class RequirementEntries(Entries):
 
     def write(self, entry: object, context: EntryContext, writer: Writer) -> TomlTable:
         requirement = _resolve(context.name, entry, Resolved(context.scenario))
-        values = {name: getattr(requirement, name) for name in self.keys}
-        return writer.write_keys(self.keys, values, Subject(requirement.unit), in_degrees=True)
+        return writer.write_keys(self.keys, requirement.entry, Subject(requirement.unit), in_degrees=True)
 
     @staticmethod
     def describe(name: str, entry: object, scenario: Scenario) -> str:

@@ -46,7 +46,7 @@ _TRIAL_SHARE = 0.5  # So much of the last stage is flown before its weights are 
 _FEWEST_EFFECTIVE_HITS = 50
 _FEWEST_PLAIN_HITS = 10
 # An event is negligible if it is less likely than this, as a flat edge at seven standard deviations is.
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12
 _NEGLIGIBLE_DISTANCE = 7.0
 _NEGLIGIBLE_SHARE_OF_WIDEST = 0.04  # Such an edge takes in this share of the most widely scattered samples.
 _MOST_COMBINATIONS = 200  # of choices, if each is to be drawn often enough to rule the event out
@@ -165,15 +165,15 @@ def estimate(event: Event, flights: int, generator: np.random.Generator) -> Answ
         return Answer(weighted.estimate(), "ok", weighted, search.ways)
 
     guess = weighted.estimate()
-    if guess.value < _NEGLIGIBLE / 1000 and _is_out_of_reach(event, search, scattered[-1]):
-        return Answer(Estimate(guess.value, 0.0, _NEGLIGIBLE), "ok", weighted, search.ways)
+    if guess.value < NEGLIGIBLE / 1000 and _is_out_of_reach(event, search, scattered[-1]):
+        return Answer(Estimate(guess.value, 0.0, NEGLIGIBLE), "ok", weighted, search.ways)
     if event.flights < flights:
         counted = _counted(event, plain.add(flights - event.flights))
         if counted.status == "ok":
             return counted
         bound = counted.estimate
     else:
-        hit_count = np.count_nonzero(first_look.are_hits)
+        hit_count = int(first_look.are_hits.sum())
         bound = Estimate(hit_count / lot, *probability_interval(hit_count, lot))
     return Answer(_within(guess, bound), _unresolved(event), weighted, search.ways)
 
@@ -210,7 +210,7 @@ def _counted(event: Event, plain: Tally) -> Answer:
 
 
 def _is_out_of_reach(event: Event, search: Search, widest: Flights) -> bool:
-    """Say whether the search and the widest samples both show the event to be negligible, with no chance beyond them."""
+    """Say whether the search and the widest samples show the event to be negligible. Noise is beyond both."""
     if event.space.draws_seeds or math.prod(event.choices.values()) > _MOST_COMBINATIONS:
         return False
     are_ways_far = all(way.distance > _NEGLIGIBLE_DISTANCE for way in search.ways)

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxflight.core.noise import seed_limit
 from jaxflight.montecarlo.bounds import Bounds, Values, statuses_for, values_or_nan
 from jaxflight.scenario.distributions import Choice
-from jaxflight.uncertainties.space import Uncertainty
+from jaxflight.simulation.batch import simulate_batch
+from jaxflight.uncertainties.space import ByName, Uncertainty
 
 Points = Float[np.ndarray, "samples size"]
 Seeds = Float[np.ndarray, " samples"]
@@ -83,7 +84,8 @@ class Event:
         self.bounds = Bounds(min(self.above, self.below), max(self.above, self.below), circular)
         self.flights = 0
         self.has_gradient = True
-        self._outputs = [output, *statuses_for(output)[1:]]
+        self._scenario = space.scenario
+        self._traced_columns = jax.jit(space.columns)  # Step by step, the map would be slower than the flights.
 
     @functools.cached_property
     def choices(self) -> dict[int, int]:
@@ -107,7 +109,7 @@ class Event:
 
     def fly(self, normals: Points, seeds: Seeds) -> Flights:
         self.flights += len(normals)
-        flown = self.space.simulate(normals, self._outputs, seeds if self.space.draws_seeds else None)
+        flown = self._simulate(self.space.columns(normals), seeds)
         values = self.bounds.unwrap(values_or_nan(self.output, flown))
         has_failed = np.isnan(values)
         slack = self.bounds.slack(values)
@@ -120,11 +122,15 @@ class Event:
         causes = np.where(has_failed, Cause.FAILED, np.where(excess > 0, causes, Cause.NONE))
         return Flights(normals, seeds, values, excess, causes)
 
+    def _simulate(self, columns: ByName, seeds: Seeds) -> ByName:
+        inputs = columns | {"seed": seeds} if self.space.draws_seeds else columns
+        return simulate_batch(self._scenario, inputs, [self.output, *statuses_for(self.output)[1:]])
+
     def linearize(self, normals: Points, seeds: Seeds) -> tuple[Values, Points]:
         """Give the output of each flight and its gradient by the continuous normals. Both are NaN if it has none."""
 
-        def fly(normals: Array) -> tuple[Array, dict[str, Array]]:
-            flown = self.space.simulate(normals, self._outputs, seeds if self.space.draws_seeds else None)
+        def fly(normals: Array) -> tuple[ArrayLike, ByName]:
+            flown = self._simulate(self._traced_columns(normals), seeds)
             return flown[self.output], flown
 
         if self.has_gradient:

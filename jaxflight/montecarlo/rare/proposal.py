@@ -5,7 +5,7 @@ It is a mixture of unit normal distributions about some centres c_k, with the sh
     φ(u) / q(u) = 1 / Σ a_k exp(c_k · u - |c_k|² / 2),
 
 and the mean weight of the hits, with 0 for each miss, is the probability of the event, whatever the centres are. Good
-centres only make its variance small. The alternatives of a choice are drawn apart from the rest, with odds of their own.
+centres only make its variance small. The alternatives of a choice are drawn apart, with odds of their own.
 """
 
 import dataclasses
@@ -52,7 +52,7 @@ class Proposal:
         """Make a mixture about some points, each with a share as of a flat edge at its distance."""
         from scipy.special import log_ndtr, softmax
 
-        centres = _thin_out([np.zeros(size)] if not points else points)
+        centres = _thin_out(points or [np.zeros(size)])
         lengths = np.sum(centres**2, axis=1)
         # Centres that lie close together stand for one region, and divide its share.
         squared_gaps = lengths[:, None] + lengths - 2 * centres @ centres.T

@@ -70,7 +70,7 @@ class Tally:
         weights = self._hit_weights
         value = float(weights.mean())
         if self._proposal.is_plain:
-            return Estimate(value, *probability_interval(np.count_nonzero(weights), len(weights)))
+            return Estimate(value, *probability_interval(int(weights.sum()), len(weights)))
         hits = self.effective_hits
         if hits < 2:
             return Estimate(min(value, 1.0), 0.0, 1.0)
