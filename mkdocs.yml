@@ -79,6 +79,7 @@ nav:
       - python.md
       - plots.md
       - campaigns.md
+      - requirements.md
       - uncertainty.md
       - optimization.md
       - sweeps.md

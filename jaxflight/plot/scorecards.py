@@ -65,7 +65,7 @@ def _draw_panel(axes: Axes, campaign: Campaign, score: Score) -> None:
     _shade_beyond(axes, *scale(requirement.bounds))
     axes.set_xlabel(scale.label(style.plain(requirement.name, 40)))
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=style.ROUND_STEPS))
-    axes.set_title(f"{score.verdict.capitalize()}\n{_summary(score, scale)}", loc="left", color=_COLOURS[score.verdict])
+    axes.set_title(_summary(score, scale), loc="left", color=_COLOURS[score.verdict])
 
 
 def _first_values(campaign: Campaign, output: str) -> np.ndarray:
@@ -85,7 +85,8 @@ def _draw_samples(axes: Axes, values: np.ndarray, score: Score) -> None:
         low, high = finite.min(), finite.max()
         padding = 1e-6 * max(abs(low), abs(high), 1)  # Values that differ only by rounding share one bin.
         counts, edges = np.histogram(finite, _BINS, (low - padding, high + padding))
-        axes.stairs(counts, edges, fill=True, color=BLUE, alpha=0.75)
+        # Its outline shows a histogram that is too narrow to fill.
+        axes.stairs(counts, edges, fill=True, facecolor=BLUE, edgecolor=BLUE, linewidth=1, alpha=0.75)
         axes.set_yscale("log")
         axes.set_ylim(0.6, max(2 * counts.max(), 12))
         axes.yaxis.set_major_formatter("{x:,.0f}")
@@ -118,8 +119,9 @@ def _shade_beyond(axes: Axes, least: float, greatest: float) -> None:
 
 def _summary(score: Score, scale: Scale) -> str:
     margin = f"margin {scale.text(score.margin, 3)}" if math.isfinite(score.margin) else "no margin"
+    verdict = f"{score.verdict.capitalize()}, {margin}"
     if score.probability is None:
-        return margin if score.kept == score.samples else f"{score.samples - score.kept:,} failed"
+        return verdict if score.kept == score.samples else f"{verdict}\n{score.samples - score.kept:,} failed"
     required = score.requirement.probability
     needs = "all" if required is None else as_percent(required, digits=6)
-    return f"{as_percent(score.probability)} kept, needs {needs}; {margin}"
+    return f"{verdict}\n{as_percent(score.probability)} kept, and it needs {needs}"

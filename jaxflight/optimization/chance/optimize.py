@@ -1,6 +1,5 @@
 """The way from a problem under chance to its judged optimum."""
 
-
 import jax
 import numpy as np
 
