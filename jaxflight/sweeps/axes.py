@@ -30,11 +30,13 @@ class Target(NamedTuple):
         full_name: Its dotted name, which the user may have shortened.
         unit: Its SI unit.
         put: A function that gives a scenario with another value of it, or raises InputError.
+        is_difference: Whether it is a difference, as a standard deviation is, so that "2 degC" is 2 K.
     """
 
     full_name: str
     unit: str
     put: Callable[[Scenario, float], Scenario]
+    is_difference: bool = False
 
     @property
     def is_input(self) -> bool:
@@ -53,7 +55,10 @@ class Axis:
     @classmethod
     def of(cls, scenario: Scenario, name: str, given: ArrayLike | str, is_optimized: bool) -> "Axis":
         target = _find_target(scenario, str(name).replace('"', ""), is_optimized)
-        values = parse_values(given, target.unit, name) if isinstance(given, str) else _as_values(given, name)
+        if isinstance(given, str):
+            values = parse_values(given, target.unit, name, target.is_difference)
+        else:
+            values = _as_values(given, name)
         is_count = target.is_input and paths.describe(scenario, target.full_name).kind == "integer"
         if is_count and (fractions := values[values != values.round()]).size:
             raise InputError(f"{name} takes whole numbers, and {fractions[0]:g} is none. Choose another count.")
@@ -148,7 +153,7 @@ def _bound_target(scenario: Scenario, path: str, name: str) -> Target:
         entries = _arguments_of(problem_of(scenario))[group]
         return with_problem_changed(scenario, **{group: entries | {entry: entries[entry] | {side: number}}})
 
-    return Target(f"optimize.{group}.{entry}.{side}", unit, put)
+    return Target(f"optimize.{group}.{entry}.{side}", unit, put, is_difference=entry.startswith("std."))
 
 
 def _dispersion_target(scenario: Scenario, path: str, name: str) -> Target:
@@ -169,7 +174,8 @@ def _dispersion_target(scenario: Scenario, path: str, name: str) -> Target:
         changed[entry] = replace(changed[entry], **{key: as_array(number)})
         return replace(scenario, dispersions=changed)
 
-    return Target(name, "" if distributions[entry].relative else paths.describe(scenario, entry).unit, put)
+    unit = "" if distributions[entry].relative else paths.describe(scenario, entry).unit
+    return Target(name, unit, put, is_difference=key == "sigma")
 
 
 def problem_of(scenario: Scenario) -> Problem:

@@ -1,7 +1,8 @@
 """The values of a varied input, from a text such as "-18 deg:-12 deg:7" or "10, 20, 50 km"."""
 
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -21,15 +22,18 @@ _THOUSANDS = re.compile(r"\d,0\d\d")
 _DECIMAL_DIGITS = 15  # A float keeps so many through a conversion to radians and back.
 
 
-def parse_values(text: str, unit: str, name: str) -> Values:
+def parse_values(text: str, unit: str, name: str, is_difference: bool = False) -> Values:
     """Give the values that a range or a list stands for, in the SI `unit`. Errors call the input `name`."""
     plain_text = normalize_characters(text).strip().strip("[]")
     where = f"{name} = {quoted(text)}"
+    convert = functools.partial(to_si, unit=unit, key=name, difference=is_difference)
     if ":" in plain_text:
-        return _parse_range(_split(plain_text, ":"), unit, name, where)
+        ends, count = _split_range(plain_text, where)
+        first, last = _convert_ends(ends, convert, unit, where)
+        return _space_evenly(first, last, count, unit)
     if _THOUSANDS.search(plain_text):
         raise InputError(f"{where}: in a list a comma parts two values, so it cannot mark thousands. {_USAGE}")
-    return _parse_list(_split(plain_text, ","), unit, name)
+    return np.array(list(map(convert, _split_list(plain_text))))
 
 
 def without_rounding_noise(value: float) -> float:
@@ -51,13 +55,15 @@ def _with_unit(texts: Sequence[str], unit: str) -> list[str]:
     return [f"{text} {unit}".rstrip() if is_number(text) else text for text in texts]
 
 
-def _parse_list(texts: list[str], unit: str, name: str) -> Values:
-    if all(map(is_number, texts[:-1])):
-        texts = _with_unit(texts, _unit_in(texts[-1]))
-    return np.array([to_si(text, unit, name) for text in texts])
+def _split_list(text: str) -> list[str]:
+    """Give the text of each value. A unit that only the last one has is that of all."""
+    texts = _split(text, ",")
+    return _with_unit(texts, _unit_in(texts[-1])) if all(map(is_number, texts[:-1])) else texts
 
 
-def _parse_range(pieces: list[str], unit: str, name: str, where: str) -> Values:
+def _split_range(text: str, where: str) -> tuple[list[str], int]:
+    """Give the texts of the two ends, and the count. A unit after the count is that of both ends."""
+    pieces = _split(text, ":")
     if len(pieces) != 3:
         raise InputError(f"{where} is not a range. {_USAGE}")
     *ends, count_text = pieces
@@ -66,23 +72,21 @@ def _parse_range(pieces: list[str], unit: str, name: str, where: str) -> Values:
         raise InputError(
             f"{where} must end in the count of its values, a whole number from 1 to {limits.SWEEP_POINTS:,}. {_USAGE}"
         )
-    count = int(match[1])
     if trailing_unit := match[2]:
         if not all(map(is_number, ends)):
             raise InputError(f"{where} ends in a step, where it takes the count of its values. {_USAGE}")
         ends = _with_unit(ends, trailing_unit)
-    first, last = _parse_ends(ends, unit, name, where)
-    return _space_evenly(first, last, count, unit)
+    return ends, int(match[1])
 
 
-def _parse_ends(ends: list[str], unit: str, name: str, where: str) -> list[float]:
+def _convert_ends(ends: list[str], convert: Callable[[str], float], unit: str, where: str) -> list[float]:
     """Convert the ends of a range. A bare number is in SI units, but a bare angle takes the unit of the other end."""
     with_shared_unit = _with_unit(ends, _unit_in(ends[0]) or _unit_in(ends[1]))
     if is_angular(unit):
         ends = with_shared_unit
-    values = [to_si(end, unit, name) for end in ends]
+    values = list(map(convert, ends))
     for end, value, perhaps_meant in zip(ends, values, with_shared_unit, strict=True):
-        if value != to_si(perhaps_meant, unit, name):
+        if value != convert(perhaps_meant):
             taken = f"{end} {unit}".rstrip()
             warn(f"{where}: {end} has no unit, so it is taken as {taken}. If it is {perhaps_meant}, write that.")
     return values

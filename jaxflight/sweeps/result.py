@@ -144,11 +144,11 @@ class Sweep:
         required = [requirement.name for requirement in self._requirements]
         if self._outputs:
             return list(dict.fromkeys([*self._outputs, *required]))
-        own = self._points.own_figures()
+        own_figures = self._points.own_figures()
         usual = self._points.usual_outputs()
         telling = [name for name in _TELLING_OUTPUTS if name in usual]
-        others = [name for name in own if name not in ("objective", "violation")] + telling
-        names = list(dict.fromkeys([*own[:1], *required]))
+        others = [name for name in own_figures if name not in ("objective", "violation")] + telling
+        names = list(dict.fromkeys([*own_figures[:1], *required]))
         for name in others:
             earlier = [self.column(shown).values for shown in (*self.inputs, *names)]
             if len(names) < _USUAL_SHOWN and _tells_more(self._points.column(name).values, earlier):

@@ -5,6 +5,7 @@ import pytest
 
 import jaxflight as jf
 from jaxflight.sweeps import optima
+from jaxflight.sweeps.grid import Grid
 from tests.sweep_cases import ANGLE, BALL, SPEED, angle_for_height, reach
 
 CEILING = "optimize.constraints.peak.altitude.max"
@@ -63,3 +64,22 @@ def test_a_varied_variable_is_held():
     result = jf.sweep(BALL, {SPEED: [100, 110]}, optimize=problem)
     np.testing.assert_allclose(result[ANGLE], angle_for_height(np.array([100, 110]), 1000), rtol=1e-5)
     assert "The sweep sets initial.speed" in str(result)
+
+
+def test_the_numbers_of_studies_take_the_units_of_their_subjects():
+    problem = jf.Problem(
+        maximize="final.downrange",
+        controls={"guidance.bank": {"min": 0}},
+        constraints={"mine": {"function": lambda flight: flight.final.time, "max": 60}},
+    )
+    air = jf.StandardAtmosphere(site=jf.Site(altitude=0, temperature=290, pressure=1e5))
+    dispersions = {"atmosphere.site.temperature": jf.Normal(5.0)}
+    scenario = BALL.replace({"optimize": problem, "atmosphere": air, "dispersions": dispersions})
+    vary = {
+        'optimize.controls."guidance.bank".rate': "90:180:2 deg/s",
+        "dispersions.atmosphere.site.temperature.sigma": "1:3:2 degC",
+    }
+    last = Grid.of(scenario, vary, is_optimized=True).scenario_at(3)
+    assert last.optimize.controls["guidance.bank"] == {"min": 0, "rate": np.pi}
+    assert last.optimize.functions == problem.functions
+    assert last.dispersions["atmosphere.site.temperature"].sigma == 3
