@@ -13,6 +13,8 @@ from jaxflight.optimization.nlp.newton import sparse_jacobian
 from jaxflight.optimization.nlp.program import NLP
 
 _DAMPING = 1e-6
+_LEAST_SINGULAR_SHARE = 1e-6  # Constraints that are so nearly dependent count as one.
+_MOST_CLOSING_STEPS = 4
 
 
 class Balance(NamedTuple):
@@ -23,12 +25,20 @@ class Balance(NamedTuple):
         slack_cost: What the cost would gain if each constraint that holds it back lay exactly on its bound.
         multipliers: The multipliers of the constraints.
         free_directions: Columns of unit length, along which those constraints do not change.
+        is_held: Whether each constraint holds the cost back or is missed, and then each upper and each lower bound.
+        restoring_steps: The least move that takes a unit from the gap of each of those.
     """
 
     slope: float
     slack_cost: float
     multipliers: np.ndarray
     free_directions: np.ndarray
+    is_held: np.ndarray
+    restoring_steps: np.ndarray
+
+
+def _all_gaps(nlp: NLP, x: np.ndarray) -> np.ndarray:
+    return np.concatenate([nlp.evaluate(x).constraints, x - nlp.high, nlp.low - x])
 
 
 def find_balance(nlp: NLP, x: np.ndarray) -> Balance:
@@ -37,10 +47,13 @@ def find_balance(nlp: NLP, x: np.ndarray) -> Balance:
 
     unit_steps = 1 / np.sqrt(nlp.norm_weights)
     constraint_count = len(nlp.equal)
-    gaps = np.concatenate([nlp.evaluate(x).constraints, x - nlp.high, nlp.low - x])
+    gaps = _all_gaps(nlp, x)
     jacobian = np.vstack([sparse_jacobian(nlp, x).toarray(), np.eye(len(x)), -np.eye(len(x))]) * unit_steps
     if not np.isfinite(jacobian).all():
-        return Balance(np.inf, np.inf, np.zeros(constraint_count), np.diag(unit_steps))
+        none_held = np.zeros(len(gaps), bool)
+        return Balance(
+            np.inf, np.inf, np.zeros(constraint_count), np.diag(unit_steps), none_held, np.zeros((len(x), 0))
+        )
     gradient, normals = jacobian[0], jacobian[1:]
     is_equality = np.pad(nlp.equal, (0, 2 * len(x)))
     is_active = is_equality | (gaps > -options.ACTIVE_ROOM)
@@ -58,12 +71,29 @@ def find_balance(nlp: NLP, x: np.ndarray) -> Balance:
 
     holds_back = is_equality | (multipliers > 0)
     free_directions = null_space(normals[holds_back]) if holds_back.any() else np.eye(len(x))
+    is_held = holds_back | (gaps > 0)
     return Balance(
         slope=float(np.linalg.norm(gradient + multipliers @ normals)),
         slack_cost=float(abs(multipliers[holds_back]) @ abs(gaps[holds_back])),
         multipliers=multipliers[:constraint_count],
         free_directions=unit_steps[:, None] * free_directions,
+        is_held=is_held,
+        restoring_steps=-unit_steps[:, None] * np.linalg.pinv(normals[is_held], rcond=_LEAST_SINGULAR_SHARE),
     )
+
+
+def close_misses(nlp: NLP, x: np.ndarray, balance: Balance, tolerance: float) -> np.ndarray:
+    """Move a point that is nearly feasible onto its active constraints, by the chord method."""
+    violation = nlp.violation(nlp.evaluate(x).rows)
+    for _ in range(_MOST_CLOSING_STEPS):
+        if not tolerance < violation < options.INFEASIBLE_MISS:
+            break
+        moved = np.clip(x + balance.restoring_steps @ _all_gaps(nlp, x)[balance.is_held], nlp.low, nlp.high)
+        new_violation = nlp.violation(nlp.evaluate(moved).rows)
+        if not new_violation < violation:
+            break
+        x, violation = moved, new_violation
+    return x
 
 
 def probe_for_better(nlp: NLP, x: np.ndarray, balance: Balance, least_gain: float) -> np.ndarray | None:

@@ -21,6 +21,7 @@ from jaxflight.scenario.dispersions import resolve
 from jaxflight.scenario.resolved import Resolved
 
 _MOST_SAMPLES = 2**24
+_FEWEST_BY_DEFAULT = 2048
 _LEAST_TAIL = 16  # The large sample must have so many flights in each tail.
 
 
@@ -54,6 +55,8 @@ def optimize_under_chance(
 
     failure = None
     try:
+        if sample_count is None:
+            search.shrink_samples_to_fit(max(_least_count(formulation), _FEWEST_BY_DEFAULT))
         search.run(flown, starts)
     except (KeyboardInterrupt, OutOfTime) as stop:
         if isinstance(stop, KeyboardInterrupt) and not search.history:
@@ -75,12 +78,14 @@ def _describe_bad_guess(search: Search) -> str:
     return "the first guess has figures that are not finite" if cause == "ok" else f"the first guess fails with {cause}"
 
 
+def _least_count(formulation: Formulation) -> int:
+    return max(options.WORKING_SAMPLES, round(_LEAST_TAIL / (formulation.least_tail or 1)))
+
+
 def _choose_large_count(formulation: Formulation, sample_count: int | None) -> int:
-    tail = formulation.least_tail
     if sample_count is None:
-        return samples.large_size(tail)
-    least = max(options.WORKING_SAMPLES, round(_LEAST_TAIL / (tail or 1)))
-    return samples.power_of_two(whole("samples", sample_count, least, _MOST_SAMPLES))
+        return samples.large_size(formulation.least_tail)
+    return samples.power_of_two(whole("samples", sample_count, _least_count(formulation), _MOST_SAMPLES))
 
 
 def _check_dispersions(resolved: Resolved, problem: Problem) -> None:

@@ -334,6 +334,8 @@ class _Report:
                 notes.append(f"{name} has no probability, so it holds for the nominal flight alone.")
         if self._fresh.readings.has_failed.any() and verdict.FAILURES not in self._gaps:
             notes.append(f"{self._describe_failures()}. Each counts against the design.")
+        if self._search.has_few_samples:
+            notes.append("The flights are slow, so fewer samples were taken, to keep to the time limit. See `samples`.")
         if self._cut_multipliers.any():
             notes.append("The answer is held back by the samples that would fail beyond it.")
         return (*notes, *_describe_other_endings(self._fresh, self._flown))

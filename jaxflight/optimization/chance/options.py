@@ -20,19 +20,24 @@ EQUALITY_ERRORS = 4.0  # The fresh sample may miss an equality by so many of its
 ACTIVE_ROOM = 1e-3  # A constraint with less scaled room may hold the optimum back.
 INFEASIBLE_MISS = 1e-3  # A solver that ends with a larger scaled miss has found nothing feasible.
 LEAST_SCALE_SHARE = 1e-3  # A scale is at least this share of the range of its quantity along the guess.
+LEAST_OBJECTIVE_SHARE = 0.2  # At an answer, that of the objective is at least this share of its value.
+RESCALED_SHARE = 0.25  # The scales are changed if the answer has one under this share of that of the guess.
 MOST_PASSES = 24
 MOST_VERDICTS = 3
 FURTHER_STARTS = 2  # These are tried if no start ends feasible.
 
 # When an answer is an optimum
-SOLVER_ACCURACY = 1e-7
+ACCURACY = 1e-7  # SQP ends when a step changes the scaled cost by less,
+ACCURACY_WITH_CONTROLS = 1e-5  # or by less than this if there are controls, whose fine shape hardly matters.
 BALANCED_SLOPE = 0.02  # The scaled gradient that the active constraints do not balance may be this long.
 SETTLED_COST = 1e-3  # A scaled gain of less is not worth more samples, or more knots.
 PROBE_STEPS = (0.3, 0.1, 0.03, 0.01)  # A stalled solver's answer is compared with designs so far from it.
 
 # Controls
 DEFAULT_KNOTS = 17
-MOST_KNOTS = 65  # Tables are padded to this, so that every mesh shares one compiled flight.
+MOST_KNOTS = (
+    33  # unless the user asks for more. Tables are padded to this, so that every mesh shares one compiled flight.
+)
 SMOOTHING = 1e-5  # It is the cost of the mean square of a scaled control's rate, with its phase as the unit of time.
 SPAN_ERROR = 0.02  # The knots span the nominal flight to within this share,
 SPAN_ERROR_WITH_FINAL = 1e-3  # or this one, if a control must end on a value.

@@ -33,14 +33,13 @@ class Scales(NamedTuple):
         return np.array([self.inputs[name] for name in design.names])
 
 
-def find_scales(formulation: Formulation, point: WorkingPoint, flown: Flown) -> Scales:
-    """Measure each row by its gradient at the guess. A solver with no curvature then takes steps of the right size."""
-    design = point.design
-    inputs = design.input_scales(formulation.resolved.scenario, formulation.problem)
+def find_scales(point: WorkingPoint, flown: Flown, inputs: Mapping[str, float]) -> Scales:
+    """Measure each row by its gradient at a point. A solver with no curvature then takes steps of the right size."""
+    design, formulation = point.design, point.formulation
     steps = Scales(inputs, point.rows).of_vector(design) / np.sqrt(design.norm_weights)
     slopes = np.linalg.norm(point.jacobian * steps, axis=1)
 
-    # The guess may lie where a row has no gradient.
+    # The point may lie where a row has no gradient.
     extents = Extents(flown)
     outputs = [formulation.goal, *(condition.row.output for condition in formulation.conditions)]
     ranges = [
@@ -195,9 +194,12 @@ class Program:
         bounds = self.design.bounds(self.formulation.resolved.scenario, self.formulation.problem)
         return self.design.with_vector(np.clip(vector, *bounds))
 
+    def point_at(self, design: Design) -> WorkingPoint:
+        return self._assembled.function.point_at(design.vector)
+
     def rows_at(self, design: Design) -> Rows:
         """Give the corrected rows of a design, in their own units."""
-        return self._assembled.function.point_at(design.vector).rows + self.corrections
+        return self.point_at(design).rows + self.corrections
 
     def raise_any_error(self) -> None:
         """Raise what has been raised within a solver's callback."""

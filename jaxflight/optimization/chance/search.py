@@ -27,7 +27,10 @@ from jaxflight.optimization.search import OutOfTime, Progress, Settings
 from jaxflight.optimization.verify import Flyer
 
 _TRIES_FOR_A_START = 8  # So many random designs are tried in place of a guess that has no figures.
+_MOST_RESCALINGS = 3
 _MOST_GROWTH = 16
+_FLIGHTS_PER_SAMPLE = 5  # A usual search flies the large sample three times, and then the fresh one.
+_SHARE_OF_TIME = 0.3  # Those flights may take this share of the time limit.
 _MOST_INFEASIBLE_PASSES = 2
 _MOST_LOOSENINGS = 4  # of cuts
 _SHORT_OF_AIM = 0.7  # A cut that holds the share of failures under this part of its aim is loosened.
@@ -44,6 +47,7 @@ class Search:
         large: The last figures on the large sample.
         fresh: The figures of the design on a fresh sample, once it has been judged.
         is_optimum: Whether the design has been shown to be one.
+        has_few_samples: Whether it has taken fewer samples than usual, for want of time.
         mesh_change: How far the last refinement moved the objective.
         history: The progress of each step of the solver.
     """
@@ -69,6 +73,7 @@ class Search:
         self.large: Assessment | None = None
         self.fresh: Assessment | None = None
         self.is_optimum = False
+        self.has_few_samples = False
         self.mesh_change = np.nan
         self.history: list[Progress] = []
 
@@ -96,6 +101,7 @@ class Search:
         starts = self._starts(flown_guess)
         if not self._solve_from_starts(starts, start_count):
             return
+        self._tighten_scales(flown_guess)
         for _ in range(options.MOST_VERDICTS):
             self._settle()
             self._judge(options.FRESH_FACTOR * self.working.most)
@@ -150,7 +156,8 @@ class Search:
         while misses <= _TRIES_FOR_A_START:
             point = self.working.at(design)
             if np.isfinite(point.rows).all():
-                self.scales = self.scales or find_scales(self.formulation, point, flown_guess)
+                scenario, problem = self.formulation.resolved.scenario, self.formulation.problem
+                self.scales = self.scales or find_scales(point, flown_guess, design.input_scales(scenario, problem))
                 yield design
             else:
                 misses += 1
@@ -167,6 +174,34 @@ class Search:
             if count >= start_count + (0 if best.is_feasible else options.FURTHER_STARTS):
                 break
         return best is not None
+
+    def _tighten_scales(self, flown_guess: Flown) -> None:
+        """Solve again on the answer's own scales if those are far smaller, since every tolerance is a share of them."""
+        for _ in range(_MOST_RESCALINGS):
+            assert self.scales is not None and self.solved is not None
+            point = self.solved.program.point_at(self.design)
+            scales = find_scales(point, flown_guess, self.scales.inputs).rows
+            # The objective has no gradient where no constraint holds it back.
+            scales[0] = max(scales[0], options.LEAST_OBJECTIVE_SHARE * abs(point.rows[0]))
+            if not self.solved.is_feasible or not np.any(scales < options.RESCALED_SHARE * self.scales.rows):
+                return
+            self.scales = self.scales._replace(rows=np.minimum(scales, self.scales.rows))
+            self._solve_again()
+
+    def shrink_samples_to_fit(self, least: int) -> None:
+        """Take fewer samples, but at least so many, if the flights are too slow for the time that is left."""
+        point = self.working.at(self.design)  # This may compile.
+        started_at = time.monotonic()
+        self.working.at(self.design)
+        now = time.monotonic()
+        flights_in_time = (
+            _SHARE_OF_TIME * (self.settings.deadline - now) * len(point.readings.columns) / (now - started_at)
+        )
+        count = self.working.most
+        while count // 2 >= least and _FLIGHTS_PER_SAMPLE * count > flights_in_time:
+            count //= 2
+        self.has_few_samples = count < self.working.most
+        self.working = dataclasses.replace(self.working, most=count)
 
     # Solves
 
@@ -274,13 +309,15 @@ class Search:
         return True
 
     def _refine_the_mesh(self, solved: solving.Solved, large: Assessment) -> bool:
-        if not self._may_refine or 2 * self.design.knot_count - 1 > options.MOST_KNOTS or not solved.is_feasible:
+        if not self._may_refine or not solved.is_feasible:
             return False
         refined = self.design.refined()
         self._cuts = tuple(cut.on_mesh_of(refined, self.design) for cut in self._cuts)
         gain = self._solve_again(self._program_from(refined)).gain
         self.mesh_change = abs(gain) * self.row_scales[0]
-        self._may_refine = gain > max(self._least_gain(large), self.settings.refine or 0)
+        # The error goes as the square of the spacing, so the next refinement would gain a quarter of this.
+        is_worth_it = gain / 4 > max(self._least_gain(large), self.settings.refine or 0)
+        self._may_refine = is_worth_it and 2 * refined.knot_count - 1 <= options.MOST_KNOTS
         return True
 
     def _least_gain(self, large: Assessment) -> float:

@@ -72,14 +72,14 @@ class WorkingPoint:
 
     def __init__(self, working: WorkingSample, design: Design):
         self._working = working
-        self._formulation = working.flights.formulation
+        self.formulation = working.flights.formulation
         self.design = design
         self.widths = dict(working.widths)
         self.readings = working.flights.read(design, working.sample, np.arange(working.size))
         self._nominal = read_nominal(working.flights, design, working.sample)
-        values, self._weights = zip(*map(self._estimate, self._formulation.terms), strict=True)
+        values, self._weights = zip(*map(self._estimate, self.formulation.terms), strict=True)
         self.rows: Rows
-        self.rows, self._slopes_by_term = self._formulation.combine(np.array(values))
+        self.rows, self._slopes_by_term = self.formulation.combine(np.array(values))
 
     @property
     def failed_share(self) -> float:
@@ -89,11 +89,11 @@ class WorkingPoint:
         return self.readings.part(slice(self._working.size_for(term)))
 
     def _estimate(self, term: Term) -> tuple[float, _Weights]:
-        places = np.array(self._formulation.places_of(term))
+        places = np.array(self.formulation.places_of(term))
         if term.kind == "nominal":
             return float(self._nominal[places[0]]), _Weights(np.array([NOMINAL]), places, np.ones(1))
         readings = self._readings_of(term)
-        columns = columns_of(self._formulation, term, readings, self._nominal)
+        columns = columns_of(self.formulation, term, readings, self._nominal)
         if len(columns) < LEAST_SURVIVORS or not np.isfinite(columns).all():
             return np.nan, _Weights(np.array([NOMINAL]), places[:1], np.full(1, np.nan))
 
@@ -122,7 +122,7 @@ class WorkingPoint:
     def scatter_of_rows(self) -> Rows:
         """Give about how far each row would scatter, if it were read off single flights."""
         scatters = []
-        for term in self._formulation.terms:
-            columns = columns_of(self._formulation, term, self._readings_of(term), self._nominal)
+        for term in self.formulation.terms:
+            columns = columns_of(self.formulation, term, self._readings_of(term), self._nominal)
             scatters.append(columns.std(axis=0).max() if len(columns) and term.kind != "nominal" else 0.0)
         return np.nan_to_num(abs(self._slopes_by_term) @ np.array(scatters))
