@@ -23,6 +23,7 @@ from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 
 Vector = Float[np.ndarray, " unknowns"]
+_ROUNDING = 1e-15
 
 
 class Track(NamedTuple):
@@ -95,6 +96,11 @@ class Design:
     def knot_count(self) -> int:
         """The most knots that one track has."""
         return max((len(track.times) for track in self.tracks), default=0)
+
+    def is_same_as(self, other: "Design") -> bool:
+        """Say whether two designs of the same unknowns differ only by rounding."""
+        pairs = zip(self.padded, other.padded, strict=True)
+        return all(np.allclose(mine, theirs, rtol=_ROUNDING, atol=0) for mine, theirs in pairs)
 
     def with_vector(self, vector: Vector) -> "Design":
         variables = dict(zip(self.variables, map(float, vector), strict=False))

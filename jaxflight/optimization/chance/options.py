@@ -6,6 +6,7 @@ of a probability p is the share 1 - p of the samples, which may break its bounds
 
 # The samples
 WORKING_SAMPLES = 512  # for a mean or a standard deviation
+FEW_WORKING_SAMPLES = 128  # in their place, where flights are slow
 WORKING_TAIL = 8  # The working sample has at least so many flights in each tail.
 LARGE_SAMPLES = 65_536
 LARGE_TAIL = 128

@@ -56,7 +56,6 @@ class _ScaledRows(AbstractHostFunction):
     """The cost and the scaled gaps, as a function of a design's vector."""
 
     program: "Program"
-    _last: tuple[bytes, WorkingPoint] | None = None
 
     def __post_init__(self) -> None:
         program = self.program
@@ -65,13 +64,15 @@ class _ScaledRows(AbstractHostFunction):
         self._factors = signs / program.scales.rows
         self._ranges = program.design.allowed_ranges(formulation.resolved.scenario)
         self._roughness = _roughness_matrix(program.design, program.scales)
+        self._last_point = program.known_point
+        self._last_step: WorkingPoint | None = None
 
     def point_at(self, vector: Vector) -> WorkingPoint:
         # A solver may step a little past its bounds.
-        vector = np.clip(vector, *self._ranges)
-        if self._last is None or self._last[0] != vector.tobytes():
-            self._last = vector.tobytes(), self.program.working.at(self.program.design.with_vector(vector))
-        return self._last[1]
+        design = self.program.design.with_vector(np.clip(vector, *self._ranges))
+        if self._last_point is None or not self._last_point.design.is_same_as(design):
+            self._last_point = self.program.working.at(design)
+        return self._last_point
 
     def values(self, inputs: Vector) -> Rows:
         if not np.isfinite(inputs).all() or self.point_at(inputs).failed_share > self.program.wall:
@@ -84,10 +85,10 @@ class _ScaledRows(AbstractHostFunction):
         if not np.isfinite(self.values(inputs)).all():
             return np.full((len(self._factors), len(inputs)), np.nan)
         point = self.point_at(inputs)
-        is_new = "jacobian" not in vars(point)
         jacobian = self._factors[:, None] * point.jacobian
         jacobian[0] += 2 * self._roughness @ inputs
-        if is_new:
+        if point is not self._last_step:
+            self._last_step = point
             self.program.on_step(point.design, self.values(inputs))
         return jacobian
 
@@ -123,6 +124,7 @@ class Program:
         cuts: The linear bounds that keep it away from failures.
         wall: A design in which more than this share of the flights fail has no rows.
         on_step: It is called with each design that is differentiated, and with the scaled rows there.
+        known_point: A point that has been flown on that sample, and need not be again.
     """
 
     working: WorkingSample
@@ -132,6 +134,7 @@ class Program:
     cuts: tuple[Cut, ...] = ()
     wall: float = 1.0
     on_step: Callable[[Design, Rows], None] = lambda design, rows: None
+    known_point: WorkingPoint | None = None
 
     @property
     def formulation(self) -> Formulation:

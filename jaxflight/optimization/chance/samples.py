@@ -54,10 +54,10 @@ def power_of_two(count: float) -> int:
     return 2 ** math.ceil(math.log2(count) - 1e-9)
 
 
-def working_size(probability: float | None, growth: int) -> int:
+def working_size(probability: float | None, least: int) -> int:
     """Give the flights that the solver needs for a mean, or for a bound with some probability."""
     for_tail = 1 if probability is None else options.WORKING_TAIL / min(probability, 1 - probability)
-    return growth * power_of_two(max(options.WORKING_SAMPLES, for_tail))
+    return power_of_two(max(least, for_tail))
 
 
 def large_size(least_tail: float | None) -> int:

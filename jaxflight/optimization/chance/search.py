@@ -7,7 +7,7 @@ a check calls for none, the design goes before a fresh sample.
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from jaxflight.optimization.chance.flights import Flights
 from jaxflight.optimization.chance.program import Program, Scales, find_scales
 from jaxflight.optimization.chance.samples import Sample
 from jaxflight.optimization.chance.terms import Formulation
-from jaxflight.optimization.chance.working import WorkingSample
+from jaxflight.optimization.chance.working import WorkingPoint, WorkingSample
 from jaxflight.optimization.nlp.solver import AbstractSolver
 from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.search import OutOfTime, Progress, Settings
@@ -137,37 +137,36 @@ class Search:
 
     # The first solves
 
-    def _nudged(self, design: Design, size: float) -> Design:
+    def _nudged(self, design: Design, size: float, input_scales: Mapping[str, float]) -> Design:
         """Move the variables at random, and shift and tilt each control."""
         scenario, problem = self.formulation.resolved.scenario, self.formulation.problem
         moves = self._random.normal(size=len(design.vector))
         for places in design.track_places:
             moves[places] = np.linspace(moves[places[0]], moves[places[-1]], len(places))
-        input_scales = design.input_scales(scenario, problem)
         vector = design.vector + size * moves * [input_scales[name] for name in design.names]
         return design.with_vector(np.clip(vector, *design.bounds(scenario, problem)))
 
-    def _starts(self, flown_guess: Flown) -> Iterator[Design]:
-        """Give the guess and then random designs near it, less those that have no figures."""
+    def _starts(self, flown_guess: Flown) -> Iterator[Program]:
+        """Give the programs that start from the guess and from random designs near it, if those have figures."""
         first = self.design
+        input_scales = first.input_scales(self.formulation.resolved.scenario, self.formulation.problem)
         # The guess itself may be a saddle.
-        design = self._nudged(first, nominal_options.SMALL_NUDGE)
+        size = nominal_options.SMALL_NUDGE
         misses = 0
         while misses <= _TRIES_FOR_A_START:
-            point = self.working.at(design)
+            working, point = self.working.fitted_to(self._nudged(first, size, input_scales))
             if np.isfinite(point.rows).all():
-                scenario, problem = self.formulation.resolved.scenario, self.formulation.problem
-                self.scales = self.scales or find_scales(point, flown_guess, design.input_scales(scenario, problem))
-                yield design
+                self.scales = self.scales or find_scales(point, flown_guess, input_scales)
+                yield self._program_at(working, point)
             else:
                 misses += 1
-            design = self._nudged(first, nominal_options.RANDOM_NUDGE)
+            size = nominal_options.RANDOM_NUDGE
 
-    def _solve_from_starts(self, starts: Iterator[Design], start_count: int) -> bool:
+    def _solve_from_starts(self, starts: Iterator[Program], start_count: int) -> bool:
         """Solve on the working sample alone, and keep the best answer. Say whether there is any."""
         best = None
         for count, start in enumerate(starts, start=1):
-            solved = self._solve(self._program_from(start), is_warm=False, keeps_progress=best is None)
+            solved = self._solve(start, is_warm=False, keeps_progress=best is None)
             if best is None or solved.rank < best.rank:
                 best = solved
             self.solved, self.design = best, best.design
@@ -201,19 +200,22 @@ class Search:
         while count // 2 >= least and _FLIGHTS_PER_SAMPLE * count > flights_in_time:
             count //= 2
         self.has_few_samples = count < self.working.most
-        self.working = dataclasses.replace(self.working, most=count)
+        if self.has_few_samples:
+            self.working = dataclasses.replace(self.working, most=count, least=options.FEW_WORKING_SAMPLES)
 
     # Solves
 
-    def _program_from(self, design: Design, working: WorkingSample | None = None) -> Program:
-        """Give the program whose rows, at this design, are those of the large sample with their margins."""
+    def _program_from(self, design: Design) -> Program:
+        return self._program_at(*self.working.fitted_to(design))
+
+    def _program_at(self, working: WorkingSample, point: WorkingPoint) -> Program:
+        """Give the program whose rows, at this point, are those of the large sample with their margins."""
         assert self.scales is not None
-        working, point = (working or self.working).fitted_to(design)
         corrections = np.zeros(len(point.rows))
         if self.large is not None:
             corrections = np.nan_to_num(self.large.rows + self._margins() - point.rows)
         wall = point.failed_share + options.WALL_SHARE
-        return Program(working, design, self.scales, corrections, self._cuts, wall)
+        return Program(working, point.design, self.scales, corrections, self._cuts, wall, known_point=point)
 
     def _margins(self) -> Rows:
         assert self.large is not None
@@ -352,7 +354,7 @@ class Search:
 
         if self._may_grow and self.working.can_grow and self.working.growth < _MOST_GROWTH:
             grown = dataclasses.replace(self.working, growth=options.GROWTH * self.working.growth)
-            program = self._program_from(self.design, grown)
+            program = self._program_at(*grown.fitted_to(self.design))
             # The corrections of the last solve keep the same constraints active.
             at_answer = np.nan_to_num(solved.program.rows_at(self.design) - program.rows_at(self.design))
             aligned = dataclasses.replace(program, corrections=program.corrections + at_answer)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxflight.optimization.chance import estimators, samples
+from jaxflight.optimization.chance import estimators, options, samples
 from jaxflight.optimization.chance.assessment import LEAST_SURVIVORS, Rows, columns_of, read_nominal
 from jaxflight.optimization.chance.design import Design
 from jaxflight.optimization.chance.flights import Flights, Readings
@@ -38,6 +38,7 @@ class WorkingSample:
         sample: The sample.
         growth: The factor on the usual number of flights.
         most: The most flights that it may take.
+        least: The fewest that it takes before it has grown.
         widths: The width over which each quantile is smoothed. Where there is none, the flights at hand decide it.
     """
 
@@ -45,10 +46,11 @@ class WorkingSample:
     sample: Sample
     growth: int
     most: int
+    least: int = options.WORKING_SAMPLES
     widths: Mapping[Term, float] = dataclasses.field(default_factory=dict)
 
     def size_for(self, term: Term) -> int:
-        return min(samples.working_size(term.probability, self.growth), self.most)
+        return min(self.growth * samples.working_size(term.probability, self.least), self.most)
 
     @property
     def size(self) -> int:
