@@ -96,6 +96,7 @@ class Campaign:
     _scenario: Callable[[], Scenario]
     _nominal_ending: Callable[[], str | None] = lambda: None
     _requirements: Sequence[Requirement] = ()
+    _progress: bool | None = None  # whether to show that of the flights which a rare requirement takes
 
     @property
     def scenario(self) -> Scenario:
@@ -356,7 +357,7 @@ class Campaign:
             return counted
         with warnings.catch_warnings(), jax.enable_x64(self._double):
             warnings.simplefilter("ignore")  # Those of the scenario were given when the campaign was flown.
-            return judge_as_rare(counted, scenario, self.seed)
+            return judge_as_rare(counted, scenario, self.seed, self._progress)
 
     def _find_figures(self) -> None:
         """Find the statistics and the ellipse side by side. Both are kept."""

@@ -139,6 +139,7 @@ def monte_carlo(
         _scenario=lambda: replace(design.scenario, requirements=scenario.requirements),
         _nominal_ending=lambda: fly_nominal().ended_by,
         _requirements=requirements,
+        _progress=progress,
     )
     return _with_warnings(campaign)
 

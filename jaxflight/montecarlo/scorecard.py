@@ -206,12 +206,13 @@ def is_too_rare(score: Score) -> bool:
     return required > _RARE_PROBABILITY and score.samples * (1 - required) < _FEW_BREAKS
 
 
-def judge_as_rare(counted: Score, scenario: Scenario, seed: int) -> Score:
+def judge_as_rare(counted: Score, scenario: Scenario, seed: int, progress: bool | None) -> Score:
     """Judge a requirement again by the probability of breaking it. The count stands if it is the better of the two."""
     requirement = counted.requirement
     required = requirement.probability
     assert required is not None
-    rare, tally = find_probability(scenario, requirement.output, requirement.max, requirement.min, seed, USUAL_FLIGHTS)
+    above, below = requirement.max, requirement.min
+    rare, tally = find_probability(scenario, requirement.output, above, below, seed, USUAL_FLIGHTS, progress)
     low = 1 - max(rare.high, NEGLIGIBLE)  # A smaller chance would round to certainty.
     verdict = _verdict(low, 1 - rare.low, required, math.inf)
     least_breaking, _ = probability_interval(counted.samples - counted.kept, counted.samples, _SURE)

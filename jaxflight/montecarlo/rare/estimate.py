@@ -4,7 +4,7 @@
 2. Samples that are scattered several times as widely give the starts from which its ways are sought.
 3. A few rounds of samples around the ways show what those have missed, and which of them matter.
 4. Fresh samples give the estimate, which is unbiased since nothing is learnt from them. If a few of them carry all the
-   weight, the estimate cannot be trusted, and plain samples bound the probability instead.
+   weight, or the search was still finding new ways, it cannot be trusted, and plain samples bound the probability.
 """
 
 import math
@@ -18,6 +18,8 @@ from jaxflight.core.errors import InputError, warn
 from jaxflight.core.inputs import whole
 from jaxflight.core.numerics import has_tracers
 from jaxflight.io.units import to_si
+from jaxflight.montecarlo.progress import showing_progress
+from jaxflight.montecarlo.rare.doubts import probability_missed, share_missed
 from jaxflight.montecarlo.rare.event import Event, Flights
 from jaxflight.montecarlo.rare.proposal import Proposal
 from jaxflight.montecarlo.rare.result import Probability
@@ -38,18 +40,23 @@ _FEWEST_FLIGHTS = 2_000
 _LOTS = 18
 _LARGEST_LOT = 4_000
 _SPREADS = (2.0, 3.0, 4.0)  # A lot is scattered with each of these standard deviations.
-_LOTS_OF_FIRST_SEARCH = 2.0
+_LOTS_OF_EARLY_SEARCH = 1.6
+_LOTS_OF_LATE_SEARCH = 0.8
 _LEARNING_ROUNDS = 3
-_LOTS_OF_LATER_SEARCH = 0.6
+_LOTS_OF_SEARCH_IN_A_ROUND = 0.5
 _COMMON = 0.02  # An event that is likelier is counted in plain samples.
 _TRIAL_SHARE = 0.5  # So much of the last stage is flown before its weights are judged.
-_FEWEST_EFFECTIVE_HITS = 50
+_FEWEST_EFFECTIVE_HITS = 100
+_MOST_MISSED_SHARE = 0.3
 _FEWEST_PLAIN_HITS = 10
 # An event is negligible if it is less likely than this, as a flat edge at seven standard deviations is.
 NEGLIGIBLE = 1e-12
 _NEGLIGIBLE_DISTANCE = 7.0
-_NEGLIGIBLE_SHARE_OF_WIDEST = 0.04  # Such an edge takes in this share of the most widely scattered samples.
 _MOST_COMBINATIONS = 200  # of choices, if each is to be drawn often enough to rule the event out
+_STRAY_HITS = (
+    "unresolved: widely scattered samples reach the event in ways that the search has not found. "
+    "The interval allows for those roughly, and the value leaves them out."
+)
 
 
 class Answer(NamedTuple):
@@ -69,6 +76,7 @@ def probability(
     below: float | str | None = None,
     seed: int = 0,
     flights: int = USUAL_FLIGHTS,
+    progress: bool | None = None,
 ) -> Probability:
     """Find the probability that an output passes a level over a scenario's dispersions, even if that is very rare.
 
@@ -84,6 +92,7 @@ def probability(
             that the output lies between them if `above` is the lower.
         seed: The seed from which every sample is drawn.
         flights: The number of flights to spend. Four times as many halve the interval.
+        progress: Whether to show progress on standard error. Default: as `monte_carlo` does.
 
     Returns:
         The probability as its `value`, with a 95% interval from `low` to `high`, and the `ways` that lead there.
@@ -96,14 +105,20 @@ def probability(
         >>> print(f"{rare.value:.0e}, at {rare.ways[0].inputs['initial.speed']:.1f} m/s")
         6e-06, at 104.4 m/s
     """
-    result, _ = find_probability(scenario, output, above, below, seed, flights)
+    result, _ = find_probability(scenario, output, above, below, seed, flights, progress)
     if not result.ok:
         warn(f"the probability of {output} is {result.status}")
     return result
 
 
 def find_probability(
-    scenario: Scenario, output: str, above: float | str | None, below: float | str | None, seed: int, flights: int
+    scenario: Scenario,
+    output: str,
+    above: float | str | None,
+    below: float | str | None,
+    seed: int,
+    flights: int,
+    progress: bool | None,
 ) -> tuple[Probability, Tally]:
     """Check the arguments of `probability`, and give its result with the samples that it rests on."""
     if not isinstance(scenario, Scenario):
@@ -119,8 +134,9 @@ def find_probability(
     above = _as_level(above, column.unit, "above")
     below = _as_level(below, column.unit, "below")
 
-    event = Event(Uncertainty.of(scenario), output, above, below, column.circular)
-    answer = estimate(event, flights, np.random.default_rng(seed))
+    with showing_progress(flights, 0, progress) as advance:
+        event = Event(Uncertainty.of(scenario), output, above, below, column.circular, advance)
+        answer = estimate(event, flights, np.random.default_rng(seed))
     result = Probability(
         *answer.estimate,
         flights=event.flights,
@@ -152,21 +168,22 @@ def estimate(event: Event, flights: int, generator: np.random.Generator) -> Answ
     if first_look.are_hits.mean() >= _COMMON or not event.is_continuous.any():
         return _counted(event, plain.add(flights - event.flights))
 
-    scattered = [_scatter(event, lot, spread, generator) for spread in _SPREADS]
-    search = Search(event, float(np.nanmedian(first_look.values)))
-    search.allowance = event.flights + int(_LOTS_OF_FIRST_SEARCH * lot)
-    search.explore(Flights.join([first_look, *scattered]))
-
+    scattered = {spread: _scatter(event, lot, spread, generator) for spread in _SPREADS}
+    search, missed_share = _search(event, first_look, scattered, lot)
     weighted = Tally(event, _learn_proposal(event, search, lot, generator), generator)
     weighted.add(int(_TRIAL_SHARE * (flights - event.flights)))
-    if weighted.effective_hits >= _TRIAL_SHARE * _FEWEST_EFFECTIVE_HITS:
+    is_complete = missed_share < _MOST_MISSED_SHARE
+    if is_complete and weighted.effective_hits >= _TRIAL_SHARE * _FEWEST_EFFECTIVE_HITS:
         weighted.add(flights - event.flights)
-    if weighted.effective_hits >= _FEWEST_EFFECTIVE_HITS:
-        return Answer(weighted.estimate(), "ok", weighted, search.ways)
 
-    guess = weighted.estimate()
-    if guess.value < NEGLIGIBLE / 1000 and _is_out_of_reach(event, search, scattered[-1]):
-        return Answer(Estimate(guess.value, 0.0, NEGLIGIBLE), "ok", weighted, search.ways)
+    value, low, high = weighted.estimate()
+    missed = probability_missed(search.ways, scattered)
+    if is_complete and weighted.effective_hits >= _FEWEST_EFFECTIVE_HITS:
+        status = "ok" if missed < max(_MOST_MISSED_SHARE * value, NEGLIGIBLE) else _STRAY_HITS
+        return Answer(Estimate(value, low, min(high * (1 + missed_share) + missed, 1)), status, weighted, search.ways)
+    if value < NEGLIGIBLE / 1000 and missed < NEGLIGIBLE and _is_out_of_reach(event, search):
+        return Answer(Estimate(value, 0.0, NEGLIGIBLE), "ok", weighted, search.ways)
+
     if event.flights < flights:
         counted = _counted(event, plain.add(flights - event.flights))
         if counted.status == "ok":
@@ -175,7 +192,25 @@ def estimate(event: Event, flights: int, generator: np.random.Generator) -> Answ
     else:
         hit_count = int(first_look.are_hits.sum())
         bound = Estimate(hit_count / lot, *probability_interval(hit_count, lot))
-    return Answer(_within(guess, bound), _unresolved(event), weighted, search.ways)
+    # The weighted value may be far too low, so only the plain samples give the interval.
+    guess = bound.value if value < bound.low else min(value, bound.high)
+    return Answer(bound._replace(value=guess), _unresolved(event), weighted, search.ways)
+
+
+def _search(event: Event, first_look: Flights, scattered: dict[float, Flights], lot: int) -> tuple[Search, float]:
+    """Search for the ways, and give the share that may be missing. Every third start is held back to show that."""
+    starts = Flights.join([first_look, *scattered.values()])
+    is_late = np.arange(starts.total) % 3 == 0
+    search = Search(event, float(np.nanmedian(first_look.values)))
+    search.follow_trend(first_look)
+    search.allowance = event.flights + int(_LOTS_OF_EARLY_SEARCH * lot)
+    search.start_at_origin(starts.select(~is_late))
+    search.explore(starts.select(~is_late))
+
+    early_count = len(search.ways)
+    search.allowance = event.flights + int(_LOTS_OF_LATE_SEARCH * lot)
+    search.explore(starts.select(is_late))
+    return search, share_missed(search.ways[:early_count], search.ways[early_count:])
 
 
 def _scatter(event: Event, count: int, spread: float, generator: np.random.Generator) -> Flights:
@@ -191,14 +226,18 @@ def _learn_proposal(event: Event, search: Search, lot: int, generator: np.random
     rounds: list[tuple[Flights, np.ndarray]] = []
     for _ in range(_LEARNING_ROUNDS):
         new_hits, new_weights = Tally(event, proposal, generator).add(lot).first_hits
-        search.allowance = event.flights + int(_LOTS_OF_LATER_SEARCH * lot)
+        search.allowance = event.flights + int(_LOTS_OF_SEARCH_IN_A_ROUND * lot)
         search.start_from(new_hits.select(np.argsort(-new_weights)))
 
         rounds.append((new_hits, new_weights))
         hits = Flights.join(hits for hits, _ in rounds)
         weights = np.concatenate([weights for _, weights in rounds])
-        means = [group.mean(event) for group in cluster(hits, weights, search.ways)]
+        groups = list(cluster(hits, weights, search.ways))
+        means = [group.mean(event) for group in groups]
         proposal = Proposal.around([*search.centres, *filter(np.any, means)], size)
+        proposal = proposal.with_narrow_parts(
+            [(group.hits.normals, group.weights) for group in groups], event.is_continuous
+        )
         proposal = proposal.fitted_to(hits.normals, weights, event.choices)
     return proposal
 
@@ -209,18 +248,11 @@ def _counted(event: Event, plain: Tally) -> Answer:
     return Answer(plain.estimate(), status, plain, [])
 
 
-def _is_out_of_reach(event: Event, search: Search, widest: Flights) -> bool:
-    """Say whether the search and the widest samples show the event to be negligible. Noise is beyond both."""
+def _is_out_of_reach(event: Event, search: Search) -> bool:
+    """Say whether the search shows the event to be negligible. Noise is beyond it, and so are very many choices."""
     if event.space.draws_seeds or math.prod(event.choices.values()) > _MOST_COMBINATIONS:
         return False
-    are_ways_far = all(way.distance > _NEGLIGIBLE_DISTANCE for way in search.ways)
-    return are_ways_far and widest.are_hits.mean() < _NEGLIGIBLE_SHARE_OF_WIDEST
-
-
-def _within(guess: Estimate, bound: Estimate) -> Estimate:
-    """Join a weighted estimate that may be far too low with what plain samples show for sure."""
-    value = bound.value if guess.value < bound.low else min(guess.value, bound.high)
-    return Estimate(value, bound.low, bound.high)
+    return all(way.distance > _NEGLIGIBLE_DISTANCE for way in search.ways)
 
 
 def _unresolved(event: Event) -> str:

@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -68,14 +68,22 @@ class Flights(NamedTuple):
 class Event:
     """The event that an output is `above` one level or `below` another, or that the flight fails.
 
-    If `above` is the lower level, the output must lie between the two.
+    If `above` is the lower level, the output must lie between the two. `advance` is told of each batch of flights.
 
     Attributes:
         flights: The number of flights so far. One with its gradient counts as one.
         has_gradient: Whether the flight can be differentiated, which is taken to be so until that has failed.
     """
 
-    def __init__(self, space: Uncertainty, output: str, above: float | None, below: float | None, circular: bool):
+    def __init__(
+        self,
+        space: Uncertainty,
+        output: str,
+        above: float | None,
+        below: float | None,
+        circular: bool,
+        advance: Callable[[int], None],
+    ):
         self.space = space
         self.output = output
         self.above = np.inf if above is None else above
@@ -84,6 +92,7 @@ class Event:
         self.bounds = Bounds(min(self.above, self.below), max(self.above, self.below), circular)
         self.flights = 0
         self.has_gradient = True
+        self._advance = advance
         self._scenario = space.scenario
         self._traced_columns = jax.jit(space.columns)  # Step by step, the map would be slower than the flights.
 
@@ -108,8 +117,8 @@ class Event:
         return self.fly(normals, seeds.astype(float))
 
     def fly(self, normals: Points, seeds: Seeds) -> Flights:
-        self.flights += len(normals)
         flown = self._simulate(self.space.columns(normals), seeds)
+        self._count(len(normals))
         values = self.bounds.unwrap(values_or_nan(self.output, flown))
         has_failed = np.isnan(values)
         slack = self.bounds.slack(values)
@@ -121,6 +130,10 @@ class Event:
             causes = np.where(values > self.above, Cause.ABOVE, Cause.BELOW)
         causes = np.where(has_failed, Cause.FAILED, np.where(excess > 0, causes, Cause.NONE))
         return Flights(normals, seeds, values, excess, causes)
+
+    def _count(self, flights: int) -> None:
+        self.flights += flights
+        self._advance(flights)
 
     def _simulate(self, columns: ByName, seeds: Seeds) -> ByName:
         inputs = columns | {"seed": seeds} if self.space.draws_seeds else columns
@@ -141,7 +154,7 @@ class Event:
                 # The same flights have been flown already, so it is the derivative that a solver or a model refuses.
                 self.has_gradient = False
             else:
-                self.flights += len(normals)
+                self._count(len(normals))
                 values = self.bounds.unwrap(values_or_nan(self.output, flown))
                 return values, np.where(self.is_continuous, np.asarray(gradients, float), 0.0)
         return np.full(len(normals), np.nan), np.full(normals.shape, np.nan)

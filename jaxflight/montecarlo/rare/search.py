@@ -5,6 +5,7 @@ jump of the output, it shrinks a hit towards the origin instead. The normals of 
 as each start has them.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ _LEAST_STEP = 0.05
 _NEAR_THE_EDGE = 0.3
 _SHRUNK_STARTS = 6
 _BISECTIONS = 7
-_ROUNDS = 3
+_SAME_DIRECTION = 0.85  # Two ways are one if the cosine of the angle between them is greater.
+_TREND_DISTANCES = (2.0, 4.0)
 # A way that is nearer than this comes of a choice or of noise, and says nothing of the hits around it.
 _LEAST_TELLING_DISTANCE = 1.0
 _SIGNIFICANT_ERRORS = 3.0
@@ -30,14 +32,37 @@ _STRETCH = 1.3
 
 
 class Found(NamedTuple):
-    """A way to the event. The normals of choices are zero in it."""
+    """A way to the event, in which the normals of choices are zero. One that is not `by_gradient` may be far off."""
 
     normals: Float[np.ndarray, " size"]
     cause: Cause
+    by_gradient: bool
 
     @property
     def distance(self) -> float:
         return float(np.linalg.norm(self.normals))
+
+    def is_among(self, ways: Iterable["Found"]) -> bool:
+        """Say whether any of some ways lies in about the same direction."""
+        others = np.reshape([way.normals for way in ways], (-1, len(self.normals)))
+        return bool(np.any(others @ self.normals >= _SAME_DIRECTION * self.distance * np.linalg.norm(others, axis=1)))
+
+
+def distinct(ways: Iterable[Found]) -> list[Found]:
+    """Keep the likeliest of the ways in each direction."""
+    kept: list[Found] = []
+    for way in sorted(ways, key=lambda way: way.distance):
+        if not way.is_among(kept):
+            kept.append(way)
+    return kept
+
+
+def accounted_for(normals: Points, ways: Iterable[Found]) -> Bool[np.ndarray, " samples"]:
+    """Say of each point whether it lies beyond the plane that touches the event at any of some ways."""
+    centres = np.reshape([way.normals for way in ways], (-1, normals.shape[1]))
+    distances = np.linalg.norm(centres, axis=1)
+    is_beyond = normals @ centres.T > distances * (distances - _NEAR_THE_EDGE)
+    return is_beyond[:, distances > _LEAST_TELLING_DISTANCE].any(axis=1)
 
 
 class Search:
@@ -57,8 +82,14 @@ class Search:
         self._event = event
         self._median_value = median_value
 
-    def explore(self, flights: Flights) -> None:
-        """Search from the origin, and from hits among some scattered flights until the ways account for them all."""
+    def follow_trend(self, plain: Flights) -> None:
+        """Add centres in the direction in which plain samples come nearer, which rough gradients may miss."""
+        ranks = np.argsort(np.argsort(plain.excess))
+        trend = (ranks - ranks.mean()) @ plain.normals * self._event.is_continuous
+        self.centres += [distance * trend / np.linalg.norm(trend) for distance in _TREND_DISTANCES]
+
+    def start_at_origin(self, flights: Flights) -> None:
+        """Search from the origin to each level. Some scattered flights fill the other places among the starts."""
         event = self._event
         signs = [sign for sign, level in [(1, event.above), (-1, event.below)] if np.isfinite(level)]
         # Where the event is out of these flights' reach, those that come nearest stand in for hits.
@@ -68,10 +99,12 @@ class Search:
         seeds = np.append(flights.seeds[: len(signs)], first.seeds)
         self._descend(starts, seeds, np.append(signs, self._signs_for(first)))
 
+    def explore(self, flights: Flights) -> None:
+        """Search from the hits among some flights, the likeliest first, until the ways account for them all."""
         hits = flights.select(flights.are_hits)
-        hits = hits.select(np.argsort(np.linalg.norm(hits.normals * event.is_continuous, axis=1)))
-        for _ in range(_ROUNDS):
-            hits = hits.select(~self._accounts_for(hits.normals))
+        hits = hits.select(np.argsort(np.linalg.norm(hits.normals * self._event.is_continuous, axis=1)))
+        while hits.total and self._can_fly(2 * _STARTS):
+            hits = hits.select(~accounted_for(hits.normals, self.ways))
             hits = hits.select(~self.start_from(hits))
 
     def start_from(self, hits: Flights) -> Bool[np.ndarray, " samples"]:
@@ -81,21 +114,13 @@ class Search:
         starts = hits.select(descending)
         self._descend(starts.normals, starts.seeds, self._signs_for(starts))
 
-        is_left = ~self._accounts_for(hits.normals)
+        is_left = ~accounted_for(hits.normals, self.ways)
         was_tried = np.isin(np.arange(hits.total), descending) | np.isinf(hits.excess)
         stubborn = np.flatnonzero(is_left & was_tried)
         shrinking = stubborn[_take_turns(hits.causes[stubborn])[:_SHRUNK_STARTS]]
         if len(shrinking):
             self._shrink(Flights.join([hits.select(shrinking), *self._typical_hits(hits.select(is_left))]))
         return np.isin(np.arange(hits.total), [*descending, *shrinking])
-
-    def _accounts_for(self, normals: Points) -> Bool[np.ndarray, " samples"]:
-        """Say of each point whether it lies beyond the plane that touches the event at any of the ways."""
-        is_beyond = np.zeros(len(normals), bool)
-        for way in self.ways:
-            if way.distance > _LEAST_TELLING_DISTANCE:
-                is_beyond |= normals @ way.normals / way.distance > way.distance - _NEAR_THE_EDGE
-        return is_beyond
 
     def _can_fly(self, count: int) -> bool:
         return self._event.flights + count <= self.allowance
@@ -144,23 +169,23 @@ class Search:
         for row in range(count):
             if has_arrived[row]:
                 side = Cause.ABOVE if signs[row] > 0 else Cause.BELOW
-                self._add_way(now.points[row], Cause.BETWEEN if event.is_a_band else side)
+                self._add(Found(now.points[row], Cause.BETWEEN if event.is_a_band else side, by_gradient=True))
             elif np.linalg.norm(now.points[row]) <= FARTHEST + _LEAST_STEP:
                 self.centres.append(now.points[row])
 
-    def _add_way(self, normals: np.ndarray, cause: int) -> None:
-        self.ways.append(Found(normals, Cause(cause)))
-        self.centres.append(normals)
+    def _add(self, way: Found) -> None:
+        self.ways.append(way)
+        self.centres.append(way.normals)
 
     def _typical_hits(self, hits: Flights) -> list[Flights]:
         """Fly the mean of the hits of each cause, in which the normals that play no part have averaged out."""
         typical = []
         for cause in np.unique(hits.causes):
             group = hits.select(hits.causes == cause)
-            if group.total > _SHRUNK_STARTS and self._can_fly(1):
-                mean = significant_mean(group.normals, np.ones(group.total))
-                normals = np.where(self._event.is_continuous, _STRETCH * mean, group.normals[0])
-                flown = self._event.fly(normals[None], group.seeds[:1])
+            if group.total > _SHRUNK_STARTS and self._can_fly(2):
+                means = np.array([group.normals.mean(axis=0), significant_mean(group.normals, np.ones(group.total))])
+                normals = np.where(self._event.is_continuous, _STRETCH * means, group.normals[0])
+                flown = self._event.fly(normals, group.seeds[[0, 0]])
                 typical.append(flown.select(flown.are_hits))
         return typical
 
@@ -191,7 +216,7 @@ class Search:
             inner = np.where(is_hit, inner, middle)
             outer = np.where(is_hit, middle, outer)
         for normals, cause in zip(outer[:, None] * points, hits.causes, strict=True):
-            self._add_way(normals, cause)
+            self._add(Found(normals, Cause(cause), by_gradient=False))
 
 
 class _Linearized(NamedTuple):

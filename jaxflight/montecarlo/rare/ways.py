@@ -9,11 +9,10 @@ from jaxtyping import Float
 from jaxflight.montecarlo.bounds import Values
 from jaxflight.montecarlo.rare.event import Cause, Event, Flights
 from jaxflight.montecarlo.rare.proposal import effective_count, frequencies, normal_of
-from jaxflight.montecarlo.rare.search import Found, significant_mean
+from jaxflight.montecarlo.rare.search import Found, distinct, significant_mean
 from jaxflight.scenario.dispersions import mixing
 from jaxflight.uncertainties.statistics import largest_first
 
-_SAME_DIRECTION = 0.8  # Two ways are one if the cosine of the angle between them is greater.
 _LEAST_SHARE = 0.005
 
 
@@ -51,7 +50,7 @@ def cluster(hits: Flights, weights: Values, found: Sequence[Found]) -> Iterator[
     """Give each hit to the nearest of the distinct ways that have its cause."""
     for cause in np.unique(hits.causes[weights > 0]):
         rows = np.flatnonzero((hits.causes == cause) & (weights > 0))
-        ways = _distinct([way for way in found if way.cause == cause])
+        ways = distinct([way for way in found if way.cause == cause])
         if not ways:
             yield Cluster(None, hits.select(rows), weights[rows])
             continue
@@ -60,15 +59,6 @@ def cluster(hits: Flights, weights: Values, found: Sequence[Found]) -> Iterator[
         for index in np.unique(nearest):
             members = rows[nearest == index]
             yield Cluster(ways[index], hits.select(members), weights[members])
-
-
-def _distinct(found: Sequence[Found]) -> list[Found]:
-    """Keep the likeliest of the ways in each direction."""
-    kept: list[Found] = []
-    for way in sorted(found, key=lambda way: way.distance):
-        if all(way.normals @ other.normals < _SAME_DIRECTION * way.distance * other.distance for other in kept):
-            kept.append(way)
-    return kept
 
 
 def describe_ways(event: Event, hits: Flights, weights: Values, found: Sequence[Found]) -> list[Way]:
