@@ -1,10 +1,12 @@
 """How far an output of each flight lies within its bounds. Requirements and rare events measure that alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxflight.scenario.requirements import Requirement
 
 Values = Float[np.ndarray, " samples"]
 
@@ -34,14 +36,25 @@ class Bounds(NamedTuple):
         return np.where(np.isnan(values), -np.inf, slack)
 
 
-def statuses_for(output: str) -> list[str]:
-    """Name the statuses that must be "ok" for an output to count: the flight's, and that of a body that it is of."""
-    words = output.split(".")
-    is_of_a_body = words[0] == "phases" and words[2] == "released"
-    return ["status", f"phases.{words[1]}.released.status"] if is_of_a_body else ["status"]
+def columns_to_judge(output: str) -> list[str]:
+    """Name an output, and what must be known beside the flight's status to tell whether a flight has it.
+
+    A phase that is never reached still has outputs, and so does a released body that never lands.
+    """
+    first, phase, *rest = output.split(".")
+    if first != "phases":
+        return [output]
+    return [output, f"phases.{phase}.released.status" if rest[0] == "released" else f"phases.{phase}.reached"]
+
+
+def required_columns(requirements: Iterable[Requirement]) -> tuple[str, ...]:
+    """Name the columns that a campaign must keep for some requirements."""
+    return tuple(dict.fromkeys(name for requirement in requirements for name in columns_to_judge(requirement.output)))
 
 
 def values_or_nan(output: str, flown: Mapping[str, np.ndarray]) -> Values:
-    """Give an output of some flights, with NaN for each that has failed."""
-    has_succeeded = np.all([flown[name] == "ok" for name in statuses_for(output)], axis=0)
-    return np.where(has_succeeded, np.asarray(flown[output], float), np.nan)
+    """Give an output of some flights, with NaN for each that has failed or lacks it."""
+    has_it = flown["status"] == "ok"
+    for name in columns_to_judge(output)[1:]:
+        has_it = has_it & (flown[name] if name.endswith(".reached") else flown[name] == "ok")
+    return np.where(has_it, np.asarray(flown[output], float), np.nan)

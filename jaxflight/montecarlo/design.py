@@ -62,8 +62,8 @@ class Design:
         draws.check_draws(seed, sampling)
         filled, columns = choose_outputs(scenario, outputs)
         resolved = Resolved(filled)
-        required_columns = {name: column_of(parse_output(name, resolved)) for name in required}
-        columns |= required_columns
+        required_outputs = {name: column_of(parse_output(name, resolved)) for name in required}
+        columns |= required_outputs
 
         # The statistics of a released body are of the samples in which it lands.
         bodies = list(dict.fromkeys(name.split(".")[1] for name in columns if parse_output(name, resolved).released))
@@ -76,7 +76,7 @@ class Design:
         # By default they are kept only for the user's own tables, and not for one made to hold a random profile.
         if not outputs:
             columns = {name: column for name, column in columns.items() if name.removeprefix("final.") not in WATCHED}
-        columns |= _excursion_columns(Resolved(scenario), bodies) | required_columns
+        columns |= _excursion_columns(Resolved(scenario), bodies) | required_outputs
         if OUT_OF_REACH.removeprefix("final.") in resolved.catalog:
             columns[OUT_OF_REACH] = Column("output")
         columns |= dict.fromkeys(nominal_ranges_for(scenario, columns), Column("output", "m"))

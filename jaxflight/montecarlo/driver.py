@@ -25,6 +25,7 @@ from jaxflight.core.inputs import replace, whole
 from jaxflight.io.scenario import loads
 from jaxflight.io.scenario.table_archives import write_archives
 from jaxflight.montecarlo import cluster
+from jaxflight.montecarlo.bounds import required_columns
 from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.montecarlo.design import OUT_OF_REACH, Design, Rows, fly_here
 from jaxflight.montecarlo.folder import Folder, claimed
@@ -91,7 +92,7 @@ def monte_carlo(
         raise InputError("workers counts threads on this machine, so it does not go with a scheduler.")
     design = Design.checked(scenario, seed, sampling, outputs)
     requirements = resolve_requirements(scenario)
-    required = [requirement.output for requirement in requirements]
+    required = required_columns(requirements)
     begun = None if out is None else _manifest_in(_as_path(out))
     if required:
         design = Design.checked(scenario, seed, sampling, outputs, required)

@@ -20,6 +20,7 @@ from jaxflight.core.inputs import whole
 from jaxflight.core.numerics import is_key
 from jaxflight.io.atomic import atomic_path
 from jaxflight.io.scenario import dumps
+from jaxflight.montecarlo.bounds import required_columns
 from jaxflight.montecarlo.design import Design
 from jaxflight.montecarlo.names import MANIFEST
 from jaxflight.scenario.requirements import Requirement
@@ -51,7 +52,7 @@ class Manifest:
         scenario: The scenario as TOML, or None if it holds Python code. Its large fields lie beside the manifest.
         requirements: Those with which it was last run, in SI units and radians. They decide no row, so `scenario`
             leaves them out.
-        required_outputs: The outputs that the requirements named when it was begun, which it goes on keeping.
+        required_outputs: The outputs that the requirements needed when it was begun, which it goes on keeping.
     """
 
     id: str
@@ -87,7 +88,7 @@ class Manifest:
             columns=columns,
             scenario=text,
             requirements=tuple(requirements),
-            required_outputs=tuple(dict.fromkeys(requirement.output for requirement in requirements)),
+            required_outputs=required_columns(requirements),
         )
 
     @classmethod
@@ -127,7 +128,7 @@ class Manifest:
         for requirement in self.requirements:
             least, greatest = requirement.bounds
             is_in_range = least <= greatest and (requirement.probability is None or 0 < requirement.probability < 1)
-            if not is_in_range or self.columns[requirement.output].role != "output":
+            if not is_in_range or not self.columns.keys() >= set(required_columns([requirement])):
                 raise ValueError
 
     def write(self, folder: Path) -> None:

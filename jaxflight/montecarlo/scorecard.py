@@ -14,7 +14,7 @@ import numpy as np
 from jaxflight import limits
 from jaxflight.core.angles import written_unit
 from jaxflight.core.tables import Cell, Measure, ResultTable, UnitPlace, plain_numbers
-from jaxflight.montecarlo.bounds import Bounds, Values, statuses_for, values_or_nan
+from jaxflight.montecarlo.bounds import Bounds, Values, columns_to_judge, values_or_nan
 from jaxflight.montecarlo.design import Rows
 from jaxflight.montecarlo.rare.estimate import NEGLIGIBLE, USUAL_FLIGHTS, find_probability
 from jaxflight.montecarlo.rare.result import Probability
@@ -106,7 +106,7 @@ def judge(requirement: Requirement, read: Read, circular: bool) -> Score:
 
     def read_values() -> Iterator[Values]:
         output = requirement.output
-        return (values_or_nan(output, rows) for rows in read([output, *statuses_for(output)]))
+        return (values_or_nan(output, rows) for rows in read(["status", *columns_to_judge(output)]))
 
     if requirement.statistic is not None:
         return _judge_statistic(requirement, np.concatenate(list(read_values())), bounds)
@@ -216,7 +216,7 @@ def judge_as_rare(counted: Score, scenario: Scenario, seed: int, progress: bool 
     low = 1 - max(rare.high, NEGLIGIBLE)  # A smaller chance would round to certainty.
     verdict = _verdict(low, 1 - rare.low, required, math.inf)
     least_breaking, _ = probability_interval(counted.samples - counted.kept, counted.samples, _SURE)
-    if least_breaking > rare.high or (verdict == TOO_FEW_SAMPLES and not rare.ok):
+    if least_breaking > rare.high or (not rare.ok and rare.high > 1 - counted.low):
         return counted
 
     needed = None
@@ -228,7 +228,7 @@ def judge_as_rare(counted: Score, scenario: Scenario, seed: int, progress: bool 
         probability=1 - rare.value,
         low=low,
         high=1 - rare.low,
-        margin=-tally.excess_at(1 - required),
+        margin=-tally.excess_at(1 - required) if rare.ok else counted.margin,
         samples_needed=needed,
         rare=rare,
     )
@@ -291,12 +291,15 @@ def _notes_on(score: Score) -> Iterator[str]:
     elif statistic is not None and score.kept < score.samples:
         yield f"{name} is of all the samples, and {score.samples - score.kept:,} failed."
     elif score.margin == -math.inf:
-        yield f"{name} has no margin, since too many flights fail or have no finite value."
+        yield f"{name} has no margin, since too many flights fail or lack a finite value of it."
 
 
 def _notes_on_breaking(rare: Probability) -> Iterator[str]:
     if rare.high <= NEGLIGIBLE:
         yield f"  No way to break it was found with a probability over {NEGLIGIBLE:g}."
+        return
+    if not rare.ok:
+        yield f"  They show only that it is broken with a probability from {rare.low:.2g} to {rare.high:.2g}."
         return
     yield f"  It is broken with a probability of {rare.value:.2g}, from {rare.low:.2g} to {rare.high:.2g}."
     if drivers := leading_drivers(rare.drivers):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxflight.core.errors import InputError
-from jaxflight.montecarlo.bounds import Bounds, statuses_for, values_or_nan
+from jaxflight.montecarlo.bounds import Bounds, columns_to_judge, values_or_nan
 from jaxflight.montecarlo.campaign import Campaign
 from jaxflight.montecarlo.scorecard import MET, NOT_MET, TOO_FEW_SAMPLES, Score, as_percent
 from jaxflight.plot import style
@@ -71,7 +71,7 @@ def _draw_panel(axes: Axes, campaign: Campaign, score: Score) -> None:
 def _first_values(campaign: Campaign, output: str) -> np.ndarray:
     """Give an output of the first samples, with NaN for those that have failed."""
     parts = []
-    for rows in campaign.parts([output, *statuses_for(output)]):
+    for rows in campaign.parts(["status", *columns_to_judge(output)]):
         parts.append(values_or_nan(output, rows))
         if sum(map(len, parts)) >= _MOST_SAMPLES:
             break

@@ -170,6 +170,8 @@ def estimate(event: Event, flights: int, generator: np.random.Generator) -> Answ
 
     scattered = {spread: _scatter(event, lot, spread, generator) for spread in _SPREADS}
     search, missed_share = _search(event, first_look, scattered, lot)
+    search.allowance = event.flights + lot
+    search.try_alternatives(generator)
     weighted = Tally(event, _learn_proposal(event, search, lot, generator), generator)
     weighted.add(int(_TRIAL_SHARE * (flights - event.flights)))
     is_complete = missed_share < _MOST_MISSED_SHARE

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxflight.core.noise import seed_limit
-from jaxflight.montecarlo.bounds import Bounds, Values, statuses_for, values_or_nan
+from jaxflight.montecarlo.bounds import Bounds, Values, columns_to_judge, values_or_nan
 from jaxflight.scenario.distributions import Choice
 from jaxflight.simulation.batch import simulate_batch
 from jaxflight.uncertainties.space import ByName, Uncertainty
@@ -137,7 +137,7 @@ class Event:
 
     def _simulate(self, columns: ByName, seeds: Seeds) -> ByName:
         inputs = columns | {"seed": seeds} if self.space.draws_seeds else columns
-        return simulate_batch(self._scenario, inputs, [self.output, *statuses_for(self.output)[1:]])
+        return simulate_batch(self._scenario, inputs, columns_to_judge(self.output))
 
     def linearize(self, normals: Points, seeds: Seeds) -> tuple[Values, Points]:
         """Give the output of each flight and its gradient by the continuous normals. Both are NaN if it has none."""
@@ -158,3 +158,10 @@ class Event:
                 values = self.bounds.unwrap(values_or_nan(self.output, flown))
                 return values, np.where(self.is_continuous, np.asarray(gradients, float), 0.0)
         return np.full(len(normals), np.nan), np.full(normals.shape, np.nan)
+
+
+def normal_of(position: np.ndarray | float, options: int) -> np.ndarray:
+    """Give the normal at a position along a choice's alternatives, of which the first reaches from 0 to 1."""
+    from scipy.special import ndtri
+
+    return ndtri(position / options)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxflight.montecarlo.bounds import Values
-from jaxflight.montecarlo.rare.event import Points
+from jaxflight.montecarlo.rare.event import Points, normal_of
 from jaxflight.montecarlo.rare.search import significant_mean
 
 # Each centre is also taken at these fractions of its distance, for the hits in which noise or a choice does the rest.
@@ -24,6 +24,7 @@ _RUNGS = {1.0: 0.7, 0.8: 0.14, 0.55: 0.1, 0.3: 0.06}  # The values are their sha
 _PLAIN_SHARE = 0.04  # So many samples are drawn about the origin, which bounds every weight.
 _EVEN_SHARE = 0.15  # So many go to all centres alike, since an unlikely centre may stand for a likely region.
 _LEARNT_SHARE = 0.65
+_LEARNT_ODDS = 0.6  # The rest stay even, which bounds the harm of odds that few hits have taught.
 _LEAST_SPACING = 0.5  # standard deviations between two centres
 _MOST_CENTRES = 500
 _FEWEST_TO_NARROW = 15  # hits
@@ -114,7 +115,7 @@ class Proposal:
             densities = np.maximum(ratios @ learnt, np.finfo(float).tiny)
             learnt = learnt * ((weights / densities) @ ratios)
         odds = {
-            place: _blend(np.full(options, 1 / options), frequencies(hits[:, place], weights, options), trust)
+            place: _blend(np.full(options, 1 / options), frequencies(hits[:, place], weights, options), _LEARNT_ODDS)
             for place, options in choices.items()
         }
         return Proposal(self.centres, self.widths, _blend(self.shares, learnt / learnt.sum(), trust), odds)
@@ -159,13 +160,6 @@ def effective_count(weights: Values) -> float:
         return 0.0
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / np.sum(scaled**2))
-
-
-def normal_of(position: np.ndarray | float, options: int) -> np.ndarray:
-    """Give the normal at a position along a choice's alternatives, of which the first reaches from 0 to 1."""
-    from scipy.special import ndtri
-
-    return ndtri(position / options)
 
 
 def frequencies(normals: Values, weights: Values, options: int) -> Float[np.ndarray, " options"]:

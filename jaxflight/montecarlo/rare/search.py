@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxflight.montecarlo.bounds import Values
-from jaxflight.montecarlo.rare.event import Cause, Event, Flights, Points
+from jaxflight.montecarlo.rare.event import Cause, Event, Flights, Points, normal_of
 
 # All distances are in standard deviations.
 FARTHEST = 12.0
@@ -23,6 +23,8 @@ _NEAR_THE_EDGE = 0.3
 _SHRUNK_STARTS = 6
 _BISECTIONS = 7
 _SAME_DIRECTION = 0.85  # Two ways are one if the cosine of the angle between them is greater.
+_WAYS_WITH_ALTERNATIVES = 2
+_MOST_ALTERNATIVES = 400
 _TREND_DISTANCES = (2.0, 4.0)
 # A way that is nearer than this comes of a choice or of noise, and says nothing of the hits around it.
 _LEAST_TELLING_DISTANCE = 1.0
@@ -106,6 +108,19 @@ class Search:
         while hits.total and self._can_fly(2 * _STARTS):
             hits = hits.select(~accounted_for(hits.normals, self.ways))
             hits = hits.select(~self.start_from(hits))
+
+    def try_alternatives(self, generator: np.random.Generator) -> None:
+        """Fly the likeliest ways with each alternative of the choices, and search from those that go farthest."""
+        event = self._event
+        count = min(max(event.choices.values(), default=0), _MOST_ALTERNATIVES)
+        for way in distinct(self.ways)[:_WAYS_WITH_ALTERNATIVES]:
+            if count and self._can_fly(count):
+                normals = np.tile(way.normals, (count, 1))
+                for place, options in event.choices.items():
+                    normals[:, place] = normal_of(np.resize(generator.permutation(options), count) + 0.5, options)
+                flown = event.fly_with_new_noise(normals, generator)
+                hits = flown.select(flown.are_hits)
+                self.start_from(hits.select(np.argsort(-hits.excess)))
 
     def start_from(self, hits: Flights) -> Bool[np.ndarray, " samples"]:
         """Search from the first few of some hits, with a share for each cause, and say which were taken."""
