@@ -72,6 +72,7 @@ nav:
       - tutorials/optimum.md
       - tutorials/fit.md
       - tutorials/learning.md
+      - tutorials/robust.md
   - Guides:
       - scenarios.md
       - files.md
@@ -82,6 +83,7 @@ nav:
       - requirements.md
       - uncertainty.md
       - optimization.md
+      - optima-under-chance.md
       - sweeps.md
       - fitting.md
       - logs.md

@@ -51,10 +51,10 @@ def check_shown(shown, printed, share=1e-3):
 
 def run(command):
     """What a command prints. It runs in this process, which saves the imports and shares compiled flights."""
-    program, *arguments = shlex.split(command)
+    program, *arguments = shlex.split(command, comments=True)
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
         if program == "jaxflight":
-            assert main(arguments) == 0, err.getvalue()
+            assert main(arguments) == int(command.endswith("# This exits with 1.")), err.getvalue()
         else:
             assert program == "python" and len(arguments) == 1, command
             runpy.run_path(arguments[0], run_name="__main__")

@@ -48,6 +48,10 @@ def command(
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="With --optimize, the time allowed for each solve.")
     ] = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="With --optimize, the flights of a problem under chance.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="With --optimize, the seed of those.")] = None,
     plot: PlotOption = None,
     page: ReportOption = None,
     as_json: answer.JsonOption = False,
@@ -59,7 +63,7 @@ def command(
     scenario = start.load_scenario(file, settings)
     from jaxflight.sweeps.driver import sweep
 
-    given = {"solver": solver, "knots": knots, "time_limit": time_limit}
+    given = {"solver": solver, "knots": knots, "time_limit": time_limit, "samples": samples, "seed": seed}
     options = {name: value for name, value in given.items() if value is not None}
     result = sweep(scenario, vary, optimize=optimize, outputs=outputs, out=out, progress=_make_log(), **options)
     pictures.write(result, scenario)

@@ -72,10 +72,16 @@ class Problem(eqx.Module):
     running_cost: Callable[..., Scalar] | None = eqx.field(static=True)
     functions: tuple[tuple[str, Callable[..., Scalar]], ...] = eqx.field(static=True)
     maximize: str | Callable[..., Scalar] | None = declare_key(
-        "text", 'The output to maximize, such as "final.mass", or one of the variables.', None, takes=_AN_OUTPUT
+        "text",
+        'The output to maximize, such as "final.mass" or "mean.final.mass", or one of the variables.',
+        None,
+        takes=_AN_OUTPUT,
     )
     minimize: str | Callable[..., Scalar] | None = declare_key(
-        "text", 'The output to minimize, such as "final.mass", or one of the variables.', None, takes=_AN_OUTPUT
+        "text",
+        'The output to minimize, such as "final.time" or "std.final.time", or one of the variables.',
+        None,
+        takes=_AN_OUTPUT,
     )
     controls: dict[str, Bounds] = declare_key(
         "entries", "The inputs that the optimizer shapes over time, by dotted name.", None, make=ControlEntries
@@ -85,7 +91,8 @@ class Problem(eqx.Module):
     )
     constraints: dict[str, Bounds] = declare_key(
         "entries",
-        "The outputs that must meet a value or bounds, by dotted name. A bound may be another output.",
+        "The outputs that must meet a value or bounds, by dotted name. A bound may be another output. "
+        "`mean.OUTPUT` and `std.OUTPUT` are over the dispersions.",
         None,
         make=ConstraintEntries,
     )
@@ -269,6 +276,7 @@ def parse_bounds(group: str, name: str, given: PyTree) -> Bounds:
         if not eqx.is_array(number) or np.ndim(number) or not (is_traced(number) or np.isfinite(number)):
             raise InputError(f"{key}.{side} takes one finite number.")
     if "probability" in bounds:
+        bounds["probability"] = bounds["probability"].round(12)  # A percentage has an error in its last digit.
         _check_probability(key, bounds)
     if is_constraint and (not bounds or ("equal" in bounds and len(bounds) > 1)):
         raise InputError(f"{key} takes either one value, or `min` and `max`.")

@@ -13,15 +13,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxflight.core.tables import Measure
+from jaxflight.core.tables import Measure, Phrase
 from jaxflight.io.track import Track
-from jaxflight.optimization.optimum import Constraint, Control, Optimum, describe_bounds
+from jaxflight.optimization.optimum import Constraint, Control, Optimum
 from jaxflight.plot import style
 from jaxflight.plot.flights import flight
 from jaxflight.plot.gallery import figures_of
 from jaxflight.plot.histories import draw_history, draw_phase_legend, draw_time_axis
 from jaxflight.plot.scales import Scale, format_number
 from jaxflight.plot.style import BLUE, DASH_WIDTH, DASHES, GREY, RED
+from jaxflight.scenario.outputs import split_statistic
 from jaxflight.scenario.scenario import Scenario
 
 _COLUMNS = 3
@@ -44,7 +45,7 @@ _LIST_COLUMNS = ((0.05, "black"), (0.4, "black"), (0.56, "black"), (0.88, RED))
 def optimum(optimum: Optimum, *, title: str | None = None, figure: Figure | None = None) -> Figure:
     """Draw an optimum's controls and path constraints, its convergence, and the values of its constraints.
 
-    A curve is shaded where it rides a bound.
+    A curve is shaded where it rides a bound. Under chance, the curves are those of the nominal flight.
 
     Args:
         optimum: The result of `optimize`.
@@ -83,13 +84,13 @@ def optimum(optimum: Optimum, *, title: str | None = None, figure: Figure | None
         for name in controls:
             _draw_control(next(panels), track, name, optimum.controls[name])
         for name in paths:
-            _draw_path_constraint(next(panels), track, name, constraints[name])
+            _draw_path_constraint(next(panels), track, name, constraints[name], name in optimum.estimates)
         for name in states:
             draw_history(next(panels), track, name)
         _draw_objective(next(panels), optimum)
         _draw_violation(next(panels), optimum)
         if constraints:
-            _list_constraints(bottom.add_subplot(), constraints)
+            _list_constraints(bottom.add_subplot(), optimum, constraints)
         draw_phase_legend(figure, track)
     return figure
 
@@ -106,10 +107,10 @@ def _active_first(constraints: Mapping[str, Constraint]) -> dict[str, Constraint
 
 
 def _limited_quantity(name: str) -> str | None:
-    """Give the quantity whose whole history the constraint of this name bounds, or None if it bounds one instant."""
+    """Give the quantity whose whole history the constraint of this name bounds, or None if it bounds anything else."""
     owner, _, quantity = name.rpartition(".")
     scope = owner.rpartition(".")[2]
-    return quantity if scope in ("path", "peak", "lowest") else None
+    return quantity if scope in ("path", "peak", "lowest") and split_statistic(name)[0] is None else None
 
 
 def _draw_bounds(axes: Axes, time: np.ndarray, values: np.ndarray, bounds: Mapping[str, float], scale: Scale) -> None:
@@ -141,14 +142,15 @@ def _draw_control(axes: Axes, track: Track, name: str, control: Control) -> None
     style.hide_rounding(axes)
 
 
-def _draw_path_constraint(axes: Axes, track: Track, name: str, constraint: Constraint) -> None:
+def _draw_path_constraint(axes: Axes, track: Track, name: str, constraint: Constraint, is_sampled: bool) -> None:
     quantity = str(_limited_quantity(name))
     scale = draw_history(axes, track, quantity)
     rows = _constrained_rows(track, name)
     time_scale = Scale.of("s", track.values["time"])
     time = time_scale(track.values["time"][rows])
     _draw_bounds(axes, time, track.values[quantity][rows], constraint.bounds, scale)
-    style.note(axes, f"{style.plain(name, 34)}: {constraint.state or 'not active'}")
+    state = "the nominal flight" if is_sampled else constraint.state or "not active"
+    style.note(axes, f"{style.plain(name, 34)}: {state}")
 
 
 def _constrained_rows(track: Track, name: str) -> slice:
@@ -198,12 +200,14 @@ def _draw_steps_axis(axes: Axes, optimum: Optimum) -> None:
         style.mark_change(axes, step)
 
 
-def _list_constraints(axes: Axes, constraints: Mapping[str, Constraint]) -> None:
+def _list_constraints(axes: Axes, optimum: Optimum, constraints: Mapping[str, Constraint]) -> None:
     rows = [("Constraint", "Flown", "Must be", "")]
     for name, constraint in list(constraints.items())[:_MOST_LISTED_CONSTRAINTS]:
         scale = Scale.of(constraint.unit, constraint.value)
         flown = scale.text(constraint.value, _DIGITS)
-        rows.append((style.plain(name), flown, _write_bounds(constraint, scale), constraint.state))
+        rows.append(
+            (style.plain(name), flown, _write_bounds(optimum.describe_constraint(name), scale), constraint.state)
+        )
     if len(constraints) > _MOST_LISTED_CONSTRAINTS:
         rows.append((f"and {len(constraints) - _MOST_LISTED_CONSTRAINTS} more", "", "", ""))
 
@@ -216,9 +220,8 @@ def _list_constraints(axes: Axes, constraints: Mapping[str, Constraint]) -> None
             axes.text(x, y, cell, va="center", size=8.5, color=colour)
 
 
-def _write_bounds(constraint: Constraint, scale: Scale) -> str:
+def _write_bounds(phrase: Phrase, scale: Scale) -> str:
     """Write the bounds of a constraint in the unit in which its value is shown."""
-    phrase = describe_bounds(constraint.bounds, constraint.unit)
     return "".join(
         scale.text(np.asarray(part.value), _DIGITS) if isinstance(part, Measure) else part for part in phrase
     )

@@ -34,8 +34,8 @@ def write_report(
     Args:
         result: A flight with its trajectory, an optimum, a fit, a campaign, a sweep or a corridor.
         path: The HTML file to write, whole or not at all.
-        scenario: The scenario whose inputs to list. An optimum, a fit and a campaign know their own, and a corridor
-            cannot do without one.
+        scenario: The scenario whose inputs to list. An optimum, a fit, a campaign and a sweep know their own, and a
+            corridor cannot do without one.
         title: The heading of the page.
 
     Examples:
@@ -47,7 +47,8 @@ def write_report(
         raise InputError(f"scenario takes a Scenario, not {type(scenario).__name__}.")
     if not isinstance(result, Result):
         raise InputError(
-            f"a report is of a flight, an optimum, a fit, a campaign or a corridor, not {type(result).__name__}."
+            "a report is of a flight, an optimum, a fit, a campaign, a sweep or a corridor, "
+            f"not {type(result).__name__}."
         )
     if scenario is None:
         with contextlib.suppress(InputError):  # A campaign's folder cannot hold a scenario with Python code in it.

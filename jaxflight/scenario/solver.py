@@ -32,7 +32,11 @@ class Solver(Part):
         choices=tuple(FORMS),
     )
     tolerance: Scalar = declare(
-        "number", "The error that one step may make, as a fraction of the planet's radius.", 1e-11, above=0, high=0.01
+        "number",
+        "The error that one step may make, as a fraction of the planet's radius, or of 10,000 km if that is less.",
+        1e-11,
+        above=0,
+        high=0.01,
     )
     max_step: Scalar | None = declare(
         "number", "The longest step in time that the integrator may take.", None, unit="s", above=0

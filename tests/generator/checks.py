@@ -11,6 +11,7 @@ import numpy as np
 import jaxflight as jf
 from tests.generator.additions import ANOTHER_OUTPUT, with_idle_additions
 from tests.generator.shared_arrays import shared_cotangent
+from tests.generator.uncertain import under_uncertainty
 from tests.native.comparison import backend
 
 CHECKS = {}
@@ -103,6 +104,7 @@ def idle_additions(trial):
 
 
 check(shared_cotangent)
+check(under_uncertainty)
 
 
 @check

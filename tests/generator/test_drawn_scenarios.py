@@ -5,6 +5,7 @@ import itertools
 
 import pytest
 
+from tests.generator.checks import CHECKS
 from tests.generator.features import FEATURES
 from tests.generator.run import HANG_SECONDS, run_structure
 from tests.generator.structures import draft_of, pairs_in, possible_pairs, structures
@@ -31,8 +32,10 @@ def _ends_a_hang():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDED, ids=lambda seed: "+".join(sorted(SEEDED[seed])))
-def test_every_draw_passes_every_check(seed):
-    report = run_structure(SEEDED[seed], seed)
+def test_every_draw_passes_the_checks(seed):
+    # The kept structures are here for their derivatives, which the check under uncertainty would only compile again.
+    checks = [name for name in CHECKS if seed not in KEPT or name != "under_uncertainty"]
+    report = run_structure(SEEDED[seed], seed, checks=checks)
     assert not report["faults"]
     assert report["counts"]["derivatives"] > 500
 

@@ -88,7 +88,12 @@ def _suited_to(solver: AbstractSolver, program: Program) -> AbstractSolver:
         return solver
     accuracy = options.ACCURACY_WITH_CONTROLS if program.design.tracks else options.ACCURACY
     return dataclasses.replace(
-        solver, steps_without_hessian=_SQP_STEPS, patience=_SQP_PATIENCE, accuracy=accuracy, tolerance=_SMALL_MISS
+        solver,
+        most_room=np.inf,
+        steps_without_hessian=_SQP_STEPS,
+        patience=_SQP_PATIENCE,
+        accuracy=accuracy,
+        tolerance=_SMALL_MISS,
     )
 
 
