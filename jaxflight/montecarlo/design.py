@@ -3,6 +3,7 @@
 The nominal flight is the one with no dispersions. A part is a range of indices that is stored together.
 """
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -13,12 +14,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import replace
 from jaxflight.core.numerics import is_double
 from jaxflight.dynamics.ranges import WATCHED
+from jaxflight.montecarlo.bounds import required_columns
 from jaxflight.montecarlo.nominal import Nominal, outputs_for_nominal
 from jaxflight.scenario.dispersions import Dispersed, gridded
 from jaxflight.scenario.outputs import parse_output
+from jaxflight.scenario.requirements import resolve_requirements
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
 from jaxflight.scenario.studies import without_studies
@@ -56,13 +60,21 @@ class Design:
 
     @classmethod
     def checked(
-        cls, scenario: Scenario, seed: int, sampling: str, outputs: Sequence[str] | None, required: Sequence[str] = ()
+        cls, scenario: Scenario, seed: int, sampling: str, outputs: Sequence[str] | None, kept: Sequence[str] = ()
     ) -> "Design":
-        """Check a user's arguments, and add the `required` outputs and those that the figures and warnings need."""
+        """Check a user's arguments, and add the outputs that the requirements, the figures and the warnings need.
+
+        `kept` names those that a folder has kept for earlier requirements.
+        """
         draws.check_draws(seed, sampling)
         filled, columns = choose_outputs(scenario, outputs)
         resolved = Resolved(filled)
+        required = required_columns(resolve_requirements(scenario))
         required_outputs = {name: column_of(parse_output(name, resolved)) for name in required}
+        for name in kept:
+            # If this scenario lacks the output, claiming the folder will say how it differs.
+            with contextlib.suppress(InputError):
+                required_outputs[name] = column_of(parse_output(name, resolved))
         columns |= required_outputs
 
         # The statistics of a released body are of the samples in which it lands.

@@ -90,19 +90,12 @@ def monte_carlo(
     workers = None if workers is None else whole("workers", workers, 1, _MOST_WORKERS)
     if workers is not None and scheduler is not None:
         raise InputError("workers counts threads on this machine, so it does not go with a scheduler.")
-    design = Design.checked(scenario, seed, sampling, outputs)
-    requirements = resolve_requirements(scenario)
-    required = required_columns(requirements)
     begun = None if out is None else _manifest_in(_as_path(out))
-    if required:
-        design = Design.checked(scenario, seed, sampling, outputs, required)
-    if begun is not None and begun.required_outputs:
-        # If this scenario lacks one of those outputs, claiming the folder will say how it differs.
-        with contextlib.suppress(InputError):
-            design = Design.checked(scenario, seed, sampling, outputs, [*begun.required_outputs, *required])
+    design = Design.checked(scenario, seed, sampling, outputs, () if begun is None else begun.required_outputs)
+    requirements = resolve_requirements(scenario)
     if begun is not None:
         asked_outputs = [outputs] if isinstance(outputs, str) else outputs or ()
-        design = _with_outputs_as_begun(design, begun, [*asked_outputs, *required])
+        design = _with_outputs_as_begun(design, begun, [*asked_outputs, *required_columns(requirements)])
 
     fly_nominal = functools.cache(functools.partial(design.fly_nominal, workers))
     in_memory: dict[range, Rows] = {}

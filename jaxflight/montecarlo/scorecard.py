@@ -31,6 +31,7 @@ MET, NOT_MET, TOO_FEW_SAMPLES = "met", "not met", "too few samples"
 _RARE_PROBABILITY = 0.99
 _FEW_BREAKS = 10
 _SURE = 0.999  # With this confidence, the campaign's own count may overrule the search for a rare event.
+_SAMPLES_FOR_A_SPREAD = 10
 _MARGIN_DIGITS = 4
 _FIGURE_DIGITS = 5
 
@@ -184,7 +185,7 @@ def _judge_statistic(requirement: Requirement, values: Values, bounds: Bounds) -
     if verdict == TOO_FEW_SAMPLES and margin:
         # The interval narrows as the root of the number of samples. That of one sample has no ends.
         reach = max(value - low, high - value)
-        needed = _rounded_up(samples * (reach / margin) ** 2 if math.isfinite(reach) else _FEW_BREAKS)
+        needed = _rounded_up(samples * (reach / margin) ** 2 if math.isfinite(reach) else _SAMPLES_FOR_A_SPREAD)
     return Score(requirement, verdict, None, value, low, high, margin, samples, kept, needed)
 
 

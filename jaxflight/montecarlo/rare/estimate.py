@@ -25,7 +25,7 @@ from jaxflight.montecarlo.rare.proposal import Proposal
 from jaxflight.montecarlo.rare.result import Probability
 from jaxflight.montecarlo.rare.search import Found, Search
 from jaxflight.montecarlo.rare.tally import Estimate, Tally
-from jaxflight.montecarlo.rare.ways import cluster, describe_ways
+from jaxflight.montecarlo.rare.ways import describe_ways, group_by_way
 from jaxflight.scenario.requirements import parse_bounded_output
 from jaxflight.scenario.resolved import Resolved
 from jaxflight.scenario.scenario import Scenario
@@ -91,7 +91,7 @@ def probability(
         below: The event is that the output is less than this. With `above` too, the event is either of the two, or
             that the output lies between them if `above` is the lower.
         seed: The seed from which every sample is drawn.
-        flights: The number of flights to spend. Four times as many halve the interval.
+        flights: The most flights to spend, at least 2,000. Four times as many halve the interval.
         progress: Whether to show progress on standard error. Default: as `monte_carlo` does.
 
     Returns:
@@ -234,12 +234,11 @@ def _learn_proposal(event: Event, search: Search, lot: int, generator: np.random
         rounds.append((new_hits, new_weights))
         hits = Flights.join(hits for hits, _ in rounds)
         weights = np.concatenate([weights for _, weights in rounds])
-        groups = list(cluster(hits, weights, search.ways))
+        groups = list(group_by_way(hits, weights, search.ways))
         means = [group.mean(event) for group in groups]
         proposal = Proposal.around([*search.centres, *filter(np.any, means)], size)
-        proposal = proposal.with_narrow_parts(
-            [(group.hits.normals, group.weights) for group in groups], event.is_continuous
-        )
+        weighted_hits = [(group.hits.normals, group.weights) for group in groups]
+        proposal = proposal.with_narrow_parts(weighted_hits, event.is_continuous)
         proposal = proposal.fitted_to(hits.normals, weights, event.choices)
     return proposal
 

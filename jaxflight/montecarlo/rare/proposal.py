@@ -80,7 +80,9 @@ class Proposal:
 
         It has next to no share until `fitted_to` finds a use for it.
         """
-        centres, widths, shares = list(self.centres), list(self.widths), list(self.shares)
+        centres = list(self.centres)
+        widths = list(self.widths)
+        shares = list(self.shares)
         for hits, weights in groups:
             if len(hits) < _FEWEST_TO_NARROW:
                 continue

@@ -15,7 +15,7 @@ from jaxflight.montecarlo.bounds import Values
 from jaxflight.montecarlo.rare.event import Cause, Event, Flights, Points, normal_of
 
 # All distances are in standard deviations.
-FARTHEST = 12.0
+_FARTHEST = 12.0
 _STARTS = 16  # The gradient is compiled for so many flights.
 _MOST_STEPS = 25
 _LEAST_STEP = 0.05
@@ -185,7 +185,7 @@ class Search:
             if has_arrived[row]:
                 side = Cause.ABOVE if signs[row] > 0 else Cause.BELOW
                 self._add(Found(now.points[row], Cause.BETWEEN if event.is_a_band else side, by_gradient=True))
-            elif np.linalg.norm(now.points[row]) <= FARTHEST + _LEAST_STEP:
+            elif np.linalg.norm(now.points[row]) <= _FARTHEST + _LEAST_STEP:
                 self.centres.append(now.points[row])
 
     def _add(self, way: Found) -> None:
@@ -253,7 +253,7 @@ class _Linearized(NamedTuple):
         return (np.sum(self.points * self.gradients, axis=1) - self.gaps) / self._slopes
 
     def full_steps(self) -> Points:
-        reach = np.clip(self._plane_distances, -FARTHEST, FARTHEST)
+        reach = np.clip(self._plane_distances, -_FARTHEST, _FARTHEST)
         return np.nan_to_num((reach / self._slopes)[:, None] * self.gradients - self.points)
 
     def is_near_the_edge(self) -> np.ndarray:

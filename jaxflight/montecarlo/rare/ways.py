@@ -35,7 +35,7 @@ class Way(NamedTuple):
     drivers: dict[str, float]
 
 
-class Cluster(NamedTuple):
+class HitGroup(NamedTuple):
     """The hits that one way leads to, with their weights. `found` is None if no search has found that way."""
 
     found: Found | None
@@ -46,28 +46,30 @@ class Cluster(NamedTuple):
         return significant_mean(self.hits.normals, self.weights) * event.is_continuous
 
 
-def cluster(hits: Flights, weights: Values, found: Sequence[Found]) -> Iterator[Cluster]:
+def group_by_way(hits: Flights, weights: Values, found: Sequence[Found]) -> Iterator[HitGroup]:
     """Give each hit to the nearest of the distinct ways that have its cause."""
     for cause in np.unique(hits.causes[weights > 0]):
         rows = np.flatnonzero((hits.causes == cause) & (weights > 0))
         ways = distinct([way for way in found if way.cause == cause])
         if not ways:
-            yield Cluster(None, hits.select(rows), weights[rows])
+            yield HitGroup(None, hits.select(rows), weights[rows])
             continue
         nearness = [hits.normals[rows] @ way.normals - way.distance**2 / 2 for way in ways]
         nearest = np.argmax(nearness, axis=0)
         for index in np.unique(nearest):
             members = rows[nearest == index]
-            yield Cluster(ways[index], hits.select(members), weights[members])
+            yield HitGroup(ways[index], hits.select(members), weights[members])
 
 
 def describe_ways(event: Event, hits: Flights, weights: Values, found: Sequence[Found]) -> list[Way]:
     """Give the ways that have a share worth naming, the likeliest first."""
-    ways = [_describe(event, group, group.weights.sum() / weights.sum()) for group in cluster(hits, weights, found)]
+    ways = [
+        _describe(event, group, group.weights.sum() / weights.sum()) for group in group_by_way(hits, weights, found)
+    ]
     return sorted((way for way in ways if way.share >= _LEAST_SHARE), key=lambda way: -way.share)
 
 
-def _describe(event: Event, group: Cluster, share: float) -> Way:
+def _describe(event: Event, group: HitGroup, share: float) -> Way:
     normals = group.mean(event) if group.found is None else group.found.normals.copy()
     squares = _squared_distances(event, normals)
     for place, options in event.choices.items():
