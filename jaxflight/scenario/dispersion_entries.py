@@ -39,7 +39,7 @@ def _value_key(about: str) -> Key:
 
 
 class DispersionEntries(Entries):
-    """How inputs vary in a campaign, by dotted name."""
+    """How inputs vary from flight to flight, by dotted name."""
 
     keys = {
         "sigma": Key(

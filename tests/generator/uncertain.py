@@ -65,4 +65,5 @@ def _faults_of_figures(trial, point, order, figures, is_plain, labels):
         trial.counts["derivatives"] += int(is_smooth.sum())
         is_near = abs(slopes * value - expected) <= SAME_DERIVATIVE * np.maximum(sizes, abs(expected))
         for place in np.flatnonzero(is_smooth & ~is_near):
-            yield f"under chance, d({labels[place]})/d({name}) is {slopes[place]:.7g}, not {expected[place] / value:.7g}"
+            figures_in_words = f"{slopes[place]:.7g}, not {expected[place] / value:.7g}"
+            yield f"under chance, d({labels[place]})/d({name}) is {figures_in_words}"

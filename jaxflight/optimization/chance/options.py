@@ -21,6 +21,7 @@ EQUALITY_ERRORS = 4.0  # The fresh sample may miss an equality by so many of its
 ACTIVE_ROOM = 1e-3  # A constraint with less scaled room may hold the optimum back.
 INFEASIBLE_MISS = 1e-3  # A solver that ends with a larger scaled miss has found nothing feasible.
 LEAST_SCALE_SHARE = 1e-3  # A scale is at least this share of the range of its quantity along the guess.
+STILL_SHARE = 1e-7  # A row that changes by less than this share of that range does not change at all.
 LEAST_OBJECTIVE_SHARE = 0.2  # At an answer, that of the objective is at least this share of its value.
 RESCALED_SHARE = 0.25  # The scales are changed if the answer has one under this share of that of the guess.
 MOST_PASSES = 24

@@ -46,8 +46,10 @@ def find_scales(point: WorkingPoint, flown: Flown, inputs: Mapping[str, float]) 
         0.0 if output is None or output.scope == VARIABLE else extents.scale_of(output.quantity) for output in outputs
     ]
     is_corner = np.array([False, *(condition.row.kind == "corner" for condition in formulation.conditions)])
-    floors = options.LEAST_SCALE_SHARE * np.where(is_corner, 1, np.maximum(ranges, abs(point.rows)))
-    scales = np.max(np.nan_to_num([slopes, point.scatter_of_rows(), floors]), axis=0)
+    sizes = np.where(is_corner, 1, np.maximum(ranges, abs(point.rows)))
+    changes = np.max(np.nan_to_num([slopes, point.scatter_of_rows()]), axis=0)
+    is_still = changes < options.STILL_SHARE * sizes
+    scales = np.where(is_still, sizes, np.maximum(changes, options.LEAST_SCALE_SHARE * sizes))
     return Scales(inputs, np.where(scales > 0, scales, 1))
 
 
@@ -63,6 +65,7 @@ class _ScaledRows(AbstractHostFunction):
         signs = np.append(formulation.problem.sign, np.ones(len(formulation.conditions)))
         self._factors = signs / program.scales.rows
         self._ranges = program.design.allowed_ranges(formulation.resolved.scenario)
+        self._steps = program.scales.of_vector(program.design)
         self._roughness = _roughness_matrix(program.design, program.scales)
         self._last_point = program.known_point
         self._last_step: WorkingPoint | None = None
@@ -86,6 +89,8 @@ class _ScaledRows(AbstractHostFunction):
             return np.full((len(self._factors), len(inputs)), np.nan)
         point = self.point_at(inputs)
         jacobian = self._factors[:, None] * point.jacobian
+        # A solver would follow the rounding errors of a row that nothing moves, as is the altitude of a landing.
+        jacobian[abs(jacobian * self._steps).max(axis=1) < options.STILL_SHARE] = 0
         jacobian[0] += 2 * self._roughness @ inputs
         if point is not self._last_step:
             self._last_step = point
@@ -203,6 +208,10 @@ class Program:
     def rows_at(self, design: Design) -> Rows:
         """Give the corrected rows of a design, in their own units."""
         return self.point_at(design).rows + self.corrections
+
+    def is_still(self, design: Design) -> np.ndarray:
+        """Say of each row whether no unknown moves it, at this design."""
+        return ~self._assembled.function.jacobian(design.vector).any(axis=1)
 
     def raise_any_error(self) -> None:
         """Raise what has been raised within a solver's callback."""

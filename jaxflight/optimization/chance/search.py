@@ -218,9 +218,11 @@ class Search:
         return Program(working, point.design, self.scales, corrections, self._cuts, wall, known_point=point)
 
     def _margins(self) -> Rows:
-        assert self.large is not None
+        assert self.large is not None and self.solved is not None
         tolerance = self.settings.tolerance
-        return verdict.find_margins(self.formulation, self.large, self.row_scales, self._margin_errors, tolerance)
+        margins = verdict.find_margins(self.formulation, self.large, self.row_scales, self._margin_errors, tolerance)
+        # No design could make room for the margin of a row that none moves.
+        return np.where(self.solved.is_still, 0, margins)
 
     def _solve(self, program: Program, is_warm: bool = True, keeps_progress: bool = True) -> solving.Solved:
         def keep(design: Design) -> None:

@@ -37,6 +37,7 @@ class Solved(NamedTuple):
         cost: The scaled cost there.
         balance: How near that is to an optimum.
         gain: How much better it is than the start, if that had been moved onto the active constraints.
+        is_still: Whether no unknown moves each row.
     """
 
     program: Program
@@ -45,6 +46,7 @@ class Solved(NamedTuple):
     cost: float
     balance: Balance
     gain: float
+    is_still: np.ndarray
 
     @property
     def is_feasible(self) -> bool:
@@ -113,8 +115,9 @@ def solve(
 
     x = np.clip(solution.x, nlp.low, nlp.high)
     balance = find_balance(nlp, x)
+    is_still = watched.is_still(watched.design_at(x))
     x = close_misses(nlp, x, balance, tolerance)
     rows = nlp.evaluate(x).rows
     solution = dataclasses.replace(solution, x=x, violation=float(nlp.violation(rows)))
     gain = np.append(1, balance.multipliers) @ (first_rows - rows)
-    return Solved(watched, solution, watched.design_at(x), float(rows[0]), balance, float(gain))
+    return Solved(watched, solution, watched.design_at(x), float(rows[0]), balance, float(gain), is_still)

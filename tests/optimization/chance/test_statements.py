@@ -77,6 +77,11 @@ def test_the_command_reports_both_figures_and_saves_the_problem(tmp_path, capsys
 
 
 def test_an_optimum_on_a_kink_is_recognized():
-    problem = jf.Problem(minimize=lambda flight: jnp.abs(flight.mean.final.downrange - 600), variables=ANY_ANGLE)
+    """Every flight ends on the ground, so its constraint holds but for rounding, and must not lead the solver off."""
+    problem = jf.Problem(
+        minimize=lambda flight: jnp.abs(flight.mean.final.downrange - 600),
+        variables=ANY_ANGLE,
+        constraints={"final.altitude": {"min": 0, "probability": 0.99}},
+    )
     found = jf.optimize(BALL, problem, samples=4096)
     assert found.ok and found.objective < 1
