@@ -1,6 +1,6 @@
 """The optimizer from plain guesses, with default settings, beside YAPSS. Name parts to run only those:
 
-    python benchmarks/optimization.py [cold] [warm] [optima] [optax] [variations] [paper]
+    python benchmarks/optimization.py [cold] [warm] [optima] [optax] [variations] [paper] [chance]
 
 Cold is the whole command in a new process with no cache, as processor time over that of importing JAX and Diffrax. Warm
 is the best of five more solves from the guess, turn about with YAPSS on its coarsest mesh that is accurate. Our times
@@ -8,6 +8,7 @@ include flying the guess and checking the answer.
 """
 
 import sys
+import tempfile
 import time
 import warnings
 
@@ -93,8 +94,36 @@ def paper():
         )
 
 
+def chance():
+    """An entry under chance in a new process, beside SLSQP over `simulate_batch` with no check of its answer."""
+    from tests.optimization.chance.by_hand import Entry
+
+    by_hand = "from tests.optimization.chance.by_hand import *; jax.config.update('jax_enable_x64', True); "
+    by_hand += "Entry('variables').solve_by_hand(16384)"
+    with tempfile.TemporaryDirectory() as folder:
+        jf.save(Entry("variables").scenario, f"{folder}/entry.toml")
+        work = {
+            "import": ("-c", "import jax, diffrax"),
+            "jaxflight optimize": ("-m", "jaxflight", "optimize", f"{folder}/entry.toml", "--json"),
+            "SLSQP by hand": ("-c", by_hand),
+        }
+        print(f"{'under chance':<18} {'clock, s':>9} {'/ import':>9} {'processor, s':>13} {'/ import':>9} {'GB':>5}")
+        base = None
+        for name, arguments in work.items():
+            runs = []
+            for _ in range(2):
+                start, (code, seconds, memory) = time.perf_counter(), processes.usage(*arguments)
+                assert code == 0, f"{name} has failed"
+                runs.append((time.perf_counter() - start, seconds, memory))
+            clock, seconds, memory = min(runs)
+            base = base or (clock, seconds)
+            print(
+                f"{name:<18} {clock:9.1f} {clock / base[0]:9.1f} {seconds:13.1f} {seconds / base[1]:9.1f} {memory:5.2f}"
+            )
+
+
 PARTS = {"cold": cold, "warm": warm, "optima": lambda: _solved("auto"), "optax": lambda: _solved("optax")}
-PARTS |= {"variations": variations, "paper": paper}
+PARTS |= {"variations": variations, "paper": paper, "chance": chance}
 
 if __name__ == "__main__":
     if not optima.EVERYDAY.is_dir():

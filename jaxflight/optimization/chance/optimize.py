@@ -1,14 +1,17 @@
 """The way from a problem under chance to its judged optimum."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from jaxflight.core.errors import InputError
 from jaxflight.core.inputs import whole
 from jaxflight.optimization import guess, verify
-from jaxflight.optimization.chance import options, samples
+from jaxflight.optimization.chance import options, samples, starts
 from jaxflight.optimization.chance.design import Design
 from jaxflight.optimization.chance.optimum import ChanceOptimum, make_optimum
+from jaxflight.optimization.chance.passes import Passes
 from jaxflight.optimization.chance.search import Search
 from jaxflight.optimization.chance.terms import Formulation
 from jaxflight.optimization.controls import locate_control
@@ -32,7 +35,7 @@ def optimize_under_chance(
     settings: Settings,
     knots: int | None,
     sample_count: int | None,
-    starts: int,
+    start_count: int,
     seed: int,
     warm_start: Optimum | None,
 ) -> ChanceOptimum:
@@ -56,8 +59,8 @@ def optimize_under_chance(
     failure = None
     try:
         if sample_count is None:
-            search.shrink_samples_to_fit(max(_least_count(formulation), _FEWEST_BY_DEFAULT))
-        search.run(flown, starts)
+            starts.shrink_samples_to_fit(search, max(_least_count(formulation), _FEWEST_BY_DEFAULT))
+        _search_and_judge(search, flown, start_count)
     except (KeyboardInterrupt, OutOfTime) as stop:
         if isinstance(stop, KeyboardInterrupt) and not search.history:
             raise
@@ -67,6 +70,21 @@ def optimize_under_chance(
     if failure is None and search.solved is None:
         failure = f"bad_guess: {crash or _describe_bad_guess(search)}. Give one that flies"
     return make_optimum(search, problem, failure)
+
+
+def _search_and_judge(search: Search, flown_guess: Flown, start_count: int) -> None:
+    if not starts.solve_from_starts(search, flown_guess, start_count):
+        return
+    starts.tighten_scales(search, flown_guess)
+    passes = Passes(search)
+    for _ in range(options.MOST_VERDICTS):
+        passes.settle()
+        search.judge(options.FRESH_FACTOR * search.working.most)
+        if search.is_borne_out_by(search.fresh) or not search.is_borne_out_by(search.large):
+            return
+        # The large sample has misled the search, or the fresh one was unlucky.
+        search.margin_errors += 1
+        search.working = dataclasses.replace(search.working, most=2 * search.working.most)
 
 
 def _describe_bad_guess(search: Search) -> str:

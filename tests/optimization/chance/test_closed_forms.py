@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxflight as jf
+from jaxflight.optimization.chance import options
 
 GRAVITY, SPEED, SIGMA = 10.0, 100.0, 5.0
 ANGLE = "initial.flight_path_angle"
@@ -157,3 +158,14 @@ def test_a_mean_that_must_have_a_value_across_the_wrap_of_an_angle():
     assert found.ok and found.objective == pytest.approx(2 * SIGMA * np.sin(angle) / GRAVITY, rel=5e-4)
     assert found.variables["initial.heading"] == pytest.approx(-0.02, abs=1e-4)
     assert found.constraints["std.final.heading"].value == pytest.approx(0.1, rel=1e-3)
+
+
+def test_an_answer_that_fresh_samples_refute_is_solved_again(monkeypatch):
+    """A margin on the wrong side of the bound stands for a large sample that misleads."""
+    monkeypatch.setattr(options, "MARGIN_ERRORS", -3.0)
+    assert jf.optimize(BALL, under_ceiling(), samples=4096).status.startswith("infeasible: peak.altitude")
+
+    monkeypatch.setattr(options, "MARGIN_ERRORS", 0.01)
+    answers = [jf.optimize(BALL, under_ceiling(), samples=2048, seed=seed) for seed in range(4)]
+    assert any(found.to_dict()["samples"]["solved"] > 2048 for found in answers)
+    assert all(found.ok == (found.estimates["peak.altitude"].value >= 0.99) for found in answers)
