@@ -264,7 +264,7 @@ def _row_of(score: Score) -> tuple[Cell, ...]:
         value, low, high = (Measure(x, requirement.unit, _FIGURE_DIGITS) for x in (score.value, score.low, score.high))
     else:
         needs = "all" if requirement.probability is None else as_percent(requirement.probability, digits=6)
-        value, low, high = map(as_percent, (score.probability, score.low, score.high))
+        value, low, high = (as_percent(share, digits=3) for share in (score.probability, score.low, score.high))
     # A phrase keeps its unit beside it, and the rows differ in theirs.
     margin = (Measure(score.margin, requirement.unit, _MARGIN_DIGITS),)
     return requirement.name, requirement.bounds_in_words(), needs, (value,), (low, " to ", high), margin, score.verdict
@@ -274,7 +274,7 @@ def as_percent(share: float, digits: int = 2) -> str:
     """Write a share to so many digits of what it lacks of 100%, and never as 100% unless it is."""
     if share >= 1:
         return "100%"
-    lacking = float(f"{100 * (1 - share):.{digits + (share < 0.9)}g}")
+    lacking = float(f"{100 * (1 - share):.{max(digits, 3) if share < 0.9 else digits}g}")
     return f"{100 - lacking:.15g}%"
 
 

@@ -110,9 +110,9 @@ def test_the_weights_undo_any_proposal(centres):
     """The third normal is a choice among four, and the hits that the proposal has learnt from crowd into a corner."""
     generator = np.random.default_rng(0)
     hits = np.array([1, 1, 0.9]) + 0.2 * generator.standard_normal((50, 3))
-    proposal = Proposal.around([np.array([*centre, 0]) for centre in centres], 3)
+    proposal = Proposal.around([np.array([*centre, 0]) for centre in centres], 3, {2: np.full(4, 0.25)})
     proposal = proposal.with_narrow_parts([(hits, np.ones(50))], np.array([True, True, False]))
-    normals, weights = proposal.fitted_to(hits, np.ones(50), {2: 4}).draw(40_000, generator)
+    normals, weights = proposal.fitted_to(hits, np.ones(50)).draw(40_000, generator)
     counted = weights * np.all(normals > 0.5, axis=1)
     assert counted.mean() == pytest.approx(stats.norm.sf(0.5) ** 3, abs=4 * stats.sem(counted))
 

@@ -224,7 +224,7 @@ def _scatter(event: Event, count: int, spread: float, generator: np.random.Gener
 def _learn_proposal(event: Event, search: Search, lot: int, generator: np.random.Generator) -> Proposal:
     """Sample around the ways for a few rounds. The hits of the greatest weight lie where the centres are too few."""
     size = event.space.size
-    proposal = Proposal.around(search.centres, size)
+    proposal = Proposal.around(search.centres, size, search.odds)
     rounds: list[tuple[Flights, np.ndarray]] = []
     for _ in range(_LEARNING_ROUNDS):
         new_hits, new_weights = Tally(event, proposal, generator).add(lot).first_hits
@@ -236,10 +236,10 @@ def _learn_proposal(event: Event, search: Search, lot: int, generator: np.random
         weights = np.concatenate([weights for _, weights in rounds])
         groups = list(group_by_way(hits, weights, search.ways))
         means = [group.mean(event) for group in groups]
-        proposal = Proposal.around([*search.centres, *filter(np.any, means)], size)
+        proposal = Proposal.around([*search.centres, *filter(np.any, means)], size, search.odds)
         weighted_hits = [(group.hits.normals, group.weights) for group in groups]
         proposal = proposal.with_narrow_parts(weighted_hits, event.is_continuous)
-        proposal = proposal.fitted_to(hits.normals, weights, event.choices)
+        proposal = proposal.fitted_to(hits.normals, weights)
     return proposal
 
 

@@ -165,3 +165,11 @@ def normal_of(position: np.ndarray | float, options: int) -> np.ndarray:
     from scipy.special import ndtri
 
     return ndtri(position / options)
+
+
+def frequencies(normals: Values, weights: Values, options: int) -> Float[np.ndarray, " options"]:
+    """Give the share of the weight that has picked each alternative of a choice."""
+    from scipy.special import ndtr
+
+    alternatives: Int[np.ndarray, " samples"] = np.minimum((ndtr(normals) * options).astype(int), options - 1)
+    return np.bincount(alternatives, weights, options) / weights.sum()

@@ -13,10 +13,10 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxflight.montecarlo.bounds import Values
-from jaxflight.montecarlo.rare.event import Points, normal_of
+from jaxflight.montecarlo.rare.event import Points, frequencies, normal_of
 from jaxflight.montecarlo.rare.search import significant_mean
 
 # Each centre is also taken at these fractions of its distance, for the hits in which noise or a choice does the rest.
@@ -24,7 +24,7 @@ _RUNGS = {1.0: 0.7, 0.8: 0.14, 0.55: 0.1, 0.3: 0.06}  # The values are their sha
 _PLAIN_SHARE = 0.04  # So many samples are drawn about the origin, which bounds every weight.
 _EVEN_SHARE = 0.15  # So many go to all centres alike, since an unlikely centre may stand for a likely region.
 _LEARNT_SHARE = 0.65
-_LEARNT_ODDS = 0.6  # The rest stay even, which bounds the harm of odds that few hits have taught.
+_LEARNT_ODDS = 0.4  # The rest stay as they were, which bounds the harm of odds that few hits have taught.
 _LEAST_SPACING = 0.5  # standard deviations between two centres
 _MOST_CENTRES = 500
 _FEWEST_TO_NARROW = 15  # hits
@@ -58,7 +58,7 @@ class Proposal:
         return cls(np.zeros((1, size)), np.ones((1, size)), np.ones(1), {})
 
     @classmethod
-    def around(cls, points: Sequence[np.ndarray], size: int) -> "Proposal":
+    def around(cls, points: Sequence[np.ndarray], size: int, odds: Mapping[int, np.ndarray]) -> "Proposal":
         """Make a mixture about some points, each with a share as of a flat edge at its distance."""
         from scipy.special import log_ndtr, softmax
 
@@ -73,7 +73,7 @@ class Proposal:
         rungs = [fraction * centres for fraction in _RUNGS]
         rung_shares = [(1 - _PLAIN_SHARE) * share * shares for share in _RUNGS.values()]
         all_centres = np.vstack([np.zeros(size), *rungs])
-        return cls(all_centres, np.ones_like(all_centres), np.concatenate([[_PLAIN_SHARE], *rung_shares]), {})
+        return cls(all_centres, np.ones_like(all_centres), np.concatenate([[_PLAIN_SHARE], *rung_shares]), odds)
 
     def with_narrow_parts(self, groups: Iterable[tuple[Points, Values]], is_continuous: np.ndarray) -> "Proposal":
         """Add a part for each group of weighted hits that crowds together in several normals.
@@ -101,7 +101,7 @@ class Proposal:
     def is_plain(self) -> bool:
         return len(self.shares) == 1
 
-    def fitted_to(self, hits: Points, weights: Values, choices: Mapping[int, int]) -> "Proposal":
+    def fitted_to(self, hits: Points, weights: Values) -> "Proposal":
         """Move the shares and the odds towards those of some weighted hits, by expectation and maximization."""
         from scipy.special import softmax
 
@@ -117,8 +117,8 @@ class Proposal:
             densities = np.maximum(ratios @ learnt, np.finfo(float).tiny)
             learnt = learnt * ((weights / densities) @ ratios)
         odds = {
-            place: _blend(np.full(options, 1 / options), frequencies(hits[:, place], weights, options), _LEARNT_ODDS)
-            for place, options in choices.items()
+            place: _blend(old_odds, frequencies(hits[:, place], weights, len(old_odds)), _LEARNT_ODDS)
+            for place, old_odds in self.odds.items()
         }
         return Proposal(self.centres, self.widths, _blend(self.shares, learnt / learnt.sum(), trust), odds)
 
@@ -162,11 +162,3 @@ def effective_count(weights: Values) -> float:
         return 0.0
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / np.sum(scaled**2))
-
-
-def frequencies(normals: Values, weights: Values, options: int) -> Float[np.ndarray, " options"]:
-    """Give the share of the weight that has picked each alternative of a choice."""
-    from scipy.special import ndtr
-
-    alternatives: Int[np.ndarray, " samples"] = np.minimum((ndtr(normals) * options).astype(int), options - 1)
-    return np.bincount(alternatives, weights, options) / weights.sum()

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxflight.montecarlo.bounds import Values
-from jaxflight.montecarlo.rare.event import Cause, Event, Flights, Points, normal_of
+from jaxflight.montecarlo.rare.event import Cause, Event, Flights, Points, frequencies, normal_of
 
 # All distances are in standard deviations.
 _FARTHEST = 12.0
@@ -74,12 +74,14 @@ class Search:
         ways: The ends of the searches that have reached the event. Many may be the same.
         centres: The points around which it may pay to sample. They are the ways, other points near the edge of the
             event, and the ends of the searches that fell short.
+        odds: By the place of a choice's normal, the share of the samples that each alternative deserves.
         allowance: The count of the event's flights at which searching stops.
     """
 
     def __init__(self, event: Event, median_value: float):
         self.ways: list[Found] = []
         self.centres: list[np.ndarray] = []
+        self.odds = {place: np.full(options, 1 / options) for place, options in event.choices.items()}
         self.allowance = 0
         self._event = event
         self._median_value = median_value
@@ -110,7 +112,10 @@ class Search:
             hits = hits.select(~self.start_from(hits))
 
     def try_alternatives(self, generator: np.random.Generator) -> None:
-        """Fly the likeliest ways with each alternative of the choices, and search from those that go farthest."""
+        """Fly the likeliest ways with each alternative of the choices, and search from those that go farthest.
+
+        Each way moves half of the odds to the alternatives by their rank, so that the nth gets a share of 1 / n.
+        """
         event = self._event
         count = min(max(event.choices.values(), default=0), _MOST_ALTERNATIVES)
         for way in distinct(self.ways)[:_WAYS_WITH_ALTERNATIVES]:
@@ -119,8 +124,11 @@ class Search:
                 for place, options in event.choices.items():
                     normals[:, place] = normal_of(np.resize(generator.permutation(options), count) + 0.5, options)
                 flown = event.fly_with_new_noise(normals, generator)
-                hits = flown.select(flown.are_hits)
-                self.start_from(hits.select(np.argsort(-hits.excess)))
+                flown = flown.select(np.argsort(-flown.excess))
+                self.start_from(flown.select(flown.are_hits))
+                for place, odds in self.odds.items():
+                    by_rank = frequencies(flown.normals[:, place], 1 / np.arange(1, count + 1), len(odds))
+                    self.odds[place] = (odds + by_rank) / 2
 
     def start_from(self, hits: Flights) -> Bool[np.ndarray, " samples"]:
         """Search from the first few of some hits, with a share for each cause, and say which were taken."""

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflight.montecarlo.bounds import Values
-from jaxflight.montecarlo.rare.event import Cause, Event, Flights, normal_of
-from jaxflight.montecarlo.rare.proposal import effective_count, frequencies
+from jaxflight.montecarlo.rare.event import Cause, Event, Flights, frequencies, normal_of
+from jaxflight.montecarlo.rare.proposal import effective_count
 from jaxflight.montecarlo.rare.search import Found, distinct, significant_mean
 from jaxflight.scenario.dispersions import mixing
 from jaxflight.uncertainties.statistics import largest_first
