@@ -101,9 +101,9 @@ def probability(
         >>> throw = jf.Initial(altitude=0, speed=100, flight_path_angle=0.3)
         >>> ball = jf.Scenario(jf.Planet(radius=1737e3, mu=4.9e12), jf.Vehicle(mass=1), throw)
         >>> uncertain = ball.replace({"dispersions": {"initial.speed": jf.Normal(1.0)}})
-        >>> rare = jf.probability(uncertain, "final.downrange", above="3.8 km")
+        >>> rare = jf.probability(uncertain, "final.downrange", above="3820 m")
         >>> print(f"{rare.value:.0e}, at {rare.ways[0].inputs['initial.speed']:.1f} m/s")
-        6e-06, at 104.4 m/s
+        2e-06, at 104.6 m/s
     """
     result, _ = find_probability(scenario, output, above, below, seed, flights, progress)
     if not result.ok:
