@@ -15,6 +15,7 @@ from jaxflight.optimization.nlp.program import NLP
 _DAMPING = 1e-6
 _LEAST_SINGULAR_SHARE = 1e-6  # Constraints that are so nearly dependent count as one.
 _MOST_CLOSING_STEPS = 4
+_MOST_PROBED_AXES = 8
 
 
 class Balance(NamedTuple):
@@ -96,7 +97,18 @@ def close_misses(nlp: NLP, x: np.ndarray, balance: Balance, tolerance: float) ->
     return x
 
 
-def probe_for_better(nlp: NLP, x: np.ndarray, balance: Balance, least_gain: float) -> np.ndarray | None:
+def _choose_axes(free_directions: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Give the free directions or, if those are many, some random mixtures of them."""
+    count = free_directions.shape[1]
+    if count <= _MOST_PROBED_AXES:
+        return free_directions
+    mixtures, _ = np.linalg.qr(random.normal(size=(count, _MOST_PROBED_AXES)))
+    return free_directions @ mixtures
+
+
+def probe_for_better(
+    nlp: NLP, x: np.ndarray, balance: Balance, least_gain: float, random: np.random.Generator
+) -> np.ndarray | None:
     """Look along the active constraints for a point that is better by some gain, with no use of the cost's gradient.
 
     A kink keeps that gradient from vanishing at an optimum, and a jump in some flights makes it misleading.
@@ -110,7 +122,8 @@ def probe_for_better(nlp: NLP, x: np.ndarray, balance: Balance, least_gain: floa
         return float(np.nan_to_num(evaluation.cost + balance.multipliers @ evaluation.constraints, nan=np.inf))
 
     to_beat = lagrangian(x) - least_gain
-    directions = [*balance.free_directions.T, *-balance.free_directions.T]
+    axes = _choose_axes(balance.free_directions, random)
+    directions = [*axes.T, *-axes.T]
     for step in options.PROBE_STEPS if directions else ():
         points = [np.clip(x + step * direction, nlp.low, nlp.high) for direction in directions]
         values = list(map(lagrangian, points))

@@ -126,9 +126,11 @@ class ChanceOptimum(Optimum):
             else:
                 value, low, high, solved = map(_percent, figures)
                 name += " holds in"
-            rows.append((name, value, f"({low} to {high})", f"solved as {solved}"))
+            rows.append((name, value, f"({low} to {high})", f"solved as {solved}" if self.solve.solved_count else ""))
         solve = self.solve
-        heading = f"On {solve.fresh_count:,} fresh samples, with 95% intervals, and as solved on {solve.solved_count:,}"
+        heading = f"On {solve.fresh_count:,} fresh samples, with 95% intervals"
+        if solve.solved_count:
+            heading += f", and as solved on {solve.solved_count:,}"
         return ResultTable(heading, rows, ("name", "fresh", "95% interval", "the solver's sample"))
 
     def __repr__(self) -> str:

@@ -31,9 +31,11 @@ FURTHER_STARTS = 2  # These are tried if no start ends feasible.
 # When an answer is an optimum
 ACCURACY = 1e-7  # SQP ends when a step changes the scaled cost by less,
 ACCURACY_WITH_CONTROLS = 1e-5  # or by less than this if there are controls, whose fine shape hardly matters.
+ACCURACY_WITH_FEW_SAMPLES = 3e-4  # This is for slow flights.
 BALANCED_SLOPE = 0.02  # The scaled gradient that the active constraints do not balance may be this long.
 SETTLED_COST = 1e-3  # A scaled gain of less is not worth more samples, or more knots.
 PROBE_STEPS = (0.3, 0.1, 0.03, 0.01)  # A stalled solver's answer is compared with designs so far from it.
+RESTART_STEP = 0.02  # It then starts again so far from there.
 
 # Controls
 DEFAULT_KNOTS = 17

@@ -26,6 +26,7 @@ class Passes:
 
     def __init__(self, search: Search):
         self._search = search
+        self._random = np.random.default_rng([search.seed, 1])
         self._loosenings = 0
         self._may_refine = bool(search.design.tracks) and search.settings.refine is not None
         self._may_grow = True
@@ -143,10 +144,7 @@ class Passes:
         if solved.balance.slope > options.BALANCED_SLOPE:
             if optimality.touches_wall(nlp, x):
                 return False
-            better = optimality.probe_for_better(nlp, x, solved.balance, self._least_gain(large))
-            if better is not None:
-                program = search.program_from(search.design)
-                search.solve_again(dataclasses.replace(program, design=solved.program.design_at(better)))
+            if self._escape_stall(solved, self._least_gain(large)):
                 return True
 
         if self._may_grow and search.working.can_grow and search.working.growth < _MOST_GROWTH:
@@ -161,3 +159,22 @@ class Passes:
                 return True
         search.is_optimum = True
         return False
+
+    def _escape_stall(self, solved: solving.Solved, least_gain: float) -> bool:
+        """Try designs nearby, and then a new start, which can follow a crease as no line can."""
+        search = self._search
+        program = solved.program
+        x = np.asarray(solved.solution.x)
+        better = optimality.probe_for_better(program.nlp, x, solved.balance, least_gain, self._random)
+        if better is not None:
+            search.solve_again(
+                dataclasses.replace(search.program_from(search.design), design=program.design_at(better))
+            )
+            return True
+
+        start = program.design_at(x + options.RESTART_STEP * self._random.normal(size=len(x)))
+        again = search.solve(dataclasses.replace(program, design=start), keeps_progress=False)
+        if not (again.is_feasible and again.cost < solved.cost - least_gain):
+            return False
+        search.solved, search.design = again, again.design
+        return True

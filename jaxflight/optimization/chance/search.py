@@ -21,7 +21,8 @@ from jaxflight.optimization.outputs import Flown
 from jaxflight.optimization.search import OutOfTime, Progress, Settings
 from jaxflight.optimization.verify import Flyer
 
-_HASTY_SHARE = 16  # A search that is cut short is judged on so many times fewer flights.
+_HASTY_SHARE = 16  # A search that is cut short is judged on so many times fewer flights,
+_LEAST_HASTY_SAMPLES = 2048  # but on at least these.
 
 
 class Search:
@@ -90,7 +91,12 @@ class Search:
         """Judge a design that the search has not finished with, whatever the time."""
         self.is_optimum = False
         self.flights.before_chunks = lambda: None
-        self.judge(max(self.working.most // _HASTY_SHARE, self.working.size))
+        if self.solved is None or self.solved.design is not self.design:
+            self.solved = None
+        # These figures may be of an earlier design.
+        self.large = None
+        most = self.working.most
+        self.judge(max(most // _HASTY_SHARE, min(most, _LEAST_HASTY_SAMPLES)))
 
     def judge(self, count: int) -> None:
         """Fly the design on so many flights of a sample that has not been used."""

@@ -89,13 +89,15 @@ def _suited_to(solver: AbstractSolver, program: Program) -> AbstractSolver:
     if not isinstance(solver, Sqp):
         return solver
     accuracy = options.ACCURACY_WITH_CONTROLS if program.design.tracks else options.ACCURACY
+    if program.working.least < options.WORKING_SAMPLES:
+        accuracy = options.ACCURACY_WITH_FEW_SAMPLES
     return dataclasses.replace(
         solver,
         most_room=np.inf,
         steps_without_hessian=_SQP_STEPS,
         patience=_SQP_PATIENCE,
         accuracy=accuracy,
-        tolerance=_SMALL_MISS,
+        tolerance=max(accuracy, _SMALL_MISS),
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxflight as jf
-from jaxflight.optimization.chance import options
+from jaxflight.optimization.chance import options, starts
 
 GRAVITY, SPEED, SIGMA = 10.0, 100.0, 5.0
 ANGLE = "initial.flight_path_angle"
@@ -122,7 +122,26 @@ def test_a_stop_keeps_the_best_so_far():
         found = jf.optimize(BALL, under_ceiling(), progress=interrupt, solver=solver)
         assert found.status.startswith("interrupted") and not found.ok
         assert found.objective == pytest.approx(MEAN_SQUARE * np.sin(2 * found.variables[ANGLE]) / GRAVITY, rel=1e-3)
+        assert "solved as" not in repr(found)
     assert jf.optimize(BALL, under_ceiling(), time_limit=1e-3).status.startswith("time_limit")
+
+
+def test_slow_flights_get_fewer_samples(monkeypatch):
+    monkeypatch.setattr(starts, "_SHARE_OF_TIME", 1e-9)
+    found = jf.optimize(BALL, under_ceiling())
+    assert found.ok and "fewer samples" in found.notes[0] and found.to_dict()["samples"]["solved"] == 2048
+    assert found.objective == pytest.approx(best_mean_range(), rel=5e-3)
+
+
+def test_a_phase_that_a_sample_does_not_reach_breaks_its_bound():
+    """Only a ball that rises to 100 m starts the second phase, so the flattest throw is set by the slowest."""
+    phases = [jf.Phase("low", until=jf.Until(altitude={"above": 100.0})), jf.Phase("high")]
+    problem = jf.Problem(
+        minimize=ANGLE, variables=ANY_ANGLE, constraints={"phases.high.peak.altitude": {"max": 1e4, "probability": 0.9}}
+    )
+    found = jf.optimize(BALL.replace({"phases": phases, ANGLE: 0.8}), problem, samples=16384)
+    reached = stats.norm.sf(np.sqrt(2 * GRAVITY * 100) / np.sin(found.variables[ANGLE]), SPEED, SIGMA)
+    assert found.ok and 0.9 < reached < 0.93 and "not_reached" in found.notes[0]
 
 
 def test_two_bounds_hold_together_beside_a_function_and_a_nominal_bound():
