@@ -24,7 +24,8 @@ _RELEASED_ORDER = """
     eccentricity ascending_node argument_of_periapsis true_anomaly density airspeed mach dynamic_pressure heat_rate
     heat_load angle_of_attack bank throttle mass thrust load rail_exit_speed height distance pressure temperature
     barometric_height axial_acceleration delta_v profile outside_drag outside_lift outside_wind outside_atmosphere sigma
-    q_A q_B
+    q_A q_B miss_distance total_angle_of_attack q_alpha free_molecular_heat_rate impact_latitude impact_longitude
+    has_impact_point position_error velocity_error turbulence_path gust airbrake_opening
 """.split()  # noqa: SIM905
 # No quantity of a user's may hide these attributes of an instant, or of a flight's results.
 _ATTRIBUTES = (

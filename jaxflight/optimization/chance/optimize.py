@@ -10,8 +10,9 @@ from jaxflight.core.inputs import whole
 from jaxflight.optimization import guess, verify
 from jaxflight.optimization.chance import options, samples, starts
 from jaxflight.optimization.chance.design import Design
-from jaxflight.optimization.chance.optimum import ChanceOptimum, make_optimum
+from jaxflight.optimization.chance.optimum import ChanceOptimum
 from jaxflight.optimization.chance.passes import Passes
+from jaxflight.optimization.chance.report import make_optimum
 from jaxflight.optimization.chance.search import Search
 from jaxflight.optimization.chance.terms import Formulation
 from jaxflight.optimization.controls import locate_control

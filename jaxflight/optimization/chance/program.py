@@ -211,7 +211,7 @@ class Program:
 
     def is_still(self, design: Design) -> np.ndarray:
         """Say of each row whether no unknown moves it, at this design."""
-        return ~self._assembled.function.jacobian(design.vector).any(axis=1)
+        return np.count_nonzero(self._assembled.function.jacobian(design.vector), axis=1) == 0
 
     def raise_any_error(self) -> None:
         """Raise what has been raised within a solver's callback."""
