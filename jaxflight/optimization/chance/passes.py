@@ -141,11 +141,17 @@ class Passes:
         """Solve again if the solver has stalled short of an optimum, or if more samples would lead elsewhere."""
         search = self._search
         nlp, x = solved.program.nlp, np.asarray(solved.solution.x)
-        if solved.balance.slope > options.BALANCED_SLOPE:
-            if optimality.touches_wall(nlp, x):
-                return False
-            if self._escape_stall(solved, self._least_gain(large)):
-                return True
+        has_stalled = solved.balance.slope > options.BALANCED_SLOPE
+        if has_stalled and optimality.touches_wall(nlp, x):
+            return False
+        # A variable that only makes discrete choices has no derivative, however much it matters.
+        by_variables = solved.program.point_at(search.design).jacobian[:, : len(search.design.variables)]
+        has_idle_variable = not by_variables.any(axis=0).all()
+        least_gain = self._least_gain(large)
+        if (has_stalled or has_idle_variable) and self._probe(solved, least_gain):
+            return True
+        if has_stalled and self._restart(solved, least_gain):
+            return True
 
         if self._may_grow and search.working.can_grow and search.working.growth < _MOST_GROWTH:
             grown = dataclasses.replace(search.working, growth=options.GROWTH * search.working.growth)
@@ -160,18 +166,20 @@ class Passes:
         search.is_optimum = True
         return False
 
-    def _escape_stall(self, solved: solving.Solved, least_gain: float) -> bool:
-        """Try designs nearby, and then a new start, which can follow a crease as no line can."""
-        search = self._search
-        program = solved.program
+    def _probe(self, solved: solving.Solved, least_gain: float) -> bool:
+        """Go on from a design nearby, if one is better."""
+        search, program = self._search, solved.program
         x = np.asarray(solved.solution.x)
         better = optimality.probe_for_better(program.nlp, x, solved.balance, least_gain, self._random)
         if better is not None:
-            search.solve_again(
-                dataclasses.replace(search.program_from(search.design), design=program.design_at(better))
-            )
-            return True
+            corrected = search.program_from(search.design)
+            search.solve_again(dataclasses.replace(corrected, design=program.design_at(better)))
+        return better is not None
 
+    def _restart(self, solved: solving.Solved, least_gain: float) -> bool:
+        """Solve again from nearby, which can follow a crease as no straight line can. Keep that if it is better."""
+        search, program = self._search, solved.program
+        x = np.asarray(solved.solution.x)
         start = program.design_at(x + options.RESTART_STEP * self._random.normal(size=len(x)))
         again = search.solve(dataclasses.replace(program, design=start), keeps_progress=False)
         if not (again.is_feasible and again.cost < solved.cost - least_gain):

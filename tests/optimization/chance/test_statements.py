@@ -2,12 +2,15 @@
 
 import json
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxflight as jf
 from jaxflight.cli import cache, main
-from tests.optimization.chance.test_closed_forms import ANY_ANGLE, BALL, best_mean_range, under_ceiling
+from tests.optimization.chance.test_closed_forms import ANY_ANGLE, BALL, GRAVITY, SPEED, best_mean_range, under_ceiling
 
 
 @pytest.mark.parametrize(
@@ -85,3 +88,27 @@ def test_an_optimum_on_a_kink_is_recognized():
     )
     found = jf.optimize(BALL, problem, samples=4096)
     assert found.ok and found.objective < 1
+
+
+class Tally(jf.AbstractLaw):
+    """It notes whether the ball has been seen above its `height`, which has no derivative."""
+
+    commands = ("bank",)
+    height: jax.Array = eqx.field(kw_only=True, converter=jnp.asarray)
+
+    def initial_state(self):
+        return {"seen": 0.0}
+
+    def __call__(self, state, now):
+        return {"bank": 0.0}, {"seen": jnp.where(now.altitude > self.height, 1.0, state["seen"])}
+
+
+def test_a_variable_that_only_makes_discrete_choices_is_not_left_as_it_was():
+    """The share of the balls that are seen is to be a half, so the height is their median apogee."""
+    problem = jf.Problem(
+        minimize=lambda flight: (flight.mean.final.law.seen - 0.5) ** 2,
+        variables={"guidance.law.height": {"min": 30, "max": 60}},
+    )
+    found = jf.optimize(BALL.replace({"guidance.law": Tally(height=50.0, period=0.25)}), problem, samples=2048)
+    median_apogee = (SPEED * np.sin(0.3)) ** 2 / (2 * GRAVITY)
+    assert found.ok and found.variables["guidance.law.height"] == pytest.approx(median_apogee, abs=0.5)
