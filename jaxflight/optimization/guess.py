@@ -216,6 +216,7 @@ def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, 
     """Give the guess on the first mesh. It has no nodes yet."""
     resolved = Resolved(flown.scenario)
     lengths = endings.phase_lengths(flown.flight)
+    spans = lengths_to_span(flown.flight)
     starts = np.cumsum([0, *lengths])
     intervals = mesh.intervals_per_phase(len(lengths), knots)
     ending_vertically = {
@@ -226,7 +227,7 @@ def first_iterate(outline: Outline, problem: Problem, flown: Flown, knots: int, 
 
     phases = []
     for index, phase_outline in enumerate(outline.phases):
-        length = lengths_to_span(flown.flight)[index]
+        length = spans[index]
         points = mesh.first_mesh(intervals, index == 0 and from_rest, to_vertical=index in ending_vertically)
         scenario = resolved.phases[index].scenario
         phase = PhaseIterate(

@@ -141,8 +141,7 @@ def _optimize_nominal(
     failure = None
     try:
         if warm_start is None:
-            # The first solve is a rough one on half the intervals. The first refinement then gives about `knots`.
-            first_knots = knots if search.settings.refine is None else max(knots // 2 + 1, 3)
+            first_knots = search.settings.first_knots(knots)
             failure = _search_from_guess(search, choose_solver, first_knots, segments, starts, seed)
         else:
             _search_from_answer(search, choose_solver, warm_start)

@@ -56,6 +56,10 @@ class Settings:
     progress: Callable[[Progress], None] | None
     started_at: float = 0.0
 
+    def first_knots(self, knots: int) -> int:
+        """Give the knots of the first solve. If it is refined, it is a rough one on half the intervals."""
+        return knots if self.refine is None else max(knots // 2 + 1, 3)
+
     def describe_stop(self, stop: "OutOfTime | KeyboardInterrupt") -> str:
         """Give the start of the status of a search that has been cut short."""
         if isinstance(stop, OutOfTime):

@@ -82,7 +82,8 @@ def _draw_samples(axes: Axes, values: np.ndarray, score: Score) -> None:
     """Draw a histogram on a logarithmic scale, on which the few samples in a tail show."""
     finite = values[np.isfinite(values)]
     if len(finite):
-        low, high = finite.min(), finite.max()
+        low = finite.min()
+        high = finite.max()
         padding = 1e-6 * max(abs(low), abs(high), 1)  # Values that differ only by rounding share one bin.
         counts, edges = np.histogram(finite, _BINS, (low - padding, high + padding))
         # Its outline shows a histogram that is too narrow to fill.

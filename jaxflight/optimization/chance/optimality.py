@@ -55,7 +55,8 @@ def find_balance(nlp: NLP, x: np.ndarray) -> Balance:
         return Balance(
             np.inf, np.inf, np.zeros(constraint_count), np.diag(unit_steps), none_held, np.zeros((len(x), 0))
         )
-    gradient, normals = jacobian[0], jacobian[1:]
+    gradient = jacobian[0]
+    normals = jacobian[1:]
     is_equality = np.pad(nlp.equal, (0, 2 * len(x)))
     is_active = is_equality | (gaps > -options.ACTIVE_ROOM)
 

@@ -50,7 +50,7 @@ def optimize_under_chance(
 
     knots = knots or options.DEFAULT_KNOTS
     if warm_start is None:
-        first = Design.of_guess(problem, flown, knots if settings.refine is None else max(knots // 2 + 1, 3))
+        first = Design.of_guess(problem, flown, settings.first_knots(knots))
     else:
         first = _design_of(warm_start, resolved, problem, knots)
     search = Search(formulation, first, fly, solver, settings, large_count, seed)

@@ -140,7 +140,8 @@ class Passes:
     def _seek_the_optimum(self, solved: solving.Solved, large: Assessment) -> bool:
         """Solve again if the solver has stalled short of an optimum, or if more samples would lead elsewhere."""
         search = self._search
-        nlp, x = solved.program.nlp, np.asarray(solved.solution.x)
+        nlp = solved.program.nlp
+        x = np.asarray(solved.solution.x)
         has_stalled = solved.balance.slope > options.BALANCED_SLOPE
         if has_stalled and optimality.touches_wall(nlp, x):
             return False

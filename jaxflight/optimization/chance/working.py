@@ -118,7 +118,9 @@ class WorkingPoint:
         slopes = self._working.flights.slopes(self.design, self._working.sample, *distinct.T)
 
         lanes_by_term = np.split(lanes.ravel(), np.cumsum([len(entry.weights) for entry in self._weights])[:-1])
-        by_term = [entry.weights @ slopes[own] for entry, own in zip(self._weights, lanes_by_term, strict=True)]
+        by_term = [
+            entry.weights @ slopes[its_lanes] for entry, its_lanes in zip(self._weights, lanes_by_term, strict=True)
+        ]
         return self._slopes_by_term @ np.array(by_term)
 
     def scatter_of_rows(self) -> Rows:

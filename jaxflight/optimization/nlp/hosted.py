@@ -71,7 +71,8 @@ class Hosted(AbstractElement):
         return results
 
     def _run_in_callback(self, constants: FlatArray, given: LaneTable) -> np.ndarray:
-        constants, given = np.asarray(constants), np.asarray(given)
+        constants = np.asarray(constants)
+        given = np.asarray(given)
         function = _functions[int(constants[0])]
         try:
             if function.error is None:
